@@ -4,6 +4,7 @@ The names in `__all__` are public, here and in `blocking`, `config`, `polling` a
 Every other module is private.
 """
 
+from overlay.cluster import LeaseLost
 from overlay.config import Config, ConfigError, load_config
 from overlay.core.events import (
     Alarm,
@@ -13,17 +14,18 @@ from overlay.core.events import (
     MessagesDropped,
     PathChanged,
     PathState,
+    PathStatistics,
     PathTested,
     PeerJoined,
     PeerLeft,
+    PeerStatistics,
+    Statistics,
     Switchover,
 )
 from overlay.core.settings import MESSAGE_BYTES_MAX, Use
-from overlay.core.statistics import PathStatistics, PeerStatistics, Statistics
-from overlay.gateway import LeaseLost
-from overlay.log import log_to_stderr
-from overlay.node import Node, open_node
-from overlay.serving import serve
+from overlay.observe.log import log_to_stderr
+from overlay.runtime.node import Node, open_node
+from overlay.runtime.serve import serve
 
 __all__ = [
     "MESSAGE_BYTES_MAX",

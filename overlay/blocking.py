@@ -9,10 +9,9 @@ from msgspec.structs import replace
 from trio import ClosedResourceError, WouldBlock
 
 from overlay.config import Config
-from overlay.core.events import Event, Message
-from overlay.core.statistics import Statistics
-from overlay.node import Bytes
-from overlay.node_thread import NodeThread
+from overlay.core.events import Event, Message, Statistics
+from overlay.runtime.node import Bytes
+from overlay.runtime.node_thread import NodeThread
 
 __all__ = ["ClosedResourceError", "Events", "Node", "WouldBlock", "open_node"]
 

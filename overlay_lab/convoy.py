@@ -16,7 +16,7 @@ from pathlib import Path
 import trio
 
 import overlay
-from overlay.daemon.fleet import init_fleet
+from overlay.fleet.create import init_fleet
 from overlay_lab.netns import Namespaces
 
 PATIENCE_S = 60
@@ -24,7 +24,7 @@ POLL_INTERVAL_S = 0.005
 POLLED = "train-1"
 WAYSIDE_HOST = "203.0.113.1"
 GROUP = "239.255.47.1:47010"
-_RUN = (sys.executable, "-c", "from overlay.daemon.cli import main; main()", "run")
+_RUN = (sys.executable, "-c", "from overlay.cli.main import main; main()", "run")
 _LINKS = """
 [overlay]
 lifetime_ms = {lifetime_ms}

@@ -13,8 +13,8 @@ from typing import Any
 
 import trio
 
-from overlay.address import Address, explain_bind_error
 from overlay.testing.link import Channel, Link, LinkModel
+from overlay.util.address import Address, explain_bind_error
 
 DATAGRAM_BYTES_MAX = 65_535
 SOCKET_BUFFER_BYTES = 4 << 20

@@ -6,13 +6,13 @@ from pathlib import Path
 import click
 
 from overlay import PathChanged, PathState, Switchover
+from overlay.cli.command import BadInput
 from overlay.core.settings import MISSES_MAX, MISSES_MIN
-from overlay.daemon.command import BadInput
+from overlay.testing.host import SimulatedNode
 from overlay.testing.link import LinkModel
-from overlay.testing.simulated_node import SimulatedNode
 from overlay.testing.simulator import Simulator
 from overlay.testing.trace import Trace
-from overlay.textfile import printable
+from overlay.util.textfile import printable
 from overlay_lab.options import heartbeats_option, read_trace, trace_options
 from overlay_plan.commands import output
 

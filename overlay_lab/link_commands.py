@@ -10,9 +10,9 @@ from typing import Any, NoReturn
 import click
 import trio
 
-from overlay.address import Address
-from overlay.daemon.command import BadInput
+from overlay.cli.command import BadInput
 from overlay.testing.link import Link, LinkModel
+from overlay.util.address import Address
 from overlay_lab.emulator import EmulatorError, open_emulator
 from overlay_lab.link_schedule import Fault, FaultType, run_faults
 from overlay_lab.options import FILE, load_recording, read_trace, trace_column_option, trace_options

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import click
 
+from overlay.cli.command import BadInput
 from overlay.core.settings import HEARTBEAT_MS_MAX, HEARTBEAT_MS_MIN
-from overlay.daemon.command import BadInput
 from overlay.testing.trace import AmbiguousColumnError, Trace, TraceError, load_trace
 from overlay_plan.commands.list_option import list_option
 from overlay_plan.commands.output import F, note

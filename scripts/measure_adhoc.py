@@ -16,8 +16,8 @@ from random import uniform
 import click
 import trio
 
+from overlay.cli.command import BadInput
 from overlay.config import OverlayConfig
-from overlay.daemon.command import BadInput
 from overlay_lab.convoy import Convoy, Polls, wait_until
 from overlay_lab.netns import Namespaces, why_unavailable
 from overlay_lab.percentile import nearest_rank

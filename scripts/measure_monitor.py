@@ -21,7 +21,7 @@ from statistics import quantiles
 
 from overlay import load_config
 from overlay.core.units import MS, SECOND
-from overlay.daemon.fleet import init_fleet
+from overlay.fleet.create import init_fleet
 from overlay_lab.bench.fleet.command import _allow_sockets, _on_first_core
 from overlay_lab.bench.fleet.process import WaysideProcess
 from overlay_lab.bench.fleet.trains import Member, Trains, now_us

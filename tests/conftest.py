@@ -7,15 +7,16 @@ from trio._core import _thread_cache
 
 from overlay_lab import netns
 
-# Their tests open no port and wait for no real clock.
-COMPUTING = {"chain_study", "core", "faults", "fuzz", "mesh", "plan", "simulate"}
+HERE = Path(__file__).parent
+# The tests under these folders open no port and wait for no real clock.
+COMPUTING = {"chain_study", "core", "fuzz", "plan", "simulate"}
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Tests with ports stay in one process, so that none takes a port that another found free."""
     for item in items:
-        computes = item.path.parent.name in COMPUTING
+        computes = not COMPUTING.isdisjoint(item.path.relative_to(HERE).parent.parts)
         item.add_marker(pytest.mark.xdist_group(item.path.stem if computes else "ports"))
 
 

@@ -18,7 +18,7 @@ def loaded_by(module):
 
 
 def test_the_library_loads_no_quic_no_numerics_and_no_web_stack():
-    unwanted = QUIC | NUMERICS | WEB | BENCHMARKED | {"coredis", "overlay.daemon", "overlay_lab"}
+    unwanted = QUIC | NUMERICS | WEB | BENCHMARKED | {"coredis", "overlay.cli", "overlay_lab"}
     assert not loaded_by("overlay") & unwanted
 
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from overlay.address import Address, ip_of
 from overlay.config.table import fail, place_of, show, suggest
-from overlay.core.chain.frame import PAYLOAD_BYTES_MAX
-from overlay.core.identity import Role
+from overlay.core.crypto.identity import Role
+from overlay.core.wire.chain import PAYLOAD_BYTES_MAX
+from overlay.util.address import Address, ip_of
 
 if TYPE_CHECKING:
     from overlay.config.model import Config, ListenConfig, PathConfig

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING
 
-from overlay.address import Address, ip_of
 from overlay.config.table import Table, fail, place_of, show, suggest
-from overlay.core.identity import NAME_RULE, Role
+from overlay.core.crypto.identity import NAME_RULE, Role
 from overlay.core.settings import NAME_PATTERN
+from overlay.util.address import Address, ip_of
 
 if TYPE_CHECKING:
     from overlay.config.model import Config

@@ -5,15 +5,15 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from overlay import keyfiles
-from overlay.config.checks import check_listens
+from overlay.config import keyfiles
 from overlay.config.keys import KEYS
+from overlay.config.load import read_document, read_listens
 from overlay.config.model import ListenConfig
 from overlay.config.monitor import MonitorConfig, check_monitor, read_monitor
-from overlay.config.read import read_document, read_listens
 from overlay.config.redis import RedisConfig, read_redis
 from overlay.config.table import Table, fail, place_of, show
-from overlay.core.identity import NAME_RULE, Member, Role
+from overlay.config.validate import check_listens
+from overlay.core.crypto.identity import NAME_RULE, Member, Role
 from overlay.core.settings import NAME_PATTERN
 
 TRANSPORTS = ("udp", "quic")

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
-from overlay.core.chain.frame import EPOCH_MAX, KEY_BYTES
-from overlay.keyfiles import KeyFileError, pem, read_pem
+from overlay.config.keyfiles import KeyFileError, pem, read_pem
+from overlay.core.wire.chain import EPOCH_MAX, KEY_BYTES
 
 HOP_KEY_FILE = "fleet.hopkey"
 _LABEL = "OVERLAY HOP KEY"

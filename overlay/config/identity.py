@@ -5,10 +5,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from overlay import keyfiles
+from overlay.config import keyfiles
 from overlay.config.hop_keys import HOP_KEY_FILE, HopKeyFile
 from overlay.config.table import Table
-from overlay.core.identity import Identity
+from overlay.core.crypto.identity import Identity
 
 
 @dataclass(frozen=True, slots=True)

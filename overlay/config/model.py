@@ -2,8 +2,6 @@
 
 from dataclasses import KW_ONLY, dataclass, field
 
-from overlay.address import Address
-from overlay.config.checks import check
 from overlay.config.forward import ForwardConfig
 from overlay.config.handoff import HandoffConfig, check_handoff
 from overlay.config.hop_keys import HopKeyFile
@@ -11,9 +9,10 @@ from overlay.config.identity import IdentityFiles
 from overlay.config.monitor import MonitorConfig, check_monitor
 from overlay.config.redis import RedisConfig, check_control_server
 from overlay.config.spool import SpoolConfig, check_spool
+from overlay.config.validate import check
 from overlay.core.chain.pacer import GAP_US
+from overlay.core.crypto.identity import Identity
 from overlay.core.engine import listen_endpoint
-from overlay.core.identity import Identity
 from overlay.core.settings import (
     FRAME_BYTES,
     RELAY_KBPS,
@@ -23,6 +22,7 @@ from overlay.core.settings import (
     Settings,
     Use,
 )
+from overlay.util.address import Address
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from overlay.address import PORT_MAX, Address
 from overlay.config.table import Table, fail, show
+from overlay.util.address import PORT_MAX, Address
 
 
 @dataclass(frozen=True, slots=True)

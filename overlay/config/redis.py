@@ -7,11 +7,11 @@ from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from overlay.address import Address
 from overlay.config.table import ConfigError, Table, fail, show
-from overlay.core.identity import Role
-from overlay.extras import install_command
-from overlay.textfile import TextFileError, read_text
+from overlay.core.crypto.identity import Role
+from overlay.util.address import Address
+from overlay.util.extras import install_command
+from overlay.util.textfile import TextFileError, read_text
 
 if TYPE_CHECKING:
     import ssl

@@ -6,9 +6,9 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn, TypeVar
 
-from overlay.address import Address
 from overlay.config.keys import HEADERS, KEYS
-from overlay.textfile import printable
+from overlay.util.address import Address
+from overlay.util.textfile import printable
 
 _SHOWN_CHARACTERS_MAX = 100
 

@@ -4,10 +4,10 @@ import random
 from collections import Counter, deque
 from collections.abc import Callable, Hashable
 
+from overlay.core.crypto.identity import Identity
+from overlay.core.crypto.noise import KeyPair
+from overlay.core.delivery.inbox import Inbox
 from overlay.core.events import Event
-from overlay.core.identity import Identity
-from overlay.core.inbox import Inbox
-from overlay.core.noise import KeyPair
 from overlay.core.settings import Settings
 from overlay.core.units import SECOND
 

@@ -5,10 +5,10 @@ from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 from overlay.core.context import Context
-from overlay.core.dialled import DialledPeer
-from overlay.core.identity import Member
+from overlay.core.crypto.identity import Member
+from overlay.core.peer.initiator import DialledPeer
+from overlay.core.peer.table import Switchboard
 from overlay.core.settings import PATHS_PER_PEER_MAX, PathSettings, Settings
-from overlay.core.switchboard import Switchboard
 
 
 def listen_endpoint(name: str) -> str:

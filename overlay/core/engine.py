@@ -8,19 +8,19 @@ is waiting in its sockets.
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
 
-from overlay.core import wire
-from overlay.core.batch import Batch
 from overlay.core.context import ROUTED, Context, Place
 from overlay.core.controls import Controls
 from overlay.core.controls import listen_endpoint as listen_endpoint
-from overlay.core.dialled import DialledPeer
-from overlay.core.events import Message
-from overlay.core.identity import Identity
-from overlay.core.inbox import Arrival
-from overlay.core.mesh.directory import SEEK_US_MAX, Directory
-from overlay.core.mesh.post import GROUPS_SERVICE, WAITING_BYTES_MAX, Post
-from overlay.core.mesh.router import Router, far_end
-from overlay.core.peer import Peer
+from overlay.core.crypto.identity import Identity
+from overlay.core.delivery.batch import Batch
+from overlay.core.delivery.inbox import Arrival
+from overlay.core.events import Message, Statistics
+from overlay.core.mesh.discovery import SEEK_US_MAX, Directory
+from overlay.core.mesh.forwarding import Router, far_end
+from overlay.core.mesh.groups import GROUPS_SERVICE, WAITING_BYTES_MAX, Post
+from overlay.core.peer.initiator import DialledPeer
+from overlay.core.peer.peer import Peer
+from overlay.core.peer.table import Switchboard
 from overlay.core.settings import (
     EVERYONE,
     GROUP,
@@ -30,12 +30,11 @@ from overlay.core.settings import (
     Settings,
 )
 from overlay.core.spool import parcel
-from overlay.core.spool.courier import Courier, decline
-from overlay.core.spool.shelf import Share
+from overlay.core.spool.routing import Courier, decline
 from overlay.core.spool.spool import Spool
-from overlay.core.statistics import Statistics
-from overlay.core.switchboard import Switchboard
+from overlay.core.spool.store import Share
 from overlay.core.units import NEVER
+from overlay.core.wire import frames as wire
 
 
 class QueueFull(Exception):

@@ -5,10 +5,10 @@ Those two and `faults` are public, as far as their `__all__` goes. The other mod
 """
 
 from overlay.testing import faults
+from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import PropertyViolation
 from overlay.testing.link import LinkModel
 from overlay.testing.network import SimulatedLink
-from overlay.testing.simulated_node import SimulatedNode
 from overlay.testing.simulator import Simulator
 from overlay.testing.trace import TraceError, load_trace
 

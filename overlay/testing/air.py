@@ -3,12 +3,12 @@
 from collections.abc import Callable, Hashable, Iterator
 from typing import cast
 
-from overlay.address import Address, ip_of
 from overlay.core.context import Place
 from overlay.core.engine import listen_endpoint
+from overlay.testing.host import SimulatedNode
 from overlay.testing.link import Channel
 from overlay.testing.network import SimulatedLink
-from overlay.testing.simulated_node import SimulatedNode
+from overlay.util.address import Address, ip_of
 
 
 def pair_name(one: str, other: str) -> str:

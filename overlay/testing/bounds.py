@@ -2,12 +2,20 @@
 
 from collections.abc import Iterator
 
-from overlay.core import acceptor, gate, haul, inbox, lane, outbox, reach, receipts, receiver
+from overlay.core.delivery import inbox, outbox, receiver
+from overlay.core.delivery import range_set as receipts
+from overlay.core.delivery import recovery as lane
+from overlay.core.delivery import relay_queue as haul
 from overlay.core.engine import Engine
-from overlay.core.mesh import directory, neighbours, post
-from overlay.core.peer import Peer
+from overlay.core.handshake import cookies as gate
+from overlay.core.handshake import responder as acceptor
+from overlay.core.mesh import discovery as directory
+from overlay.core.mesh import groups as post
+from overlay.core.mesh import neighbours
+from overlay.core.path import validation as reach
+from overlay.core.peer.peer import Peer
+from overlay.core.peer.table import Switchboard
 from overlay.core.settings import MESSAGE_BYTES_MAX, PATHS_PER_PEER_MAX
-from overlay.core.switchboard import Switchboard
 
 # A queue takes one more message while it is below its bound.
 _MESSAGE_BYTES = 4 * MESSAGE_BYTES_MAX

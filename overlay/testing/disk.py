@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING
 
-from overlay.core.spool.shelf import Changes
 from overlay.core.spool.spool import Spool
+from overlay.core.spool.store import Changes
 from overlay.core.units import MS
 from overlay.testing.network import Schedule
 
 if TYPE_CHECKING:
-    from overlay.testing.simulated_node import SimulatedNode
+    from overlay.testing.host import SimulatedNode
 
 
 class Disk:

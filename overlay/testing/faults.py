@@ -6,9 +6,9 @@ A link is named `train/path`. `at_s` counts from the call to `Simulator.apply`.
 from dataclasses import dataclass, field
 from typing import Any
 
+from overlay.testing.host import SimulatedNode
 from overlay.testing.link import Direction
 from overlay.testing.network import SimulatedLink
-from overlay.testing.simulated_node import SimulatedNode
 from overlay.testing.trace.model import Trace
 
 __all__ = [

@@ -4,10 +4,10 @@ import hashlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from overlay.address import Address
 from overlay.config import Config, ListenConfig, OverlayConfig, PathConfig
-from overlay.core.identity import Identity, Issuer, Member, Role, public_key_of
+from overlay.core.crypto.identity import Identity, Issuer, Member, Role, public_key_of
 from overlay.core.settings import Use
+from overlay.util.address import Address
 
 PATHS = {"wifi": Use.PRIMARY, "lte": Use.JOIN_ON_FAILURE}
 PORT = 47001

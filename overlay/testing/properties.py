@@ -3,20 +3,20 @@
 from collections.abc import Iterator, Mapping
 
 from overlay.config import PathConfig
-from overlay.core.dialled import REOPEN_INTERVAL_US
-from overlay.core.dialler import RETRY_US_MAX
+from overlay.core.delivery.recovery import WINDOW_BYTES_MIN
 from overlay.core.events import PathState, PeerLeft
-from overlay.core.handoff import REPORT_LIFETIME_US
-from overlay.core.lane import WINDOW_BYTES_MIN
+from overlay.core.handshake.initiator import RETRY_US_MAX
+from overlay.core.multipath.handoff import REPORT_LIFETIME_US
+from overlay.core.multipath.policy import FAILBACK_DOUBLINGS_MAX
+from overlay.core.peer.initiator import REOPEN_INTERVAL_US
 from overlay.core.settings import Use
-from overlay.core.switchover import FAILBACK_DOUBLINGS_MAX
 from overlay.core.units import MS, NEVER, SECOND
 from overlay.testing import bounds
 from overlay.testing.air import Air
+from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import Entry, Ledger, PropertyViolation
 from overlay.testing.network import Health, Schedule, SimulatedLink
 from overlay.testing.relay_properties import RelayMonitor
-from overlay.testing.simulated_node import SimulatedNode
 
 CHECK_INTERVAL_US = 500 * MS
 # After a fault: a new source port, a retry, a handshake and a join.

@@ -4,14 +4,14 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
 
-from overlay.core.mesh import packet
-from overlay.core.path import IDLE, UP
+from overlay.core.path.path import IDLE, UP
 from overlay.core.settings import PATHS_PER_PEER_MAX
 from overlay.core.units import MS, NEVER, SECOND
+from overlay.core.wire import routes as packet
 from overlay.testing.air import Air, pair_name
+from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import PropertyViolation
 from overlay.testing.network import Health, SimulatedLink
-from overlay.testing.simulated_node import SimulatedNode
 
 # A packet comes once on each uplink, and a Discover is repeated. One that circles comes far more.
 COPIES_MAX = 4 * PATHS_PER_PEER_MAX

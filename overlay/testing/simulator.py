@@ -6,7 +6,6 @@ from dataclasses import fields
 from random import Random
 from typing import Any, Self, TypeVar, cast
 
-from overlay.address import Address
 from overlay.config import Config
 from overlay.core.context import Place
 from overlay.core.engine import listen_endpoint
@@ -17,11 +16,12 @@ from overlay.testing import trio_run
 from overlay.testing.air import Air, pair_name
 from overlay.testing.faults import Fault, LinkFault, NodeFault
 from overlay.testing.fleet import Fleet
+from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import PropertyViolation
 from overlay.testing.link import HEADER_BYTES, Channel, LinkModel
 from overlay.testing.network import Schedule, SimulatedLink
 from overlay.testing.properties import REJOIN_US, Monitor
-from overlay.testing.simulated_node import SimulatedNode
+from overlay.util.address import Address
 
 DEFAULT_LINK = LinkModel(delay_ms=5)
 TIMELINE_LINES = 60

@@ -16,8 +16,8 @@ from trio._core import _run as trio_scheduler
 from overlay.config import Config, ConfigError
 from overlay.core.engine import Engine
 from overlay.core.units import SECOND
-from overlay.driver import Driver, opener
-from overlay.testing.simulated_node import SimulatedNode
+from overlay.runtime.driver import Driver, opener
+from overlay.testing.host import SimulatedNode
 
 if TYPE_CHECKING:
     from overlay.testing.simulator import Simulator
@@ -96,7 +96,7 @@ class _Handle:
         self.process = _process.get()
         self.engine = node.engine if self.process else cast(Engine, _CurrentEngine(node))
         self.flushed: Callable[[], None] = lambda: None
-        self.attached = True
+        self.attached, self.on_sockets = True, False
         self._node = node
         self._served = node.flushed
         node.flushed = lambda: self.flushed()

@@ -4,17 +4,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from overlay.core.batch import Batch
+from overlay.core.delivery.batch import Batch
+from overlay.core.delivery.inbox import Arrival
 from overlay.core.engine import Engine
 from overlay.core.events import Message, MessageExpired
-from overlay.core.inbox import Arrival
-from overlay.core.mesh.router import Router
-from overlay.core.peer import Peer
+from overlay.core.mesh.forwarding import Router
+from overlay.core.peer.peer import Peer
 from overlay.core.units import MS, NEVER
 from overlay.testing.ledger import Entry, Ledger
 
 if TYPE_CHECKING:
-    from overlay.testing.simulated_node import SimulatedNode
+    from overlay.testing.host import SimulatedNode
 
 
 class _WatchedBatch(Batch):

@@ -9,12 +9,13 @@ from typing import Any
 
 import trio
 
-from overlay.address import Address
-from overlay.transports import calls, options
-from overlay.transports.links import LinkWatch, radios
-from overlay.transports.options import UNBOUND, Binding
-from overlay.transports.port import Batch, Port
+from overlay.transports import calls
+from overlay.transports import socket_options as options
+from overlay.transports.link_watch import LinkWatch, radios
+from overlay.transports.socket_options import UNBOUND, Binding
+from overlay.transports.sockets import Batch, Port
 from overlay.transports.udp import HEADER_BYTES, Target, UdpListener, UdpPath
+from overlay.util.address import Address
 
 
 class AdhocListener(UdpListener):

@@ -8,10 +8,10 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
-from overlay.address import ip_of
-from overlay.transports import options
-from overlay.transports.options import Binding
-from overlay.transports.port import ANCILLARY_BYTES, WildcardPort
+from overlay.transports import socket_options as options
+from overlay.transports.socket_options import Binding
+from overlay.transports.sockets import ANCILLARY_BYTES, WildcardPort
+from overlay.util.address import ip_of
 
 EVERY_HOST = "255.255.255.255"
 _LOOPBACK_INDEX = 1

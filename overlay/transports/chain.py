@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 
 import trio
 
-from overlay.address import Address
 from overlay.transports.adhoc import AdhocListener, AdhocPath
-from overlay.transports.links import LinkWatch
-from overlay.transports.options import Binding
+from overlay.transports.link_watch import LinkWatch
+from overlay.transports.socket_options import Binding
+from overlay.util.address import Address
 
 _ECHOES_MAX = 256
 

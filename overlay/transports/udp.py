@@ -9,11 +9,11 @@ from typing import Any
 
 import trio
 
-from overlay.address import Address, ip_of
-from overlay.transports import options
-from overlay.transports.links import LinkWatch, pinned, way_out
-from overlay.transports.options import UNBOUND, Binding
-from overlay.transports.port import Batch, Port, WildcardPort
+from overlay.transports import socket_options as options
+from overlay.transports.link_watch import LinkWatch, pinned, way_out
+from overlay.transports.socket_options import UNBOUND, Binding
+from overlay.transports.sockets import Batch, Port, WildcardPort
+from overlay.util.address import Address, ip_of
 
 RESOLVE_INTERVAL_S = 1.0
 # Of one name and one family. A path that is down is tried at all of them.

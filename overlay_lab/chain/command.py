@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from overlay.core.chain.frame import DATAGRAM_BYTES_MAX, OVERHEAD_BYTES
-from overlay.daemon.command import BadInput
+from overlay.cli.command import BadInput
+from overlay.core.wire.chain import DATAGRAM_BYTES_MAX, OVERHEAD_BYTES
 from overlay_lab.chain import report, study
 from overlay_lab.chain.radio import STANDARD_SINR_DB
 from overlay_lab.chain.scenarios import GROUPS, SCENARIOS, Scenario

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from random import Random
 
 from overlay.core.chain.forwarding import End, Relay
-from overlay.core.chain.frame import KEY_BYTES, OVERHEAD_BYTES, RUN_BYTES, Direction, HopKeys
 from overlay.core.chain.pacer import Pacer
 from overlay.core.units import NEVER, SECOND
+from overlay.core.wire.chain import KEY_BYTES, OVERHEAD_BYTES, RUN_BYTES, Direction, HopKeys
 from overlay.testing.network import Schedule
 from overlay_lab.chain.medium import ALL_ROUND, Medium, Radio
 from overlay_lab.chain.scenarios import END_RADIOS, Scenario

@@ -9,7 +9,7 @@ from overlay import Message
 from overlay.core.context import Place
 from overlay.core.engine import listen_endpoint
 from overlay.polling import VobcState
-from overlay.testing.simulated_node import SimulatedNode
+from overlay.testing.host import SimulatedNode
 from overlay.testing.simulator import Simulator
 from overlay_lab.chain.line import Line
 from overlay_lab.chain.scenarios import Scenario

@@ -9,7 +9,7 @@ import trio
 
 from overlay import ConfigError
 from overlay.testing.link import LinkModel
-from overlay.textfile import printable
+from overlay.util.textfile import printable
 from overlay_lab.demo.play import LTE_MODEL, play
 from overlay_lab.demo.process import DemoError
 from overlay_lab.demo.scene import SUMMARY_VERSION, Scene, Show

@@ -11,9 +11,9 @@ import msgspec
 import trio
 
 import overlay
-from overlay.address import Address
 from overlay.config import ListenConfig, MonitorConfig
 from overlay.polling import Server, Vobc, VobcState
+from overlay.util.address import Address
 from server_app import main as server_app
 from vobc_app import main as vobc_app
 from vobc_app.train import Train

@@ -9,10 +9,10 @@ from tempfile import TemporaryDirectory
 import trio
 
 from overlay import Use
-from overlay.address import Address
-from overlay.daemon.fleet import WAYSIDE, init_fleet
-from overlay.monitor.launch import missing_libraries
+from overlay.fleet.create import WAYSIDE, init_fleet
+from overlay.observe.monitor.launch import missing_libraries
 from overlay.testing.link import LinkModel
+from overlay.util.address import Address
 from overlay_lab.demo.member import ADHOC, Order, TrainReport, WaysideReport
 from overlay_lab.demo.process import DemoError, Report, run_member
 from overlay_lab.demo.scene import LTE, WIFI, DemoTrain, Scene, Show

@@ -11,9 +11,9 @@ from pathlib import Path
 import click
 import msgspec
 
-from overlay.daemon.command import BadInput, bad_input
-from overlay.daemon.fleet import init_fleet
-from overlay.extras import install_command
+from overlay.cli.command import BadInput, bad_input
+from overlay.fleet.create import init_fleet
+from overlay.util.extras import install_command
 from overlay_lab.gateways.site import Site
 from overlay_lab.measuring import LOOPBACK, free_ports
 from overlay_plan.commands import output

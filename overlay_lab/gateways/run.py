@@ -12,8 +12,8 @@ import click
 import msgspec
 
 from overlay import load_config
-from overlay.core import wire
 from overlay.core.units import MS
+from overlay.core.wire import frames as wire
 from overlay_lab.bench.fleet.trains import Member, Trains
 from overlay_lab.gateways.site import Site
 from overlay_lab.percentile import nearest_rank

@@ -6,14 +6,14 @@ import subprocess
 import sys
 from pathlib import Path
 
-from overlay.address import Address
-from overlay.daemon.fleet import init_gateways
-from overlay.daemon.gateway_layout import GatewayLayout
-from overlay.daemon.newfiles import create_files
+from overlay.fleet.create import init_gateways
+from overlay.fleet.files import create_files
+from overlay.fleet.gateway_layout import GatewayLayout
+from overlay.util.address import Address
 from overlay_lab.measuring import LOOPBACK, free_ports
 
 PASSWORD_FILE = "redis.key"
-_GATEWAY = "from overlay.daemon.gateway_command import gateway; gateway()"
+_GATEWAY = "from overlay.cli.gateway import gateway; gateway()"
 
 
 class Site:

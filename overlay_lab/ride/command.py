@@ -9,9 +9,9 @@ from typing import Any
 
 import click
 
+from overlay.cli.command import BadInput, bad_input
 from overlay.config import load_policy
 from overlay.core.settings import HEARTBEAT_MS_MAX, HEARTBEAT_MS_MIN, PolicyTable
-from overlay.daemon.command import BadInput, bad_input
 from overlay_lab.options import parallel_option
 from overlay_lab.pool import cores
 from overlay_lab.ride import picture, report, study

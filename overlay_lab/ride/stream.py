@@ -8,7 +8,7 @@ from random import Random
 
 from overlay import Message
 from overlay.core.units import MS, SECOND
-from overlay.testing.simulated_node import SimulatedNode
+from overlay.testing.host import SimulatedNode
 from overlay.testing.simulator import Simulator
 from overlay_lab.simulate.railway import OTHER
 

@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Iterator, Sequence
 from random import Random
 
+from overlay.testing.host import SimulatedNode
 from overlay.testing.network import SimulatedLink
-from overlay.testing.simulated_node import SimulatedNode
 from overlay.testing.simulator import Simulator
 from overlay_lab.simulate import chance
 from overlay_lab.simulate.railway import OTHER

@@ -9,8 +9,8 @@ from overlay import Message
 from overlay.core.units import SECOND
 from overlay.polling import Server, Vobc, VobcState
 from overlay.polling.server import LISTEN_CYCLES
+from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import PropertyViolation
-from overlay.testing.simulated_node import SimulatedNode
 from overlay.testing.simulator import Simulator
 from vobc_app.train import Train
 

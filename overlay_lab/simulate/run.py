@@ -7,8 +7,8 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from random import Random
 
+from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import PropertyViolation
-from overlay.testing.simulated_node import SimulatedNode
 from overlay.testing.simulator import Simulator
 from overlay.testing.trace.model import Trace
 from overlay_lab.simulate import chance

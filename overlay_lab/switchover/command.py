@@ -11,7 +11,7 @@ import click
 import trio
 
 from overlay import Config, load_config
-from overlay.daemon.command import BadInput, bad_input
+from overlay.cli.command import BadInput, bad_input
 from overlay_lab.measuring import local_fleet, run
 from overlay_lab.options import heartbeats_option, read_trace, trace_options
 from overlay_lab.switchover.plan import ADHOC, DIRECT_TRANSPORTS, PAPER_HEARTBEATS_MS, Plan, Trial

@@ -5,8 +5,8 @@ from dataclasses import replace
 import trio
 
 import overlay
-from overlay.address import Address
 from overlay.config import ListenConfig
+from overlay.util.address import Address
 from overlay_lab.emulator import open_emulator
 from overlay_lab.measuring import LOOPBACK, free_ports
 from overlay_lab.switchover.plan import ADHOC, Plan

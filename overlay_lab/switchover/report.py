@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from overlay.textfile import printable
+from overlay.util.textfile import printable
 from overlay_lab.percentile import nearest_rank
 from overlay_lab.switchover.plan import ADHOC, FAILBACK_MS, Plan
 from overlay_lab.switchover.results import (

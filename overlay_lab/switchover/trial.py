@@ -9,7 +9,7 @@ from dataclasses import replace
 import trio
 
 from overlay import PathState, Use
-from overlay.address import Address
+from overlay.util.address import Address
 from overlay_lab.emulator import open_emulator
 from overlay_lab.switchover.exchange import (
     TOKEN_BYTES,

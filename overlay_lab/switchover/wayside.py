@@ -7,7 +7,7 @@ from contextlib import suppress
 import trio
 
 import overlay
-from overlay.address import Address
+from overlay.util.address import Address
 from overlay_lab.switchover.exchange import (
     TOKEN_BYTES,
     Echo,

@@ -11,8 +11,8 @@ from random import Random
 import numpy as np
 
 from overlay.core.events import Message
+from overlay.testing.host import SimulatedNode
 from overlay.testing.link import LinkModel
-from overlay.testing.simulated_node import SimulatedNode
 from overlay.testing.simulator import Simulator
 from overlay_lab.timetable.scene import BASE, STEP_S, Change, Scene
 from overlay_plan.signals import Progress

@@ -1,7 +1,7 @@
 """Someone on the air who holds no key: they hear, copy and send frames from any address."""
 
 from overlay.core.engine import listen_endpoint
-from tests.core.scene import Scene
+from tests.support.scene import Scene
 
 
 class Outsider:

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from overlay import PathState, Switchover
 from overlay.config import HandoffConfig
-from overlay.monitor.snapshot import judge
+from overlay.observe.status import judge
 from overlay.testing.link import LinkModel
 from overlay.testing.simulator import Simulator
-from tests.core.scene import Scene
+from tests.support.scene import Scene
 
 PATHS = {"a": "primary", "b": "join-on-failure", "lte": "join-on-failure"}
 

@@ -6,7 +6,7 @@ import pytest
 
 from overlay import Alarm, PathState, Switchover
 from overlay.testing.simulator import Simulator
-from tests.core.scene import WIFI_ONLY, Scene, Stream, with_backup
+from tests.support.scene import WIFI_ONLY, Scene, Stream, with_backup
 
 
 def reasons(node):

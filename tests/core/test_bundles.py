@@ -7,7 +7,7 @@ import trio.testing
 import overlay
 from overlay import MessageExpired, MessagesDropped
 from overlay.testing import Simulator
-from tests.core.scene import WIFI_ONLY, Scene
+from tests.support.scene import WIFI_ONLY, Scene
 
 
 def numbered(count, size=64):

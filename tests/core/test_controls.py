@@ -6,7 +6,7 @@ import pytest
 
 from overlay import Alarm, PathState, PathTested, Switchover
 from overlay.core.settings import PathSettings, Use
-from tests.core.scene import WIFI_ONLY, Scene, act, with_backup
+from tests.support.scene import WIFI_ONLY, Scene, act, with_backup
 
 
 def operated(*arguments, **options):

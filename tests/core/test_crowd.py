@@ -6,15 +6,16 @@ from types import SimpleNamespace
 import pytest
 
 from overlay import PeerLeft
-from overlay.core import gate, wire
-from overlay.core.noise import Keys
-from overlay.core.peer import Peer
-from overlay.core.session import LATE, REPLAY_WINDOW_FRAMES, REPLAYED, Session
+from overlay.core.crypto.noise import Keys
+from overlay.core.crypto.session import LATE, REPLAY_WINDOW_FRAMES, REPLAYED, Session
+from overlay.core.handshake import cookies as gate
+from overlay.core.peer.peer import Peer
 from overlay.core.units import MS, SECOND
-from overlay.driver import SocketDriver
+from overlay.core.wire import frames as wire
+from overlay.runtime.driver import SocketDriver
 from overlay.testing.fleet import Fleet
 from overlay.testing.simulator import Simulator
-from overlay.transports.endpoint import BATCH_DATAGRAMS_MAX
+from overlay.transports.base import BATCH_DATAGRAMS_MAX
 
 WIFI = {"wifi": "primary"}
 

@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from overlay import MESSAGE_BYTES_MAX, MessageExpired, MessagesDropped, PeerLeft
-from overlay.core.inbox import INBOX_PEER_BYTES_MAX
-from overlay.core.receipts import Receipts
+from overlay.core.delivery.inbox import INBOX_PEER_BYTES_MAX
+from overlay.core.delivery.range_set import Receipts
 from overlay.testing.simulator import Simulator
-from tests.core.scene import WIFI_ONLY, Scene
+from tests.support.scene import WIFI_ONLY, Scene
 
 
 def test_a_repeated_payload_is_a_new_message():

@@ -3,7 +3,7 @@
 import pytest
 
 from overlay import MessageExpired
-from tests.core.scene import WIFI_ONLY, Scene
+from tests.support.scene import WIFI_ONLY, Scene
 
 
 @pytest.mark.parametrize("leaver", ["train", "wayside"])

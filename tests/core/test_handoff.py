@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from overlay.config import HandoffConfig
 from overlay.core.settings import PolicyTable
-from overlay.monitor.snapshot import Health
+from overlay.observe.status import Health
 from tests.core.ride import PATHS, Ride
-from tests.core.scene import act
+from tests.support.scene import act
 
 
 def table_of(rule, windows=1):

@@ -5,16 +5,18 @@ from random import Random
 
 import pytest
 
-from overlay.core import events, gate, wire
-from overlay.core.noise import Keys
-from overlay.core.reach import CANDIDATES_MAX
-from overlay.core.receipts import RANGES_MAX, SPAN_MAX, Receipts
-from overlay.core.round_trip import RoundTrip
-from overlay.core.session import LATE, REPLAY_WINDOW_FRAMES, REPLAYED, Session
+from overlay.core import events
+from overlay.core.congestion.rtt import RoundTrip
+from overlay.core.crypto.noise import Keys
+from overlay.core.crypto.session import LATE, REPLAY_WINDOW_FRAMES, REPLAYED, Session
+from overlay.core.delivery.range_set import RANGES_MAX, SPAN_MAX, Receipts
+from overlay.core.handshake import cookies as gate
+from overlay.core.path.validation import CANDIDATES_MAX
 from overlay.core.settings import FRAME_BYTES
 from overlay.core.units import MS
+from overlay.core.wire import frames as wire
 from tests.core.outsider import Outsider
-from tests.core.scene import WIFI_ONLY, Scene
+from tests.support.scene import WIFI_ONLY, Scene
 
 
 def new_session():

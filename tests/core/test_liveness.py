@@ -1,8 +1,8 @@
 import pytest
 
 from overlay import PathChanged, PathState, PeerJoined, PeerLeft, Switchover
-from overlay.core.path import TRANSITIONS, Trigger
-from tests.core.scene import WIFI_ONLY, Scene, with_backup
+from overlay.core.path.path import TRANSITIONS, Trigger
+from tests.support.scene import WIFI_ONLY, Scene, with_backup
 
 
 def downs(node):

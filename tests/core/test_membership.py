@@ -3,10 +3,10 @@ from dataclasses import replace
 import pytest
 
 from overlay import PeerJoined, PeerLeft
-from overlay.core.identity import Role
+from overlay.core.crypto.identity import Role
 from overlay.testing.fleet import Fleet
 from overlay.testing.simulator import Simulator
-from tests.core.scene import Scene, renewal, update
+from tests.support.scene import Scene, renewal, update
 
 
 def test_a_train_of_another_overlay_never_joins():

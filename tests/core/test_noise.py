@@ -5,7 +5,7 @@ import pytest
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from noise.connection import Keypair, NoiseConnection
 
-from overlay.core.noise import PROTOCOL_NAME, Initiator, KeyPair, NoiseError, Responder
+from overlay.core.crypto.noise import PROTOCOL_NAME, Initiator, KeyPair, NoiseError, Responder
 
 
 def seal(key, counter, plain):

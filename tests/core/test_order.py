@@ -1,7 +1,7 @@
 import pytest
 
 from overlay import MessageExpired
-from tests.core.scene import WIFI_ONLY, Scene, lose, with_backup
+from tests.support.scene import WIFI_ONLY, Scene, lose, with_backup
 
 
 @pytest.mark.parametrize("end", ["train", "wayside"])

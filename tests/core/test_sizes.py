@@ -3,7 +3,7 @@
 import pytest
 
 from overlay import MESSAGE_BYTES_MAX, PathChanged
-from tests.core.scene import WIFI_ONLY, Scene, Stream
+from tests.support.scene import WIFI_ONLY, Scene, Stream
 
 
 def largest_on(link):

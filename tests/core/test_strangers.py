@@ -5,11 +5,13 @@ from random import Random
 import pytest
 
 from overlay import PathChanged, PeerJoined, PeerLeft
-from overlay.core import credentials, gate, wire
-from overlay.core.acceptor import OFFERS_MAX
-from overlay.core.reach import GRANT_BYTES
+from overlay.core.handshake import cookies as gate
+from overlay.core.handshake import credentials
+from overlay.core.handshake.responder import OFFERS_MAX
+from overlay.core.path.validation import GRANT_BYTES
+from overlay.core.wire import frames as wire
 from tests.core.outsider import Outsider, assert_undisturbed, count, watched
-from tests.core.scene import WIFI_ONLY, Scene
+from tests.support.scene import WIFI_ONLY, Scene
 
 
 def sealed(frames):

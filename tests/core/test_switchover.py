@@ -1,7 +1,7 @@
 import pytest
 
 from overlay import MessageExpired, PathChanged, PathState, Switchover
-from tests.core.scene import WIFI_ONLY, Scene, with_backup
+from tests.support.scene import WIFI_ONLY, Scene, with_backup
 
 BACKUPS = ["join-on-failure", "standby", "complete-redundancy"]
 AWAY_AND_BACK = [("wifi", "lte", "failure"), ("lte", "wifi", "failback")]

@@ -12,7 +12,7 @@ import pytest
 import trio
 
 import overlay
-from overlay.daemon.fleet import init_fleet
+from overlay.fleet.create import init_fleet
 from overlay_lab.measuring import free_ports
 from tests.docs.manual import blocks
 

@@ -4,11 +4,12 @@ from random import Random
 
 import pytest
 
-from fuzz import members
-from overlay.core import receiver, wire
+from overlay.core.delivery import receiver
+from overlay.core.wire import frames as wire
 from overlay.polling import messages
 from overlay.polling.messages import Ahead, Direction, Reply, Request, Status
 from overlay.polling.server import Server
+from tests.fuzz import members
 
 
 @pytest.mark.parametrize("way", Direction)

@@ -4,10 +4,10 @@ from random import Random
 
 import pytest
 
-from fuzz import members
-from fuzz.steps import step
-from fuzz.targets import TARGETS
-from overlay.core import wire
+from overlay.core.wire import frames as wire
+from tests.fuzz import members
+from tests.fuzz.steps import step
+from tests.fuzz.targets import TARGETS
 
 
 def mutate(rng, seeds):

@@ -7,7 +7,7 @@ import sys
 import pytest
 from click.testing import CliRunner
 
-from overlay.daemon.fleet import init_fleet
+from overlay.fleet.create import init_fleet
 from overlay_lab import cli
 from overlay_lab.measuring import free_ports
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from overlay.core.mesh.router import Router
+from overlay.core.mesh.forwarding import Router
 from overlay_lab import cli
 from overlay_lab.timetable import scene as scenes
 from overlay_lab.timetable.figures import compare

@@ -8,8 +8,8 @@ import trio
 import trio.testing
 
 import overlay
-from overlay.address import Address
 from overlay.testing.trace.model import Trace
+from overlay.util.address import Address
 from overlay_lab import emulator, overhead
 from overlay_lab.measuring import local_fleet
 from overlay_lab.switchover.plan import Plan, Trial

@@ -14,9 +14,9 @@ from dataclasses import replace
 import trio
 
 import overlay
-from overlay.address import Address
-from overlay.daemon.fleet import init_fleet
-from tests.waiting import until
+from overlay.fleet.create import init_fleet
+from overlay.util.address import Address
+from tests.support.waiting import until
 
 SERVICE, SERVICE_6 = "203.0.113.1", "2001:db8:f::1"
 PORTS = {"wifi": 47001, "lte": 47002}

@@ -13,8 +13,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.chain.line import make_chain, relays
-from tests.waiting import PATIENCE_S
+from tests.support.chain_line import make_chain, relays
+from tests.support.waiting import PATIENCE_S
 
 RADIOS = ("left", "right", "top")
 NUMBERS = range(1, 11)
@@ -24,7 +24,7 @@ FORWARDS = {
     "wayside": 'target = "127.0.0.1:6000"',
     "train-1": 'peer = "wayside"\nlisten = "127.0.0.1:5000"',
 }
-OVERLAY = sys.executable, "-c", "from overlay.daemon.cli import main; main()"
+OVERLAY = sys.executable, "-c", "from overlay.cli.main import main; main()"
 
 
 class Trackside:

@@ -8,10 +8,10 @@ import pytest
 import trio
 
 import overlay
-from overlay.address import Address
-from overlay.transports import options
+from overlay.transports import socket_options as options
+from overlay.util.address import Address
 from tests.netns.railway import NO_HEARTBEATS, PORTS, SERVICE_6
-from tests.waiting import PATIENCE_S, until
+from tests.support.waiting import PATIENCE_S, until
 
 
 def cut(railway):

@@ -8,13 +8,13 @@ from collections import Counter
 import pytest
 import trio
 
-from overlay.address import Address
-from overlay.transports import links
-from overlay.transports.options import Binding
+from overlay.transports import link_watch as links
+from overlay.transports.socket_options import Binding
 from overlay.transports.udp import UdpListener
+from overlay.util.address import Address
 from overlay_lab.netns import NamespaceError, Namespaces
 from tests.netns.railway import BY_SOURCE, NO_HEARTBEATS, PORTS, SERVICE, SERVICE_6
-from tests.waiting import until
+from tests.support.waiting import until
 
 
 @pytest.fixture(autouse=True)

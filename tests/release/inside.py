@@ -6,14 +6,15 @@ from random import Random
 import msgspec
 
 import overlay
+from overlay.cluster import messages as redis_messages
 from overlay.config import gateway
-from overlay.core import noise
-from overlay.core.chain import forwarding, frame
+from overlay.core.chain import forwarding
+from overlay.core.crypto import noise
 from overlay.core.engine import Engine, listen_endpoint
-from overlay.gateway import messages as redis_messages
+from overlay.core.wire import chain as frame
 from overlay.polling import messages as polling_messages
-from overlay.spool import SpoolFile
-from overlay.transports import quic_connection
+from overlay.runtime.spool_file import SpoolFile
+from overlay.transports.quic import connection as quic_connection
 from overlay_plan.timetable import plain
 
 KeyPair = noise.KeyPair

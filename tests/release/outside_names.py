@@ -15,13 +15,14 @@ from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 import pytest_railoverlay
-from overlay.config.checks import TRANSPORTS, WHEN_SPENT
+from overlay.cluster import status as gateway_status
 from overlay.config.keys import KEYS
-from overlay.gateway import status as gateway_status
-from overlay.monitor import metrics, snapshot, web
+from overlay.config.validate import TRANSPORTS, WHEN_SPENT
+from overlay.observe import status as snapshot
+from overlay.observe.monitor import metrics, web
 from overlay.testing import Simulator
 from overlay_plan import line_keys
-from tests.monitor.conftest import status_of
+from tests.observe.monitor.conftest import status_of
 
 ROOT = Path(__file__).parents[2]
 # These serve the dashboard alone.

@@ -14,7 +14,7 @@ from click.testing import CliRunner
 
 import overlay
 import overlay_plan
-from overlay.daemon.cli import main as overlay_command
+from overlay.cli.main import main as overlay_command
 from overlay_plan.cli import main as plan_command
 from tests.release import inside, readings, record
 from tests.release.conftest import HERE, RELEASES

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from overlay.daemon.fleet import init_fleet
+from overlay.fleet.create import init_fleet
 from overlay_lab.measuring import free_ports
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -95,4 +95,4 @@ def python(start):
 
 @pytest.fixture
 def overlay_run(python):
-    return lambda config: python("from overlay.daemon.cli import main; main()", "run", config)
+    return lambda config: python("from overlay.cli.main import main; main()", "run", config)

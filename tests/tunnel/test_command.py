@@ -12,7 +12,7 @@ import trio
 from click.testing import CliRunner
 
 import overlay
-from overlay.daemon.cli import main
+from overlay.cli.main import main
 from overlay.testing.link import LinkModel
 from overlay_lab.emulator import open_emulator
 

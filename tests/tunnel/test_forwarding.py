@@ -8,8 +8,9 @@ import pytest
 import trio
 
 import overlay
-from overlay.daemon import forward_ends, forwarding
-from tests.waiting import until
+from overlay.tunnel import udp as forwarding
+from overlay.tunnel import udp_ends as forward_ends
+from tests.support.waiting import until
 
 
 class Program:

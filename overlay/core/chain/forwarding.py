@@ -3,7 +3,7 @@
 from collections import Counter, OrderedDict
 from collections.abc import Sequence
 
-from overlay.core.chain.frame import (
+from overlay.core.wire.chain import (
     PAYLOAD_BYTES_MAX,
     RUN_BYTES,
     Direction,
@@ -11,7 +11,7 @@ from overlay.core.chain.frame import (
     HopKeys,
     address_of,
 )
-from overlay.core.wire import Rejected
+from overlay.core.wire.frames import Rejected
 
 SOURCES_MAX = 4096
 WINDOW_FRAMES = 2048

@@ -7,19 +7,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from overlay.core import credentials, wire
-from overlay.core.acceptor import Offer
 from overlay.core.context import Context, Place
-from overlay.core.dialled import DialledPeer
-from overlay.core.identity import Member, Role
-from overlay.core.mesh import packet
-from overlay.core.mesh.packet import Route
-from overlay.core.path import UP
-from overlay.core.peer import Peer
-from overlay.core.rate import Rate
+from overlay.core.crypto.identity import Member, Role
+from overlay.core.handshake import credentials
+from overlay.core.handshake.responder import Offer
+from overlay.core.path.path import UP
+from overlay.core.peer.initiator import DialledPeer
+from overlay.core.peer.peer import Peer
+from overlay.core.peer.table import Switchboard
 from overlay.core.settings import FRAME_BYTES, PathSettings, Use
-from overlay.core.switchboard import Switchboard
 from overlay.core.units import MS, NEVER, SECOND
+from overlay.core.wire import frames as wire
+from overlay.core.wire import routes as packet
+from overlay.core.wire.routes import Route
+from overlay.util.token_bucket import TokenBucket
 
 # Sets these handshakes apart, so that one copied to a wayside's other port is no join.
 PURPOSE = b" neighbour"
@@ -71,7 +72,7 @@ class Neighbours(Switchboard):
         self._places: dict[Place, DialledPeer] = {}
         self._calls: dict[str, _Call] = {}
         self._request = credentials.certificate_request(outer.identity.authority)
-        self._certificates = Rate(*CERTIFICATES)
+        self._certificates = TokenBucket(*CERTIFICATES)
 
     def endpoint_of(self, link: Peer) -> str | None:
         """The path on which a neighbour was dialled, or None if it dialled us."""

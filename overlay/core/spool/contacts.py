@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 from overlay.core.context import Context
-from overlay.core.identity import IdentityError, Member
-from overlay.core.spool.shelf import Shelf
+from overlay.core.crypto.identity import IdentityError, Member
+from overlay.core.spool.store import Shelf
 
 CONTACTS_MAX = 4096
 _CONTACT = b"m"

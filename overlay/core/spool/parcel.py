@@ -6,10 +6,12 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
-from overlay.core import credentials, noise, wire
 from overlay.core.context import Context
-from overlay.core.identity import Member
+from overlay.core.crypto import noise
+from overlay.core.crypto.identity import Member
+from overlay.core.handshake import credentials
 from overlay.core.settings import MESSAGE_BYTES_MAX, NAME_PATTERN, OWN
+from overlay.core.wire import frames as wire
 
 SERVICE = f"{OWN}spool"
 PURPOSE = b" spool"

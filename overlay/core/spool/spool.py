@@ -7,12 +7,12 @@ from functools import partial
 from msgspec.structs import replace
 
 from overlay.core.context import Context
+from overlay.core.crypto.identity import Member, Role
 from overlay.core.events import Alarm, Message, MessageExpired, MessagesDropped
-from overlay.core.identity import Member, Role
 from overlay.core.spool import parcel
 from overlay.core.spool.contacts import Contacts
 from overlay.core.spool.parcel import Label, Letter, Verdict
-from overlay.core.spool.shelf import Record, Share, Shelf, key_of
+from overlay.core.spool.store import Record, Share, Shelf, key_of
 from overlay.core.units import MS, SECOND
 
 # What expired while the node was off is reported once the application has had time to listen.

@@ -10,8 +10,8 @@ from typing import Any
 
 import click
 
-from overlay.daemon.command import BadInput
-from overlay.extras import install_command
+from overlay.cli.command import BadInput
+from overlay.util.extras import install_command
 from overlay_lab.bench.cost import report, runner
 from overlay_lab.bench.cost.contenders import CONTENDERS
 from overlay_lab.bench.cost.exercise import BURST_MESSAGES, Phase

@@ -13,7 +13,7 @@ from pathlib import Path
 import msgspec
 import trio
 
-from overlay.daemon.fleet import init_fleet
+from overlay.fleet.create import init_fleet
 from overlay_lab.bench.cost.contenders import Contender
 from overlay_lab.bench.cost.exercise import (
     BURST_MESSAGES,

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import click
 
+from overlay.cli.command import BadInput
 from overlay.core.settings import HEARTBEAT_MS_MAX, HEARTBEAT_MS_MIN, MISSES_MAX, MISSES_MIN
-from overlay.daemon.command import BadInput
-from overlay.daemon.fleet import init_fleet
+from overlay.fleet.create import init_fleet
 from overlay_lab import netns
 from overlay_lab.bench.failover.contenders import TUNED_HEARTBEAT_MS, TUNED_MISSES, contenders
 from overlay_lab.bench.failover.ends import TrialError

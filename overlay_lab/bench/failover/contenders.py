@@ -13,9 +13,9 @@ from typing import Any, ClassVar
 import trio
 
 import overlay
-from overlay.address import Address
 from overlay.config import OverlayConfig
-from overlay.extras import install_command
+from overlay.util.address import Address
+from overlay.util.extras import install_command
 from overlay_lab.bench.failover.network import (
     PORT,
     SUBNETS,

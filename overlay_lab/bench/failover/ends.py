@@ -15,7 +15,7 @@ from pathlib import Path
 import trio
 
 import overlay
-from overlay.nursery import first_cause
+from overlay.util.nursery import first_cause
 from overlay_lab.bench.failover.contenders import MESSAGE_BYTES, Contender, Send, Side
 from overlay_lab.netns import Host
 

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import click
 
+from overlay.cli.command import BadInput, bad_input
 from overlay.config import load_config
-from overlay.daemon.command import BadInput, bad_input
-from overlay.daemon.fleet import TRAINS_MAX, init_fleet
+from overlay.fleet.create import TRAINS_MAX, init_fleet
 from overlay_lab.bench.fleet import report, scenarios
 from overlay_lab.bench.fleet.results import Run
 from overlay_lab.bench.fleet.run import SETTLE_S, play

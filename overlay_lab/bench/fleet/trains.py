@@ -17,7 +17,7 @@ from overlay import Config, Switchover
 from overlay.core.engine import Engine, QueueFull
 from overlay.core.units import NEVER, SECOND
 from overlay.polling import Vobc, VobcState
-from overlay.transports.port import READ_BYTES
+from overlay.transports.sockets import READ_BYTES
 from overlay_lab.bench.fleet.wayside import losses
 from vobc_app.train import Train
 

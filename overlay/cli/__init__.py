@@ -1,0 +1,1 @@
+"""The `overlay` command. Only this folder imports click."""

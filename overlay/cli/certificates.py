@@ -1,0 +1,108 @@
+"""`overlay revoke`, `renew`, `request` and `sign`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+
+from overlay.cli.command import bad_input, say
+from overlay.config.keyfiles import AUTHORITY_CERTIFICATE, REVOCATIONS
+from overlay.fleet import ca as certificates
+from overlay.fleet.lint import date_of
+from overlay.fleet.register import VALID_DAYS
+from overlay.fleet.request import REQUEST_SUFFIX, Request
+
+_DAYS_MAX = 40 * 365
+
+_name = click.argument("words", metavar="[DIR] NAME", nargs=-1, required=True)
+_days = click.option(
+    "--days",
+    type=click.IntRange(1, _DAYS_MAX),
+    default=VALID_DAYS,
+    show_default=True,
+    help="How long the certificate is valid.",
+)
+
+
+def _split(words: Sequence[str]) -> tuple[Path, str]:
+    """The directory, by default this one, and the other word. They may come in either order."""
+    if len(words) > 2:
+        raise click.UsageError("Give one node at a time, with at most one directory.")
+    directory, other = words if len(words) == 2 else (".", words[0])
+    if len(words) == 2 and Path(other).is_dir() and not Path(directory).is_dir():
+        directory, other = other, directory
+    return Path(directory), other
+
+
+@click.command()
+@_name
+@click.option("--superseded", is_flag=True, help="Spare the newest certificate: after a renewal.")
+def revoke(words: Sequence[str], superseded: bool) -> None:
+    """Revoke every certificate ever issued to NAME, in the fleet in DIR (by default, here).
+
+    A running node acts on the new list within about a second of its arrival.
+    """
+    folder, name = _split(words)
+    with bad_input():
+        count = certificates.revoke(folder, name, superseded=superseded)
+    if count:
+        say(f"Revoked {count} certificate{'s' * (count > 1)} of {name} in {folder / REVOCATIONS}.")
+        say("Copy that file to each wayside (for a wayside, to each train). None needs a restart.")
+    elif superseded:
+        say(f"{name} has no superseded certificate left to revoke.")
+    else:
+        say(f"{name} is already revoked in {folder / REVOCATIONS}.")
+
+
+@click.command()
+@_name
+@click.option("--new-key", is_flag=True, help="Replace the private key too.")
+@_days
+def renew(words: Sequence[str], new_key: bool, days: int) -> None:
+    """Give NAME a new certificate, in the fleet in DIR (by default, here).
+
+    The old one stays good until `overlay revoke NAME --superseded`.
+    """
+    folder, name = _split(words)
+    with bad_input():
+        member = certificates.renew(folder, name, new_key=new_key, days=days)
+    say(f"Renewed {folder / name}.crt until {date_of(member.not_after_s)}.")
+    say(f"Copy it{f' and the new {name}.key' * new_key} to {name}, which needs no restart.")
+    if new_key:
+        step = certificates.command_line("revoke", folder, name, "--superseded")
+        say(f"Then end the old key with `{step}`, unless it is already revoked.")
+
+
+@click.command()
+@_name
+@click.option("--new-key", is_flag=True, help="Add a new key, to be used once it is certified.")
+def request(words: Sequence[str], new_key: bool) -> None:
+    """On a node: make its key in DIR (by default, here), and a request for `overlay sign`.
+
+    If NAME.key exists, the request is for that key. The key never has to leave the node.
+    """
+    folder, name = _split(words)
+    with bad_input():
+        made = certificates.make_request(folder, name, new_key=new_key)
+    say(f"Made {folder / name}{REQUEST_SUFFIX}, with fingerprint {made.fingerprint}.")
+    say(f"Take it to the authority for `overlay sign`. Keep {name}.key here.")
+
+
+@click.command()
+@click.argument("words", metavar="[DIR] REQUEST", nargs=-1, required=True)
+@click.option("--renew", "renewal", is_flag=True, help="Allow a name that has a certificate.")
+@_days
+def sign(words: Sequence[str], renewal: bool, days: int) -> None:
+    """Certify the key in a REQUEST file, for the fleet in DIR (by default, here).
+
+    A new name becomes a train, and gets a configuration as with `add-train`.
+    """
+    folder, file = _split(words)
+    with bad_input():
+        asked = Request.read(Path(file))
+        member = certificates.sign(folder, asked, renewal=renewal, days=days)
+    name = member.name
+    say(f"Made {folder / name}.crt, for the {member.role} {name}.")
+    say(f"Check that `overlay request` showed the fingerprint {asked.fingerprint}.")
+    rest = f", with {name}.toml, {AUTHORITY_CERTIFICATE} and the wayside's certificate"
+    say(f"Then put it beside {name}.key{'' if renewal else rest}.")

@@ -1,0 +1,131 @@
+"""`overlay check`."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+
+from overlay.cli.command import bad_input, json_option, print_json, say
+from overlay.config.gateway import is_gateway_file, load_gateway
+from overlay.fleet.lint import (
+    Findings,
+    check_config,
+    describe_handoff,
+    summarise_handoff,
+    try_listens,
+)
+
+JSON_VERSION = 1
+
+
+@click.command()
+@click.argument("config", type=click.Path(path_type=Path))
+@json_option
+def check(config: Path, as_json: bool) -> None:
+    """Check a node's CONFIG, its keys and its ports, without starting it.
+
+    The exit status is 2 if the node could not start, and otherwise 0, also with warnings.
+    """
+    with bad_input():
+        if is_gateway_file(config):
+            _check_gateway(config, as_json)
+            return
+        findings = check_config(config, now_s=time.time())
+    summary = _summarise(findings)
+    if as_json:
+        print_json(JSON_VERSION, summary)
+        return
+    say(f"{config}: OK. " + "{name} is a {role} of overlay {overlay_id}.".format_map(summary))
+    for path in summary["paths"]:
+        say(
+            "  path {name}: {use}, {transport} to {peer} at {remote}, "
+            "down after {detection_ms} ms of silence".format_map(path)
+        )
+    for listen in summary["listens"]:
+        say("  listen {name}: {transport} at {address}".format_map(listen))
+    if summary["handoff"]:
+        say(f"  handoff: {describe_handoff(findings.config.handoff)}")
+    if summary["hop_key_epoch"]:
+        say("  hop key: epoch {hop_key_epoch}".format_map(summary))
+    for forward in summary["forwards"]:
+        way = "to {target}" if forward["target"] else "from {listen} to {peer}"
+        say(f"  forward {{service}}: {way}".format_map(forward))
+    if summary["redis"]:
+        say(f"  redis: {', '.join(summary['redis'])}")
+    for key in ("spool", "monitor"):
+        if summary[key]:
+            say(f"  {key}: {summary[key]}")
+    for warning in findings.warnings:
+        say(f"Warning: {config}: {warning}", err=True)
+
+
+def _summarise(findings: Findings) -> dict[str, Any]:
+    config = findings.config
+    member = config.identity.member
+    return {
+        "name": member.name,
+        "role": member.role,
+        "overlay_id": member.overlay_id,
+        "paths": [
+            {
+                "name": path.name,
+                "peer": path.peer,
+                "transport": path.transport,
+                "remote": str(path.remote),
+                "use": path.use,
+                "detection_ms": timing.heartbeat_ms * timing.misses,
+            }
+            for path, timing in zip(config.paths, config.settings().paths, strict=True)
+        ],
+        "listens": [
+            {"name": listen.name, "transport": listen.transport, "address": str(listen.address)}
+            for listen in config.listens
+        ],
+        "forwards": [
+            {
+                "service": forward.service,
+                "peer": forward.peer,
+                "listen": forward.listen and str(forward.listen),
+                "client": forward.client and str(forward.client),
+                "target": forward.target and str(forward.target),
+                "sources": {name: str(address) for name, address in forward.sources},
+            }
+            for forward in config.forwards
+        ],
+        "handoff": summarise_handoff(config.handoff),
+        "hop_key_epoch": config.hop_key and config.hop_key.epoch,
+        "redis": [str(address) for address in config.redis.addresses] if config.redis else [],
+        "spool": config.spool and config.spool.file,
+        "monitor": config.monitor and str(config.monitor.address),
+        "warnings": findings.warnings,
+    }
+
+
+def _check_gateway(path: Path, as_json: bool) -> None:
+    with bad_input():
+        config = load_gateway(path)
+        warnings = list(try_listens(config.source, config.listens))
+    listens = [
+        {"name": listen.name, "transport": listen.transport, "address": str(listen.address)}
+        for listen in config.listens
+    ]
+    wayside, servers = config.wayside, [str(address) for address in config.redis.addresses]
+    if as_json:
+        summary = {
+            "name": config.name,
+            "role": "gateway",
+            "overlay_id": wayside.overlay_id,
+            "wayside": wayside.name,
+            "listens": listens,
+            "redis": servers,
+            "warnings": warnings,
+        }
+        print_json(JSON_VERSION, summary)
+        return
+    say(f"{path}: OK. {config.name} is a gateway of {wayside.name}, overlay {wayside.overlay_id}.")
+    for listen in listens:
+        say("  listen {name}: {transport} at {address}".format_map(listen))
+    say(f"  redis: {', '.join(servers)}")
+    for warning in warnings:
+        say(f"Warning: {path}: {warning}", err=True)

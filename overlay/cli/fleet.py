@@ -1,0 +1,158 @@
+"""`overlay init` and `add-train`."""
+
+import shlex
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+
+import click
+from click.core import ParameterSource
+
+from overlay.cli import chain as chain_commands
+from overlay.cli.command import BadInput, bad_input, say
+from overlay.config.hop_keys import HOP_KEY_FILE
+from overlay.fleet import create as fleet
+from overlay.fleet.chain_layout import CHAIN_PORT, RELAYS_MAX, ChainLayout
+from overlay.fleet.gateway_layout import REDIS_DEFAULT, GatewayLayout
+from overlay.fleet.register import AUTHORITY_KEY
+from overlay.util.address import PORT_MAX
+from overlay.util.extras import install_command
+
+
+@click.command()
+@click.argument("directory", metavar="DIR", type=click.Path(path_type=Path))
+@click.option(
+    "--trains",
+    type=click.IntRange(1, fleet.TRAINS_MAX),
+    default=1,
+    show_default=True,
+    help="How many trains to enrol.",
+)
+@click.option(
+    "--host",
+    default=fleet.HOST_DEFAULT,
+    show_default=True,
+    help="Where trains reach the wayside: an IPv4 or IPv6 address, or a host name.",
+)
+@click.option(
+    "--ports",
+    type=click.IntRange(1, PORT_MAX),
+    nargs=2,
+    default=fleet.PORTS_DEFAULT,
+    metavar="WIFI LTE",
+    show_default=True,
+    help="The wayside's two UDP ports.",
+)
+@click.option(
+    "--chain",
+    "relays",
+    type=click.IntRange(1, RELAYS_MAX),
+    metavar="RELAYS",
+    help="Reach the wayside by a trackside chain of this many relays, and not by Wi-Fi and LTE.",
+)
+@click.option(
+    "--chain-port",
+    type=click.IntRange(1, PORT_MAX),
+    default=CHAIN_PORT,
+    show_default=True,
+    help="The chain's UDP port. On loopback, the first of RELAYS + 2.",
+)
+@click.option("--both-ends", is_flag=True, help="On loopback: a wayside at both ends of the chain.")
+@chain_commands.radios_option
+@click.option(
+    "--gateways",
+    metavar="N|HOST,HOST...",
+    help="Put gateways in front of the wayside: so many on --host, or one on each host.",
+)
+@click.option(
+    "--redis",
+    metavar="HOST:PORT[,...]",
+    default=REDIS_DEFAULT,
+    show_default=True,
+    help="With --gateways: one Redis server, or three independent ones.",
+)
+def init(
+    directory: Path,
+    trains: int,
+    host: str,
+    ports: tuple[int, int],
+    relays: int | None,
+    chain_port: int,
+    both_ends: bool,
+    radios: tuple[str, ...] | None,
+    gateways: str | None,
+    redis: str,
+) -> None:
+    """Make a fleet in DIR: an authority, a wayside and trains.
+
+    Each node gets a key, a certificate and a configuration. No file is ever overwritten.
+    """
+    if gateways is not None:
+        chain = "relays", "chain_port", "both_ends", "radios"
+        _refuse_options("has no effect with --gateways", *chain)
+        _init_gateways(directory, trains, host, ports, gateways, redis)
+        return
+    _refuse_options("needs --gateways", "redis")
+    with bad_input():
+        if relays is None:
+            _refuse_options("needs --chain RELAYS", "chain_port", "both_ends", "radios")
+            fleet.init_fleet(directory, trains=trains, host=host, ports=ports)
+        else:
+            _refuse_options("has no effect with --chain", "host", "ports")
+            layout = ChainLayout(relays, chain_port, radios or (), both_ends)
+            fleet.init_chain(directory, trains=trains, layout=layout)
+    names = "train-1.toml" + (f" to train-{trains}.toml" if trains > 1 else "")
+    say(f"Made a fleet in {directory}: wayside.toml and {names}.")
+    say(f"Keep {directory / AUTHORITY_KEY} off the nodes: whoever holds it can add members.")
+    if relays is not None:
+        last = f" to relay-{relays}.toml" if relays > 1 else ""
+        say(f"The chain is relay-1.toml{last}. Every node needs {HOP_KEY_FILE}, which is secret.")
+        if radios:
+            say("Start each relay on its own host, with `overlay run`.")
+            return
+        say("Start the relays:")
+        say(f'  for f in {shlex.quote(str(directory))}/relay-*.toml; do overlay run "$f" & done')
+    say("To try it, run these in two terminals:")
+    say(f"  server-app {shlex.quote(str(directory / 'wayside.toml'))}")
+    say(f"  vobc-app {shlex.quote(str(directory / 'train-1.toml'))}")
+
+
+def _init_gateways(
+    directory: Path, trains: int, host: str, ports: Sequence[int], gateways: str, redis: str
+) -> None:
+    if find_spec("coredis") is None:
+        raise BadInput(f"--gateways needs the extra 'gateway'. Run: {install_command('gateway')}")
+    with bad_input():
+        layout = GatewayLayout.parse(gateways, redis, host, ports)
+        fleet.init_gateways(directory, trains=trains, layout=layout)
+    count, folder = len(layout.hosts), shlex.quote(str(directory))
+    say(
+        f"Made a fleet in {directory}: wayside.toml, {count} gateway-N.toml, {trains} train-N.toml."
+    )
+    say(f"Keep {directory / AUTHORITY_KEY} off the nodes: whoever holds it can add members.")
+    say(f"Start Redis at {', '.join(map(str, layout.redis))}, and then each of these:")
+    for number in range(1, count + 1):
+        say(f"  overlay gateway {folder}/gateway-{number}.toml")
+    say(f"  server-app {folder}/wayside.toml")
+    say(f"  vobc-app {folder}/train-1.toml")
+
+
+def _refuse_options(why: str, *names: str) -> None:
+    context = click.get_current_context()
+    flags = {option.name: option.opts[0] for option in context.command.params}
+    for name in names:
+        if context.get_parameter_source(name) is ParameterSource.COMMANDLINE:
+            raise click.UsageError(f"{flags[name]} {why}.")
+
+
+@click.command("add-train")
+@click.argument("directory", metavar="[DIR]", type=click.Path(path_type=Path), default=".")
+@click.argument("name", required=False)
+def add_train(directory: Path, name: str | None) -> None:
+    """Add a train called NAME (by default the next train-N) to the fleet in DIR.
+
+    It takes the paths and timings of the lowest-numbered train there. The wayside needs no change.
+    """
+    with bad_input():
+        path = fleet.add_train(directory, name)
+    say(f"Made {path}, with its key and certificate. The wayside needs no change.")

@@ -1,0 +1,158 @@
+"""`overlay status`, `ping`, `disable` and `enable`: look into a running node, or steer it."""
+
+import math
+import os
+import shlex
+import shutil
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import click
+import msgspec
+from click.shell_completion import CompletionItem
+
+from overlay.cli.command import json_option, print_json, say
+from overlay.cli.node_command import asking, explain, node_command
+from overlay.cli.status_table import columns, render
+from overlay.config import ConfigError
+from overlay.config.load import read_document
+from overlay.observe.control.client import Unreachable, ask, decode
+from overlay.observe.control.messages import ServiceSet, Tested
+from overlay.observe.status import PeerStatus, Status, worst_first
+from overlay.util.textfile import printable
+
+PING_JSON_VERSION = 1
+_HOME, _CLEAR_LINE, _CLEAR_BELOW = "\x1b[H", "\x1b[K", "\x1b[J"
+
+
+def _complete_name(context: click.Context, _: click.Parameter, start: str) -> list[CompletionItem]:
+    with suppress(ConfigError):
+        document = read_document(context.params.get("config") or "")
+        names = [table.text("name") for key in ("path", "listen") for table in document.tables(key)]
+        return [CompletionItem(printable(name)) for name in names if name.startswith(start)]
+    return []
+
+
+def _fetch_status(config: Path, pid: int | None) -> Status:
+    head, *slices = ask(config, pid, "status")
+    status, peers = decode(head, Status), {}
+    for line in slices:
+        peers.update(decode(line, dict[str, PeerStatus]))
+    status.peers.update((name, peers[name]) for name in worst_first(peers))
+    return status
+
+
+def _refuse_nan(_: click.Context, __: click.Parameter, seconds: float | None) -> float | None:
+    if seconds is not None and math.isnan(seconds):
+        raise click.BadParameter("give a number of seconds.")
+    return seconds
+
+
+def _print_status(status: Status, as_json: bool) -> None:
+    if as_json:
+        print_json(status.version, msgspec.structs.asdict(status))
+    else:
+        click.echo("\n".join(render(status)))
+
+
+@node_command
+@json_option
+@click.option("--watch", is_flag=True, help="Show it afresh until Ctrl-C.")
+@click.option(
+    "--interval-s",
+    type=click.FloatRange(0.1, 3600),
+    callback=_refuse_nan,
+    help="The pause between two looks of --watch.  [default: 1]",
+)
+def status(
+    config: Path, pid: int | None, as_json: bool, watch: bool, interval_s: float | None
+) -> None:
+    """Show a running node's peers and paths, worst first.
+
+    A * marks the paths that carry messages. The exit status is 1 if no node runs from CONFIG.
+    """
+    if interval_s is not None and not watch:
+        raise click.UsageError("--interval-s needs --watch.")
+    with asking(config):
+        if watch:
+            with suppress(KeyboardInterrupt):
+                _watch(config, pid, as_json, interval_s or 1)
+        else:
+            _print_status(_fetch_status(config, pid), as_json)
+
+
+def _watch(config: Path, pid: int | None, as_json: bool, interval_s: float) -> None:
+    """It outlasts the node's restarts, and meanwhile shows no old figures."""
+    in_place = sys.stdout.isatty() and not as_json and os.environ.get("TERM") != "dumb"
+    while True:
+        try:
+            status = _fetch_status(config, pid)
+        except Unreachable as error:
+            problem = printable(f"{time.strftime('%H:%M:%S')} {explain(config, error)}")
+            if in_place:
+                _redraw([problem])
+            else:
+                click.echo(problem, err=True)
+        else:
+            if in_place:
+                width, height = shutil.get_terminal_size()
+                _redraw([line[: width - 1] for line in render(status, height - 1)])
+            else:
+                _print_status(status, as_json)
+                click.echo(nl=not as_json)
+        time.sleep(interval_s)
+
+
+def _redraw(lines: list[str]) -> None:
+    screen = "".join(f"{line}{_CLEAR_LINE}\n" for line in lines)
+    click.echo(_HOME + screen + _CLEAR_BELOW, nl=False)
+
+
+@node_command
+@click.argument("path", required=False, shell_complete=_complete_name)
+@json_option
+def ping(config: Path, pid: int | None, path: str | None, as_json: bool) -> None:
+    """Test each path of a running train, also a cold one.
+
+    With PATH, only that one. No message moves to a path because it is tested. The exit status
+    is 1 unless every path in service answers.
+    """
+    with asking(config):
+        tests = [decode(line, Tested) for line in ask(config, pid, "ping", path)]
+    results = {test.result for test in tests} - {"out-of-service"}
+    ok = results == {"ok"}
+    if as_json:
+        print_json(PING_JSON_VERSION, {"ok": ok, "paths": tests})
+    else:
+        rows = [("PATH", "PEER", "USE", "RESULT", "RTT ms")]
+        for test in tests:
+            round_trip = "-" if test.round_trip_ms is None else f"{test.round_trip_ms:.1f}"
+            rows.append((test.path, test.peer, test.use, test.result, round_trip))
+        click.echo("\n".join(columns(rows, right=[4])))
+    sys.exit(0 if ok else 1)
+
+
+@node_command
+@click.argument("name", shell_complete=_complete_name)
+@click.option("--force", is_flag=True, help="Even if it is the last one.")
+def disable(config: Path, pid: int | None, name: str, force: bool) -> None:
+    """Take a path or a listener out of service.
+
+    NAME is that of a [[path]] or a [[listen]] of the node that runs from CONFIG. It stays out
+    until `overlay enable`, or until the node restarts.
+    """
+    with asking(config):
+        done = decode(ask(config, pid, "disable", name, force=force)[0], ServiceSet)
+    say(f"{done.node}: {name} {'is now' if done.changed else 'was already'} out of service.")
+    say(f"To put it back: overlay enable {shlex.quote(str(config))} {name}")
+
+
+@node_command
+@click.argument("name", shell_complete=_complete_name)
+def enable(config: Path, pid: int | None, name: str) -> None:
+    """Put a path or a listener back in service."""
+    with asking(config):
+        done = decode(ask(config, pid, "enable", name)[0], ServiceSet)
+    say(f"{done.node}: {name} {'is back' if done.changed else 'was already'} in service.")

@@ -1,0 +1,96 @@
+"""The status document as text for a terminal."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from overlay.core.events import PathState, PathStatistics
+from overlay.observe.status import Health, PeerStatus, Status, worst_first
+from overlay.util.textfile import printable
+
+_HEADINGS = (
+    *("PEER", "HEALTH", "PATH", "STATE", "USE"),
+    *("RTT ms", "LOSS", "SENT", "RECEIVED", "LAST SWITCHOVER"),
+)
+_FIGURES = range(5, 9)
+
+
+def columns(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[str]:
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join(
+            cell.rjust(width) if index in right else cell.ljust(width)
+            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in cells
+    ]
+
+
+def render(status: Status, lines_max: int | None = None) -> list[str]:
+    """Worst first. With `lines_max`, only as many whole peers as fit, and at least one."""
+    counts = Counter(peer.health for peer in status.peers.values())
+    summary = ", ".join(f"{counts[health]:,} {health}" for health in Health if counts[health])
+    taken = time.strftime("%H:%M:%S", time.localtime(status.taken_unix_s))
+    lines = [printable(f"{status.node} ({status.role}) at {taken}. Peers: {summary or 'none'}")]
+    if status.out_of_service:
+        lines.append(printable(f"Out of service: {', '.join(status.out_of_service)}"))
+    rows: list[Sequence[str]] = []
+    left = len(status.peers)
+    for name in worst_first(status.peers):
+        more = list(_rows(name, status.peers[name]))
+        if rows and lines_max and len(lines) + len(rows) + len(more) + 3 > lines_max:
+            break
+        rows += more
+        left -= 1
+    if rows:
+        lines += ["", *columns([_HEADINGS, *rows], _FIGURES)]
+    if left:
+        lines.append(f"and {left:,} more, none of them worse")
+    return lines
+
+
+def _rows(name: str, peer: PeerStatus) -> Iterator[Sequence[str]]:
+    """Each row names its peer, so that grep finds all of a train."""
+    last = ""
+    if switchover := peer.last_switchover:
+        last = (
+            f"{switchover.old_path} > {switchover.new_path}, {switchover.reason}, "
+            f"{_duration(switchover.ago_s)} ago"
+        )
+    if not peer.paths:
+        yield name, peer.health, *["-"] * 7, last
+    for path_name, path in peer.paths.items():
+        measured = path.state is PathState.UP and path.round_trip_ms is not None
+        yield (
+            name,
+            peer.health,
+            path_name + (" *" if path.carrying and path.state is PathState.UP else ""),
+            _state(path),
+            path.use,
+            f"{path.round_trip_ms:.1f}" if measured else "-",
+            f"{path.loss:.1%}" if measured else "-",
+            _size(path.bytes_sent),
+            _size(path.bytes_received),
+            last,
+        )
+        last = ""
+
+
+def _state(path: PathStatistics) -> str:
+    state = path.state if path.in_service else "out-of-service"
+    return ", ".join(filter(None, (state, "degraded" * path.degraded, path.alarm.upper())))
+
+
+def _size(size_bytes: int) -> str:
+    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if size_bytes >= scale * 0.99995:
+            return f"{size_bytes / scale:.1f} {unit}"
+    return f"{size_bytes} B"
+
+
+def _duration(seconds: float) -> str:
+    for unit, scale in (("d", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * scale:
+            return f"{seconds // scale:.0f} {unit}"
+    return f"{seconds:.0f} s"

@@ -1,0 +1,177 @@
+"""A gateway: listeners on one side, Redis on the other, and no key or session between them."""
+
+import hmac
+import os
+from collections import Counter, OrderedDict, deque
+from collections.abc import Hashable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from hashlib import blake2s
+from typing import Any, cast
+
+import msgspec
+import trio
+
+from overlay.cluster.lease import Following
+from overlay.cluster.messages import ID_BYTES, Batch, Channels, Claim, Item, Message, Presence
+from overlay.cluster.redis import QUEUE_FRAMES_MAX, Connection
+from overlay.config import ListenConfig
+from overlay.config.gateway import GatewayConfig
+from overlay.config.redis import tls_context
+from overlay.config.table import fail
+from overlay.core.handshake.responder import DISCOVER_BYTES_MIN
+from overlay.core.wire import frames as wire
+from overlay.observe.log import log_info, log_warning
+from overlay.transports.base import BATCH_DATAGRAMS_MAX, Endpoint
+from overlay.transports.link_watch import LinkWatch
+from overlay.transports.socket_options import Binding
+from overlay.transports.udp import UdpListener
+from overlay.util.address import explain_bind_error
+
+ROUTE_TAG_BYTES = 8
+MEMBERS_MAX = 4096
+
+# What a train may send to a listener, by its first byte, and how short each can be.
+_BYTES_MIN = {
+    wire.KEY_DISCOVER: DISCOVER_BYTES_MIN,
+    wire.CERTIFICATE_REQUEST: wire.ADDRESSED.size,
+    **dict.fromkeys(range(wire.DISCOVER, wire.NODE_GOODBYE + 1), wire.SEALED_BYTES),
+}
+
+
+def is_plausible(frame: bytes) -> bool:
+    most = wire.DATAGRAM_BYTES_MAX
+    return bool(frame) and _BYTES_MIN.get(frame[0], most + 1) <= len(frame) <= most
+
+
+class Gateway:
+    beacon_interval_s = 0.25
+
+    def __init__(self, config: GatewayConfig) -> None:
+        self.id = os.urandom(ID_BYTES)
+        self.name = config.name
+        self.counters: Counter[str] = Counter()
+        self.served = False
+        self._config = config
+        self._channels = channels = Channels(config.wayside)
+        self.subscriptions: Sequence[bytes] = (channels.claims, channels.frames_for(self.id))
+        tls, servers = tls_context(config.source, config.redis), len(config.redis.addresses)
+        self.connections = [Connection(self, each, config.redis, tls) for each in range(servers)]
+        self._following = Following(servers)
+        self._holder: bytes | None = None
+        self._secret = os.urandom(32)
+        self._links = LinkWatch()
+        self._listeners: list[Endpoint] = []
+        # For each QUIC listener, where sealed frames have gone: it must not evict those.
+        self._members: dict[int, OrderedDict[Hashable, None]] = {}
+        self._answers: deque[Item] = deque(maxlen=QUEUE_FRAMES_MAX)
+        self._writer = trio.lowlevel.ParkingLot()
+
+    async def open(self, cleanup: ExitStack) -> None:
+        """Raises ConfigError if it cannot listen."""
+        for listen in self._config.listens:
+            self._listeners.append(await self._open_listener(listen, cleanup))
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            for index, listener in enumerate(self._listeners):
+                nursery.start_soon(listener.watch, partial(self._read, index))
+            for connection in self.connections:
+                nursery.start_soon(connection.run)
+            nursery.start_soon(self._links.run)
+            while True:
+                if not self._answers:
+                    await self._writer.park()
+                for _ in range(min(len(self._answers), BATCH_DATAGRAMS_MAX)):
+                    self._write(*self._answers.popleft()[1:])
+                if self._answers:
+                    await trio.lowlevel.checkpoint()
+
+    def beacon(self) -> tuple[bytes, Message]:
+        return self._channels.presence, Presence(self.id, self._following.term, self.name)
+
+    def hear(self, server: int, message: Message) -> None:
+        now_s = trio.current_time()
+        if isinstance(message, Claim):
+            self._following.hear(now_s, server, message)
+            self._review()
+        elif isinstance(message, Batch):
+            if message.sender != self._following.holder(now_s):
+                self.counters["frames_fenced"] += len(message.items)
+                return
+            if (excess := len(self._answers) + len(message.items) - QUEUE_FRAMES_MAX) > 0:
+                self.counters["redis_receive_overflows"] += excess
+            self.counters["redis_frames_received"] += len(message.items)
+            self._answers.extend(message.items)
+            self._writer.unpark()
+
+    def round_trip(self, server: int) -> None:
+        self._review()
+
+    def disconnected(self, server: int) -> None:
+        self._following.disconnected(server)
+        self._review()
+
+    async def _open_listener(self, listen: ListenConfig, cleanup: ExitStack) -> Endpoint:
+        binding = Binding(listen.interface, dscp=listen.dscp or 0)
+        udp = UdpListener(self.counters, binding=binding, links=self._links)
+        cleanup.callback(udp.close)
+        try:
+            await udp.open(listen.address)
+        except OSError as error:
+            cause = explain_bind_error(listen.address, error)
+            fail(self._config.source, f'[[listen]] "{listen.name}" {cause}')
+        if not udp.listening:
+            interface = listen.interface
+            log_warning(self.name, "interface_awaited", listen=listen.name, interface=interface)
+        if listen.transport != "quic":
+            return udp
+        from overlay.transports.quic.listener import QuicListener  # an extra
+
+        members = self._members[len(self._listeners)] = OrderedDict()
+        quic = QuicListener(udp, self.counters, members.keys)
+        cleanup.callback(quic.close)
+        return quic
+
+    def _review(self) -> None:
+        holder = self._following.holder(trio.current_time())
+        if holder != self._holder:
+            self._holder, self.served = holder, holder is not None
+            if holder:
+                log_info(self.name, "control_server_up", term=self._following.term)
+            else:
+                log_warning(self.name, "control_server_down")
+
+    def _read(self, listener: int) -> None:
+        batch = self._listeners[listener].read()
+        holder = self._following.holder(trio.current_time())
+        if holder is None:
+            self.counters["redis_frames_unserved"] += len(batch)
+            return
+        send = self.connections[self._following.server()].send
+        channel = self._channels.frames_for(holder)
+        for frame, source in batch:
+            if is_plausible(frame):
+                note = msgspec.msgpack.encode((listener, source))
+                send(channel, (cast(tuple[Any, ...], source)[0], self._tag(note) + note, frame))
+            else:
+                self.counters["frames_malformed"] += 1
+
+    def _tag(self, note: bytes) -> bytes:
+        """So that nobody with access to Redis can make us send where no datagram came from."""
+        return blake2s(note, key=self._secret, digest_size=ROUTE_TAG_BYTES).digest()
+
+    def _write(self, route: bytes, frame: bytes) -> None:
+        note = route[ROUTE_TAG_BYTES:]
+        if not hmac.compare_digest(route[:ROUTE_TAG_BYTES], self._tag(note)):
+            self.counters["redis_malformed"] += 1
+            return
+        listener, parts = msgspec.msgpack.decode(note)
+        source = tuple(parts)
+        members = self._members.get(listener)
+        if members is not None and frame[0] >= wire.DISCOVER:
+            members[source] = None
+            members.move_to_end(source)
+            if len(members) > MEMBERS_MAX:
+                members.popitem(last=False)
+        self._listeners[listener].write(frame, source)

@@ -1,0 +1,105 @@
+"""Which control server answers the trains. No I/O and no clock.
+
+The holder repeats its claim on every Redis server. A standby takes over once more than half of
+them have carried no claim for the length of the lease, and the holder answers only while it
+reaches at least half. Those two sets always share a server. A key with an expiry would not do:
+a Redis that restarts forgets it, and a standby would then displace a healthy holder.
+"""
+
+import math
+
+from overlay.cluster.messages import Claim, Presence
+
+CLAIM_INTERVAL_S = 0.05
+# A server on which claims have stopped for this long is avoided. It is half of a train's
+# default detection time, so that trains need not notice.
+SUSPECT_S = 3 * CLAIM_INTERVAL_S
+# After an outage, the holder may need this much longer than a standby to connect again.
+REJOIN_ROUNDS = round(2.0 / CLAIM_INTERVAL_S)
+
+
+class Lease:
+    """A control server's view.
+
+    A standby measures silence in its own round trips to Redis, not by the clock. So neither a
+    stalled Redis nor a pause of the standby looks like the death of the holder.
+    """
+
+    def __init__(self, own_id: bytes, servers: int, lease_ms: int) -> None:
+        self._id = own_id
+        self._lease_ms = lease_ms
+        self._rounds = math.ceil(lease_ms / 1000 / CLAIM_INTERVAL_S)
+        self._quiet_rounds = [0] * servers
+        self._up: set[int] = set()
+        self._term = 0
+        self._claim: Claim | None = None
+        self.lost = False
+
+    @property
+    def taken(self) -> bool:
+        return self._claim is not None
+
+    @property
+    def may_answer(self) -> bool:
+        return self.taken and not self.lost and 2 * len(self._up) >= len(self._quiet_rounds)
+
+    def beacon(self) -> Claim | Presence:
+        if self._claim and self.may_answer:
+            return self._claim
+        return Presence(self._id, self._term)
+
+    def release(self) -> Claim | None:
+        claim = Claim(self._id, self._claim.term, 0) if self._claim and self.may_answer else None
+        self.lost = True
+        return claim
+
+    def hear(self, message: Claim | Presence) -> None:
+        self._term = max(self._term, message.term)
+        if not isinstance(message, Claim):
+            return
+        if self._claim:
+            self.lost |= message.lease_ms > 0 and message.rank > self._claim.rank
+        else:
+            self._quiet_rounds = [0 if message.lease_ms else self._rounds] * len(self._quiet_rounds)
+
+    def round_trip(self, server: int) -> None:
+        """That server has confirmed a beacon, so we have heard all that it carried before."""
+        self._up.add(server)
+        self._quiet_rounds[server] += 1
+        quiet = sum(self._quiet_rounds[each] > self._rounds for each in self._up)
+        if not self._claim and 2 * quiet > len(self._quiet_rounds):
+            self._claim = Claim(self._id, self._term + 1, self._lease_ms)
+
+    def disconnected(self, server: int) -> None:
+        self._up.discard(server)
+        self._quiet_rounds[server] = -REJOIN_ROUNDS if self._term else 0
+
+
+class Following:
+    """A gateway's view. It serves one control server at a time, whatever they believe."""
+
+    def __init__(self, servers: int) -> None:
+        self.term = 0
+        self._claim: Claim | None = None
+        self._until_s = -math.inf
+        self._heard_s = [-math.inf] * servers
+
+    def holder(self, now_s: float) -> bytes | None:
+        return self._claim.sender if self._claim and now_s < self._until_s else None
+
+    def hear(self, now_s: float, server: int, claim: Claim) -> None:
+        self.term = max(self.term, claim.term)
+        if self._claim and claim.sender != self._claim.sender:
+            if now_s < self._until_s and claim.rank < self._claim.rank:
+                return
+            self._heard_s = [-math.inf] * len(self._heard_s)
+        self._claim, self._until_s = claim, now_s + claim.lease_ms / 1000
+        self._heard_s[server] = now_s
+
+    def disconnected(self, server: int) -> None:
+        self._heard_s[server] = -math.inf
+
+    def server(self) -> int:
+        """The first on which the holder's claims keep up with those on the others."""
+        recent_s = max(self._heard_s) - SUSPECT_S
+        return next(index for index, heard_s in enumerate(self._heard_s) if heard_s >= recent_s)

@@ -1,0 +1,1 @@
+"""Certificates, key agreement, encryption and replay protection."""

@@ -1,0 +1,1 @@
+"""Delivers each message once, whole and fresh, whichever paths carry it."""

@@ -1,0 +1,1 @@
+"""The two ends of the Noise handshake, and the defence against floods of them."""

@@ -1,0 +1,1 @@
+"""Decides which paths are joined, which carry messages, and which one is active."""

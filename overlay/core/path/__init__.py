@@ -1,0 +1,1 @@
+"""One way to a peer: its state, its timers, its address and its losses."""

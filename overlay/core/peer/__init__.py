@@ -1,0 +1,1 @@
+"""Peers: the table that finds them, and what this node keeps for each one."""

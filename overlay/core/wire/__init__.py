@@ -1,0 +1,1 @@
+"""Byte layouts. Nothing here knows a session or a peer."""

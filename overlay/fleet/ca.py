@@ -1,0 +1,146 @@
+"""A certificate's life after `overlay init`: revoking, renewing, requesting and signing."""
+
+import os
+import shlex
+import time
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
+from overlay.config import keyfiles
+from overlay.config.table import ConfigError, fail
+from overlay.core.crypto.identity import Member, Role, public_key_of
+from overlay.fleet.create import new_train_toml
+from overlay.fleet.files import replace_files
+from overlay.fleet.register import (
+    VALID_DAYS,
+    Register,
+    certificate_files,
+    checked_name,
+    issue,
+    open_register,
+)
+from overlay.fleet.request import REQUEST_SUFFIX, Request
+
+
+def revoke(folder: Path, name: str, *, superseded: bool = False) -> int:
+    """Revoke the certificates of `name`, or all but the newest. Returns how many were good."""
+    with open_register(folder) as register:
+        history, revoked = register.known_history(name), register.revoked()
+        serials = {member.serial for member in (history[:-1] if superseded else history)}
+        if added := serials - revoked.keys():
+            now_s = int(time.time())
+            der = register.issuer.revoke(revoked | dict.fromkeys(added, now_s), now_s=now_s)
+            text = keyfiles.pem(keyfiles.REVOCATIONS_LABEL, der)
+            # Half, so that nodes still read it after an editor has saved it as UTF-16.
+            if len(text) > keyfiles.REVOCATIONS_BYTES_MAX // 2:
+                fail(str(folder / keyfiles.REVOCATIONS), "the list is full. Make a new fleet.")
+            _replace(folder, [(keyfiles.REVOCATIONS, text)])
+        return len(added)
+
+
+def renew(folder: Path, name: str, *, new_key: bool = False, days: int = VALID_DAYS) -> Member:
+    with open_register(folder) as register:
+        history = register.known_history(name)
+        latest, key_name = history[-1], f"{name}.key"
+        public_key, before, after = latest.public_key, [], []
+        if new_key:
+            key = X25519PrivateKey.generate().private_bytes_raw()
+            public_key = public_key_of(key)
+            # The file holds both keys while the certificate changes, so a crash leaves a pair.
+            before = [(key_name, _keys_pem([key, *_read_keys(folder / key_name, lenient=True)]))]
+            after = [(key_name, _keys_pem([key]))]
+        advice = command_line("renew", folder, name, "--new-key")
+        _refuse_revoked_key(register, history, public_key, advice)
+        member = issue(register.issuer, name, latest.role, public_key, days=days, after=latest)
+        _replace(folder, [*before, *certificate_files(member).items(), *after])
+        return member
+
+
+def make_request(folder: Path, name: str, *, new_key: bool = False) -> Request:
+    """Ask for a certificate for the newest key in `NAME.key`, which is made if there is none."""
+    key_name = f"{checked_name(name)}.key"
+    keys, files = _read_keys(folder / key_name), []
+    if new_key or not keys:
+        keys = [X25519PrivateKey.generate().private_bytes_raw(), *_still_needed(folder, name, keys)]
+        files.append((key_name, _keys_pem(keys)))
+        if len(files[0][1]) > keyfiles.PEM_BYTES_MAX // 2:
+            fail(str(folder / key_name), "too many of its keys await a certificate. Sign one.")
+    request = Request(name, public_key_of(keys[0]))
+    _replace(folder, [*files, (name + REQUEST_SUFFIX, request.pem())])
+    return request
+
+
+def sign(
+    folder: Path, request: Request, *, renewal: bool = False, days: int = VALID_DAYS
+) -> Member:
+    """A request cannot choose its role: a new name is a train, and a known one stays what it is."""
+    with open_register(folder) as register:
+        name, history = request.name, register.history(request.name)
+        latest = history[-1] if history else None
+        if latest and not renewal:
+            fail(
+                str(folder),
+                f"the {latest.role} {name} already has a certificate. If the request really "
+                "comes from it, add --renew. Otherwise ask for a request with another name.",
+            )
+        advice = f"overlay request {name} --new-key"
+        _refuse_revoked_key(register, history, request.public_key, advice)
+        role = latest.role if latest else Role.TRAIN
+        member = issue(register.issuer, name, role, request.public_key, days=days, after=latest)
+        files = certificate_files(member)
+        if not latest and os.path.lexists(folder / f"{name}.crt"):
+            fail(str(folder / f"{name}.crt"), "already exists. Move it, or choose another name.")
+        if not latest and not os.path.lexists(folder / f"{name}.toml"):
+            files[f"{name}.toml"] = new_train_toml(register, member)
+        _replace(folder, files.items())
+        return member
+
+
+def command_line(verb: str, folder: Path, *words: str) -> str:
+    """For the user to paste, in the directory that they are in."""
+    return shlex.join(["overlay", verb, *[str(folder)] * (folder != Path()), *words])
+
+
+def _refuse_revoked_key(
+    register: Register, history: Sequence[Member], public_key: bytes, command: str
+) -> None:
+    """A key is done with once the last certificate for it is revoked."""
+    holders = [member for member in history if member.public_key == public_key]
+    if holders and holders[-1].serial in register.revoked():
+        fail(
+            str(register.folder),
+            f"this key of {holders[-1].name} is revoked, and may be in other hands. "
+            f"To admit the node again, use `{command}`.",
+        )
+
+
+def _still_needed(folder: Path, name: str, keys: list[bytes]) -> list[bytes]:
+    """The key in use, and any newer one, whose certificate may be on its way."""
+    try:
+        authority = keyfiles.read_authority(folder / keyfiles.AUTHORITY_CERTIFICATE)
+        member = keyfiles.read_member(folder / f"{name}.crt", authority)
+        return keys[: [public_key_of(key) for key in keys].index(member.public_key) + 1]
+    except ValueError:
+        return keys
+
+
+def _read_keys(path: Path, *, lenient: bool = False) -> list[bytes]:
+    try:
+        return keyfiles.read_private_keys(path, X25519PrivateKey)
+    except keyfiles.KeyFileError as error:
+        if lenient or not os.path.lexists(path):
+            return []
+        raise ConfigError(f"{error} Restore it, or move it away to get a new key.") from None
+
+
+def _keys_pem(keys: Iterable[bytes]) -> str:
+    return "".join(keyfiles.private_key_pem(X25519PrivateKey.from_private_bytes(k)) for k in keys)
+
+
+def _replace(folder: Path, files: Iterable[tuple[str, str]]) -> None:
+    try:
+        replace_files(folder, files)
+    except OSError as error:
+        fail(str(folder), f"cannot write here: {error.strerror}. The files in use still work.")

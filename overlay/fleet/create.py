@@ -1,0 +1,281 @@
+"""Makes a fleet's directory (authority, keys and configurations), and adds trains to it."""
+
+import os
+import re
+import secrets
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
+from overlay.config import Config, ConfigError, ListenConfig, OverlayConfig, PathConfig, keyfiles
+from overlay.config.chain import CHAIN
+from overlay.config.hop_keys import HOP_KEY_FILE
+from overlay.config.keyfiles import AUTHORITY_CERTIFICATE
+from overlay.config.load import read_document, read_listens, read_overlay, read_paths
+from overlay.config.redis import RedisConfig, check_redis
+from overlay.config.table import fail, show
+from overlay.core.crypto.identity import DAY_S, Identity, Issuer, Member, Role, public_key_of
+from overlay.core.settings import Use
+from overlay.fleet.chain_layout import CHAIN_PORT, ChainLayout
+from overlay.fleet.files import create_files
+from overlay.fleet.gateway_layout import GatewayLayout
+from overlay.fleet.hop_key import new_hop_key, read_hop_key
+from overlay.fleet.register import (
+    AUTHORITY_KEY,
+    BACKDATE_S,
+    Register,
+    certificate_files,
+    issue,
+    open_register,
+)
+from overlay.fleet.templates import gateway_toml, redis_table, relay_toml, train_toml, wayside_toml
+from overlay.util.address import PORT_MAX, Address, ip_of, parse_host
+
+TRAINS_MAX = 10_000
+HOST_DEFAULT = "127.0.0.1"
+PORTS_DEFAULT = (47001, 47002)
+WAYSIDE = "wayside"
+
+_AUTHORITY_VALID_S = 40 * 365 * DAY_S
+_PATH_NAMES = ("wifi", "lte")
+
+
+def init_fleet(
+    directory: str | os.PathLike[str],
+    *,
+    trains: int,
+    host: str = HOST_DEFAULT,
+    ports: Sequence[int] = PORTS_DEFAULT,
+) -> None:
+    """Write `wayside.toml`, `train-1.toml` and so on with their keys, or raise ConfigError."""
+    folder = Path(directory)
+    _check_trains(trains)
+    host = _checked_host(host)
+    listens = _listens_on(host, ports)
+    _make_fleet(folder, wayside_toml(WAYSIDE, listens), [_paths_to(listens, host)] * trains)
+
+
+def init_gateways(directory: str | os.PathLike[str], *, trains: int, layout: GatewayLayout) -> None:
+    """As `init_fleet`, for a wayside behind `gateway-1` and so on."""
+    _check_trains(trains)
+    check_redis("--redis", RedisConfig(layout.redis))
+    hosts = [_checked_host(host) for host in layout.hosts]
+    listens = [_listens_on(host, ports) for host, ports in zip(hosts, layout.ports, strict=True)]
+    ways = [_paths_to(own, host) for own, host in zip(listens, hosts, strict=True)]
+    paths = [
+        [ways[layout.gateway_for(train, path)][path] for path in range(len(_PATH_NAMES))]
+        for train in range(trains)
+    ]
+    gateways = {
+        f"gateway-{number}.toml": gateway_toml(f"gateway-{number}", WAYSIDE, layout.redis, own)
+        for number, own in enumerate(listens, 1)
+    }
+    wayside = wayside_toml(WAYSIDE, ()) + redis_table(layout.redis)
+    _make_fleet(Path(directory), wayside, paths, others=gateways)
+
+
+def _listens_on(host: str, ports: Sequence[int]) -> list[ListenConfig]:
+    if len(ports) != len(_PATH_NAMES) or len({p for p in ports if 0 < p <= PORT_MAX}) != len(ports):
+        raise ConfigError(f"the ports are {show(ports)}. Give two different ones, 1 to {PORT_MAX}.")
+    # A host's own name often resolves to loopback on that host, where no train would find it.
+    listen_host = host if ip_of(host) or host == "localhost" else "0.0.0.0"
+    return [
+        ListenConfig(name, "udp", Address(listen_host, port))
+        for name, port in zip(_PATH_NAMES, ports, strict=True)
+    ]
+
+
+def init_chain(directory: str | os.PathLike[str], *, trains: int, layout: ChainLayout) -> None:
+    """As `init_fleet`, for trains that reach the wayside by `relay-1` and so on."""
+    _check_trains(trains)
+    paths = [[layout.train_path(WAYSIDE, number, trains)] for number in range(1, trains + 1)]
+    relays = [layout.relay(number) for number in range(1, layout.relays + 1)]
+    _make_fleet(Path(directory), wayside_toml(WAYSIDE, layout.wayside()), paths, relays)
+
+
+def _check_trains(trains: int) -> None:
+    if not 1 <= trains <= TRAINS_MAX:
+        raise ConfigError(f"cannot make {trains} trains. Ask for 1 to {TRAINS_MAX}.")
+
+
+def _make_fleet(
+    folder: Path,
+    wayside: str,
+    trains: Sequence[Sequence[PathConfig]],
+    relays: Sequence[Sequence[ListenConfig]] = (),
+    others: Mapping[str, str] | None = None,
+) -> None:
+    if os.path.lexists(folder / AUTHORITY_CERTIFICATE):
+        fail(
+            str(folder),
+            "a fleet already exists here, and its keys are never overwritten. "
+            "Use `overlay add-train`, or choose another directory.",
+        )
+
+    now_s = int(time.time())
+    authority_key = Ed25519PrivateKey.generate()
+    issuer = Issuer.create(
+        f"fleet-{secrets.token_hex(4)}",
+        seed=authority_key.private_bytes_raw(),
+        not_before_s=now_s - BACKDATE_S,
+        not_after_s=now_s + _AUTHORITY_VALID_S,
+    )
+    files = {
+        AUTHORITY_KEY: keyfiles.private_key_pem(authority_key),
+        AUTHORITY_CERTIFICATE: keyfiles.certificate_pem(issuer.authority.der),
+    }
+    files |= _node_files(_enrol(issuer, WAYSIDE, Role.WAYSIDE), wayside)
+    files |= others or {}
+    for number, paths in enumerate(trains, 1):
+        name = f"train-{number}"
+        toml = train_toml(name, OverlayConfig(), paths)
+        files |= _node_files(_enrol(issuer, name, Role.TRAIN), toml)
+    for number, radios in enumerate(relays, 1):
+        name = f"relay-{number}"
+        files |= _node_files(_enrol(issuer, name, Role.RELAY), relay_toml(name, radios))
+    if relays:
+        files[HOP_KEY_FILE] = new_hop_key().pem(issuer.authority.overlay_id)
+    _write(folder, files, "Choose another directory.")
+
+
+def add_train(directory: str | os.PathLike[str], name: str | None = None) -> Path:
+    """Enrol one more train and return its configuration's path. No other file changes."""
+    with open_register(directory) as register:
+        folder = register.folder
+        identity = _enrol_new(register, name, Role.TRAIN)
+        toml = new_train_toml(register, identity.member)
+        _write(folder, _node_files(identity, toml), "Choose another name.")
+    return folder / f"{identity.member.name}.toml"
+
+
+def add_relay(
+    directory: str | os.PathLike[str], name: str | None = None, radios: Sequence[str] = ()
+) -> Path:
+    """Enrol one more relay, with the interfaces `radios` or else like the first relay."""
+    with open_register(directory) as register:
+        folder = register.folder
+        models = [folder / f"relay-{number}.toml" for number in _numbers(register, Role.RELAY)]
+        model = next((file for file in models if file.exists()), None)
+        listens = read_listens(read_document(model)) if model else ()
+        # On loopback each relay has ports of its own, and a copy would stand in the same place.
+        if radios or not listens or not all(listen.interface for listen in listens):
+            if not radios:
+                fail(str(folder), "no relay here names its interfaces. Give them with --radios.")
+            port = listens[0].address.port if listens else CHAIN_PORT
+            listens = ChainLayout(1, port, tuple(radios)).relay(1)
+        identity = _enrol_new(register, name, Role.RELAY)
+        name, hop_key = identity.member.name, read_hop_key(register)
+        Config(str(model or folder), identity, listens=listens, hop_key=hop_key).settings()
+        _write(folder, _node_files(identity, relay_toml(name, listens)), "Choose another name.")
+    return folder / f"{name}.toml"
+
+
+def _enrol_new(register: Register, name: str | None, role: Role) -> Identity:
+    if name is None:
+        # Past the highest number: a gap may be a train whose files have moved on board.
+        name = f"{role}-{max(_numbers(register, role), default=0) + 1}"
+    history = register.history(name)
+    if history and history[-1].serial not in register.revoked():
+        fail(
+            str(register.folder),
+            f"{name} already exists, so nothing was written. "
+            "Choose another name, or use `overlay renew`.",
+        )
+    return _enrol(register.issuer, name, role, history[-1] if history else None)
+
+
+def new_train_toml(register: Register, member: Member) -> str:
+    """The checked configuration of a train that is like the others."""
+    folder, authority = register.folder, register.issuer.authority
+    model = _model_train(folder, _numbers(register, Role.TRAIN))
+    document = read_document(model)
+    overlay = read_overlay(document)
+    paths = read_paths(document) or _paths_to(read_listens(document))
+    # A wayside's good clock says nothing of a train's.
+    trust_clock = "path" in document and document.table("identity").boolean("trust_clock", False)
+    try:
+        peers = tuple(
+            keyfiles.read_member(folder / f"{peer}.crt", authority)
+            for peer in dict.fromkeys(path.peer for path in paths)
+        )
+    except keyfiles.KeyFileError as error:
+        raise ConfigError(f"{error} A train needs the certificate of each path's peer.") from None
+    hop_key = read_hop_key(register) if any(path.transport == CHAIN for path in paths) else None
+    identity = Identity(authority, member, b"", peers)
+    Config(str(model), identity, overlay, paths, hop_key=hop_key).settings()
+    return train_toml(member.name, overlay, paths, trust_clock=trust_clock)
+
+
+def _checked_host(text: str) -> str:
+    try:
+        host = parse_host(text.strip())
+    except ValueError as error:
+        raise ConfigError(
+            f"the host is {show(text)}, but {error} Give the wayside's, without a port."
+        ) from None
+    if Address(host, 0).is_wildcard:
+        raise ConfigError(f"no train can send to {host}. Give an address of the wayside.")
+    return host
+
+
+def _paths_to(listens: Sequence[ListenConfig], host: str | None = None) -> tuple[PathConfig, ...]:
+    return tuple(
+        PathConfig(
+            listen.name,
+            WAYSIDE,
+            listen.transport,
+            Address(host or listen.address.host, listen.address.port),
+            Use.JOIN_ON_FAILURE if index else Use.PRIMARY,
+        )
+        for index, listen in enumerate(listens)
+    )
+
+
+def _numbers(register: Register, role: Role) -> list[int]:
+    names = register.names() | {path.stem for path in register.folder.glob(f"{role}-*")}
+    matches = (re.fullmatch(rf"{role}-([0-9]{{1,9}})", name) for name in names)
+    return sorted({int(match[1]) for match in matches if match})
+
+
+def _model_train(folder: Path, numbers: Sequence[int]) -> Path:
+    """Return the file whose addresses and timings a new train takes."""
+    for number in numbers:
+        if (model := folder / f"train-{number}.toml").exists():
+            return model
+    model = folder / f"{WAYSIDE}.toml"
+    listens = read_listens(read_document(model))
+    if not listens or any(row.address.is_wildcard or row.transport == CHAIN for row in listens):
+        fail(
+            str(model),
+            "it does not say at which host trains reach the wayside. "
+            "Put a copy of train-1.toml beside it, to take the paths from.",
+        )
+    return model
+
+
+def _enrol(issuer: Issuer, name: str, role: Role, after: Member | None = None) -> Identity:
+    private_key = X25519PrivateKey.generate().private_bytes_raw()
+    member = issue(issuer, name, role, public_key_of(private_key), after=after)
+    return Identity(issuer.authority, member, private_key)
+
+
+def _node_files(identity: Identity, toml: str) -> dict[str, str]:
+    name = identity.member.name
+    key = X25519PrivateKey.from_private_bytes(identity.private_key)
+    return {
+        f"{name}.key": keyfiles.private_key_pem(key),
+        **certificate_files(identity.member),
+        f"{name}.toml": toml,
+    }
+
+
+def _write(folder: Path, files: Mapping[str, str], advice_if_taken: str) -> None:
+    try:
+        create_files(folder, files)
+    except FileExistsError as error:
+        fail(str(error.filename), f"already exists, so nothing was written. {advice_if_taken}")
+    except OSError as error:
+        fail(str(error.filename or folder), f"{error.strerror}, so nothing was written.")

@@ -1,0 +1,261 @@
+"""What `overlay check` adds to loading: trouble that depends on this machine, and poor choices."""
+
+import contextlib
+import errno
+import os
+import socket
+import stat
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+from overlay.config import Config, HandoffConfig, ListenConfig, load_config
+from overlay.config.forward import bound_addresses, sent_to_addresses
+from overlay.config.identity import private_key_file
+from overlay.config.load import read_document
+from overlay.config.table import fail, place_of
+from overlay.core.crypto.identity import EXPIRY_WARNING_S
+from overlay.core.settings import Use
+from overlay.fleet.lint_adhoc import adhoc_warnings
+from overlay.fleet.lint_chain import try_radios
+from overlay.observe.monitor import launch
+from overlay.runtime.bindings import refuse_unsupported, rows_of
+from overlay.runtime.spool_file import inspect_spool
+from overlay.transports import socket_options as options
+from overlay.transports.calls import is_group, open_hearing
+from overlay.transports.socket_options import Binding
+from overlay.util.address import Address, explain_bind_error, ip_of
+from overlay.util.textfile import printable
+
+
+@dataclass(frozen=True, slots=True)
+class Findings:
+    config: Config
+    warnings: tuple[str, ...]
+
+
+def check_config(path: str | os.PathLike[str], *, now_s: float) -> Findings:
+    """Raise ConfigError if the node could not start; otherwise return the warnings."""
+    config = load_config(path)
+    refuse_unsupported(config)
+    if config.monitor:
+        launch.refuse_without_extra(config.source)
+    warnings = [
+        *_absent_interfaces(config),
+        *_absent_sources(config),
+        *_blind_wildcards(config),
+        *try_listens(config.source, config.listens, bound_addresses(config)),
+        *_try_monitor(config),
+        *(inspect_spool(config.source, config.spool.file) if config.spool else ()),
+        *_even_redis(config),
+        *adhoc_warnings(config),
+        *try_radios(config),
+        *_unresolved_remotes(config),
+        *_unresolved_programs(config),
+        *_short_lifetimes(config),
+        *_peers_without_primary(config),
+        *_revoked_certificates(config),
+        *_certificate_dates(config, now_s),
+        *_exposed_key(private_key_file(read_document(path).table("identity"))),
+    ]
+    return Findings(config, tuple(printable(warning) for warning in warnings))
+
+
+def summarise_handoff(handoff: HandoffConfig) -> dict[str, object] | None:
+    if handoff == HandoffConfig():
+        return None
+    table = handoff.table
+    return {
+        "paths": handoff.paths,
+        "table": table and {"epoch_ms": table.epoch_ms, "levels_db": table.levels_db},
+        "threshold_db": handoff.threshold_db,
+        "hysteresis_db": handoff.hysteresis_db,
+        "noise_dbm": handoff.noise_dbm,
+    }
+
+
+def describe_handoff(handoff: HandoffConfig) -> str:
+    rule = f"under {handoff.threshold_db:g} dB, with {handoff.hysteresis_db:g} dB of hysteresis"
+    if table := handoff.table:
+        levels = ", ".join(f"{level_db:g}" for level_db in table.levels_db)
+        rule = f"by a table, every {table.epoch_ms} ms, with levels at {levels} dB"
+    what = f"{' and '.join(handoff.paths)} take turns" if handoff.paths else "a path is weak"
+    return f"{what} {rule}; noise is {handoff.noise_dbm:g} dBm"
+
+
+def _absent_interfaces(config: Config) -> Iterator[str]:
+    for place, row in rows_of(config):
+        if row.interface and not options.interface_index(row.interface):
+            yield (
+                f'interface in {place} is "{row.interface}", which this machine does not have '
+                "now. The node would wait for it. Check the name against `ip link`."
+            )
+
+
+def _absent_sources(config: Config) -> Iterator[str]:
+    for index, path in enumerate(config.paths):
+        if ip := ip_of(path.source or ""):
+            family = socket.AF_INET if ip.version == 4 else socket.AF_INET6
+            try:
+                options.open_outgoing(family, Binding(source=path.source)).close()
+            except OSError:
+                yield (
+                    f'source in {place_of("path", index, path.name)} is "{path.source}", which '
+                    "is not an address of this machine now. The path would be down until it is."
+                )
+
+
+def _blind_wildcards(config: Config) -> Iterator[str]:
+    for index, listen in enumerate(config.listens):
+        wildcard = listen.transport != "chain" and listen.address.is_wildcard
+        if wildcard and not options.has_packet_info():
+            yield (
+                f'address in {place_of("listen", index, listen.name)} is "{listen.address}", and '
+                "this system may answer from another address than a train wrote to. "
+                "If the machine has several, give each a [[listen]] of its own."
+            )
+
+
+def _even_redis(config: Config) -> Iterator[str]:
+    if config.redis and len(config.redis.addresses) == 2:
+        yield (
+            "address in [redis] has two servers, so no control server can start or take over "
+            "while one of them is away. Use three."
+        )
+
+
+def try_listens(
+    source: str, rows: Iterable[ListenConfig], others: Iterable[tuple[str, Address]] = ()
+) -> Iterator[str]:
+    listens = [
+        (place_of("listen", index, listen.name), listen.address, listen.interface, listen.transport)
+        for index, listen in enumerate(rows)
+        if listen.transport != "chain"
+    ]
+    listens += [(f"{place}:", address, None, "udp") for place, address in others]
+    # All are held at once, so that 0.0.0.0 is seen to clash with one address on the same port.
+    with contextlib.ExitStack() as sockets:
+        for place, address, interface, transport in listens:
+            open_socket = open_hearing if transport == "adhoc" else options.open_socket
+            host = address.host.partition("%")[0] if is_group(address.host) else address.host
+            try:
+                family, target = _resolve(Address(host, address.port))
+                if not interface or options.interface_index(interface):
+                    binding = Binding(interface)
+                    sockets.enter_context(open_socket(family, target, binding))
+            except OSError as error:
+                yield _cannot_bind(source, place, address, error)
+
+
+def _try_monitor(config: Config) -> Iterator[str]:
+    if config.monitor:
+        address = config.monitor.address
+        try:
+            launch.open_port(address, *_resolve(address)).close()
+        except OSError as error:
+            yield _cannot_bind(config.source, "address in [monitor]:", address, error)
+
+
+def _cannot_bind(source: str, place: str, address: Address, error: OSError) -> str:
+    """A warning, or for a port in use an error."""
+    problem = f"{place} {explain_bind_error(address, error)}"
+    if error.errno == errno.EADDRINUSE:
+        fail(source, problem)
+    return f"{problem} Ignore this if the file is for another machine."
+
+
+def _unresolved_remotes(config: Config) -> Iterator[str]:
+    for index, path in enumerate(config.paths):
+        for remote in path.remotes:
+            try:
+                _resolve(remote)
+            except OSError:
+                yield (
+                    f'remote in {place_of("path", index, path.name)} is "{remote}", which this '
+                    "machine cannot resolve. Correct it, or use an IP address."
+                )
+
+
+def _unresolved_programs(config: Config) -> Iterator[str]:
+    for place, address in sent_to_addresses(config):
+        try:
+            _resolve(address)
+        except OSError:
+            yield (
+                f'{place} is "{address}", which this machine cannot resolve, so `overlay run` '
+                "would not start here. Correct it, or use an IP address."
+            )
+
+
+def _resolve(address: Address) -> tuple[socket.AddressFamily, tuple[object, ...]]:
+    found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM)
+    # IPv4 first, as a node chooses.
+    family, *_, target = min(found, key=lambda row: row[0] != socket.AF_INET)
+    return family, target
+
+
+def _short_lifetimes(config: Config) -> Iterator[str]:
+    paths = config.settings().paths
+    # A backup may have a slow heartbeat to save data: a switchover waits only for the primaries.
+    watched = [path for path in paths if path.use is Use.PRIMARY] or paths
+    detection_ms = {
+        f'[[path]] "{path.name}"': path.heartbeat_ms * path.misses for path in watched
+    } or {
+        # A wayside learns its trains' timing only as they join.
+        f"a train at heartbeat_ms = {config.overlay.heartbeat_ms}": (
+            config.overlay.heartbeat_ms * config.overlay.misses
+        )
+    }
+    slowest = max(detection_ms, key=detection_ms.__getitem__)
+    if config.overlay.lifetime_ms <= detection_ms[slowest]:
+        yield (
+            f"lifetime_ms is {config.overlay.lifetime_ms}, but the detection time of {slowest} is "
+            f"{detection_ms[slowest]} ms (heartbeat_ms * misses), so messages would expire before "
+            f"a switchover could rescue them. Raise lifetime_ms above {detection_ms[slowest]} plus "
+            "four round trips of the backup, or lower heartbeat_ms."
+        )
+
+
+def _peers_without_primary(config: Config) -> Iterator[str]:
+    for peer in dict.fromkeys(path.peer for path in config.paths):
+        backups = {path.use for path in config.paths if path.peer == peer}
+        if Use.PRIMARY not in backups and backups != {Use.COMPLETE_REDUNDANCY}:
+            yield (
+                f"no path to {peer} is a primary, so its backups would carry messages all the "
+                'time. Set use = "primary" on one.'
+            )
+
+
+def _revoked_certificates(config: Config) -> Iterator[str]:
+    for member in (config.identity.member, *config.identity.peers):
+        if member.serial in config.identity.revoked:
+            yield (
+                f"the certificate of {member.name} is revoked. Put its newest one here, "
+                f"or make one with `overlay renew {member.name} --new-key`."
+            )
+
+
+def _certificate_dates(config: Config, now_s: float) -> Iterator[str]:
+    for member in (config.identity.member, *config.identity.peers):
+        if now_s < member.not_before_s:
+            problem = (
+                f"is not valid until {date_of(member.not_before_s)}. Check this machine's clock"
+            )
+        elif now_s > member.not_after_s - EXPIRY_WARNING_S:
+            problem = f"is valid only until {date_of(member.not_after_s)}. Use `overlay renew`"
+        else:
+            continue
+        yield (
+            f"the certificate of {member.name} {problem}: "
+            "nodes with trust_clock = true refuse it outside its dates."
+        )
+
+
+def date_of(time_s: int) -> str:
+    return datetime.fromtimestamp(time_s, UTC).date().isoformat()
+
+
+def _exposed_key(key_file: Path) -> Iterator[str]:
+    if os.name == "posix" and key_file.stat().st_mode & (stat.S_IRWXG | stat.S_IRWXO):
+        yield f"other users have access to the private key {key_file}. Run `chmod 600` on it."

@@ -1,0 +1,115 @@
+"""The authority's directory: its key, a copy of all that it has signed, and what it has revoked."""
+
+import glob
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from overlay.config import keyfiles
+from overlay.config.table import ConfigError, fail, show, suggest
+from overlay.core.crypto.identity import DAY_S, IdentityError, Issuer, Member, Role, check_name
+
+AUTHORITY_KEY = "authority.key"
+ISSUED = "issued"
+VALID_DAYS = 10 * 365
+# Certificates start early, for nodes whose clock or time zone is behind this machine's.
+BACKDATE_S = DAY_S
+
+
+def checked_name(name: str) -> str:
+    try:
+        check_name(name)
+    except IdentityError as error:
+        raise ConfigError(str(error)) from None
+    if name.lower() == Path(AUTHORITY_KEY).stem:
+        raise ConfigError(f"{show(name)} names the authority's own files. Name a node.")
+    return name
+
+
+def issue(
+    issuer: Issuer,
+    name: str,
+    role: Role,
+    public_key: bytes,
+    *,
+    days: int = VALID_DAYS,
+    after: Member | None = None,
+) -> Member:
+    now_s = int(time.time())
+    # Nodes tell the newer of two certificates by its start, whatever this clock has done since.
+    start_s = max(now_s - BACKDATE_S, after.not_before_s + 1 if after else 0)
+    return issuer.issue(
+        name,
+        role,
+        public_key,
+        serial=x509.random_serial_number(),
+        not_before_s=start_s,
+        not_after_s=max(now_s, start_s) + days * DAY_S,
+    )
+
+
+def certificate_files(member: Member) -> dict[str, str]:
+    """The record comes first, so that no certificate exists which could not be revoked."""
+    pem = keyfiles.certificate_pem(member.der)
+    return {f"{ISSUED}/{member.name}.{member.serial:x}.crt": pem, f"{member.name}.crt": pem}
+
+
+class Register:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        try:
+            authority = keyfiles.read_authority(folder / keyfiles.AUTHORITY_CERTIFICATE)
+            seed = keyfiles.read_private_keys(folder / AUTHORITY_KEY, Ed25519PrivateKey)[0]
+            self.issuer = Issuer(authority, seed)
+        except keyfiles.KeyFileError as error:
+            raise ConfigError(f"{error} Name the directory that `overlay init` made.") from None
+        except IdentityError as error:
+            fail(str(folder / AUTHORITY_KEY), f"{error}. Restore the key that was made with it.")
+
+    def names(self) -> set[str]:
+        return {path.stem.rpartition(".")[0] for path in (self.folder / ISSUED).glob("*.crt")}
+
+    def history(self, name: str) -> list[Member]:
+        """Every certificate of that name, oldest first."""
+        members = set()
+        for path in (self.folder / ISSUED).glob(f"{glob.escape(checked_name(name))}.*.crt"):
+            try:
+                members.add(keyfiles.read_member(path, self.issuer.authority))
+            except keyfiles.KeyFileError as error:
+                raise ConfigError(f"{error} Restore it from a backup.") from None
+        # This one may have moved on board, or be what a renewal is to repair.
+        with suppress(keyfiles.KeyFileError):
+            members.add(keyfiles.read_member(self.folder / f"{name}.crt", self.issuer.authority))
+        named = (member for member in members if member.name == name)
+        return sorted(named, key=lambda member: (member.not_before_s, member.serial))
+
+    def known_history(self, name: str) -> list[Member]:
+        if not (history := self.history(name)):
+            advice = suggest(name, sorted(self.names())) or f" The names are in {ISSUED}/."
+            fail(str(self.folder), f"no certificate was issued to {show(name)}.{advice}")
+        return history
+
+    def revoked(self) -> dict[int, int]:
+        path = self.folder / keyfiles.REVOCATIONS
+        try:
+            return keyfiles.read_revocations(path, self.issuer.authority, optional=True)
+        except keyfiles.KeyFileError as error:
+            raise ConfigError(f"{error} Restore it from a backup or from the wayside.") from None
+
+
+@contextmanager
+def open_register(folder: str | os.PathLike[str]) -> Iterator[Register]:
+    """One command at a time, or one of two revocations could be lost."""
+    register = Register(Path(folder))
+    with (register.folder / AUTHORITY_KEY).open("rb") as file:
+        if sys.platform != "win32":
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX)
+        yield register

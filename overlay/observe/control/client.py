@@ -1,0 +1,102 @@
+"""Finds the node that runs a configuration, and asks it."""
+
+import os
+import socket
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TypeVar
+
+import msgspec
+
+from overlay.observe.control import location as place
+from overlay.observe.control.messages import PING_S_MAX, VERSION, End, Refused, Request
+from overlay.util.textfile import printable
+
+SILENCE_S_MAX = 10
+
+T = TypeVar("T")
+
+
+class Unreachable(Exception):
+    """No node answers. The message says what to try."""
+
+
+def ask(
+    config: Path, pid: int | None, command: str, path: str | None = None, *, force: bool = False
+) -> list[bytes]:
+    """The lines of the answer. Raises Unreachable and Refused."""
+    if path is not None:
+        path = printable(path)  # JSON cannot hold the bytes of another encoding
+    silence_s = SILENCE_S_MAX + (PING_S_MAX if command in ("ping", "disable") else 0)
+    with ExitStack() as cleanup:
+        connection = _connect(config, pid, cleanup)
+        connection.settimeout(silence_s)
+        lines: list[bytes] = []
+        try:
+            connection.sendall(msgspec.json.encode(Request(VERSION, command, path, force)) + b"\n")
+            for line in cleanup.enter_context(connection.makefile("rb")):
+                if line.startswith(b'{"end":true') and line.endswith(b"\n"):
+                    if refused := decode(line, End).refused:
+                        raise Refused(refused)
+                    return lines
+                lines.append(line)
+        except TimeoutError:
+            raise Unreachable(
+                f"the node has not answered for {silence_s} s: it is paused, or its program "
+                "blocks it. It may still carry this command out."
+            ) from None
+        except OSError:
+            pass
+    raise Unreachable("the node broke off its answer: it has stopped, or is busy. Try again.")
+
+
+def decode(line: bytes, kind: type[T]) -> T:
+    try:
+        return msgspec.json.decode(line, type=kind)
+    except msgspec.DecodeError as error:
+        raise Unreachable(
+            f"the node's answer cannot be read ({error}). Use the command of the node's release."
+        ) from None
+
+
+def _connect(config: Path, pid: int | None, cleanup: ExitStack) -> socket.socket:
+    if not place.supported():
+        raise Refused("this system has no Unix sockets. Set [monitor], and read its /status.")
+    live: dict[int | None, socket.socket] = {}
+    for path in place.sockets_of(config):
+        if pid not in (None, place.pid_of(path)):
+            continue
+        connection = cleanup.enter_context(socket.socket(socket.AF_UNIX))
+        connection.settimeout(SILENCE_S_MAX)
+        try:
+            connection.connect(os.fspath(path))
+        except (ConnectionRefusedError, FileNotFoundError):
+            continue  # left by a node that was killed
+        except (BlockingIOError, TimeoutError):
+            raise Unreachable(
+                f"the node, process {place.pid_of(path)}, takes no connection: it is paused, "
+                "or its program blocks it."
+            ) from None
+        except OSError as error:
+            raise Unreachable(f"{path} cannot be opened: {error.strerror or error}.") from None
+        if live.setdefault(place.pid_of(path), connection) is not connection:
+            raise Refused("one process runs several nodes from this file. Give each its own.")
+    if len(live) > 1:
+        pids = ", ".join(map(str, live))
+        raise Refused(f"{len(live)} nodes run from this file. Choose one with --pid: {pids}.")
+    if live:
+        return live.popitem()[1]
+    # Only now: a node goes on running when its file is broken or gone.
+    if os.path.isdir(config):
+        raise Refused("this is a directory. Name the node's .toml file in it.")
+    try:
+        config.stat()
+    except PermissionError:
+        pass
+    except OSError:
+        raise Refused("no such file. Name the file that the node was started with.") from None
+    which = "no node" if pid is None else f"no node in process {pid}"
+    raise Unreachable(
+        f"{which} is running from this file. If it runs as another user, run this as that user, "
+        "or with sudo. If it has logged control_unavailable, that line says why."
+    )

@@ -1,0 +1,151 @@
+"""What a node does for each request. Long answers come in slices, so that polls pass between."""
+
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection
+from typing import Protocol
+
+import msgspec
+import trio
+
+from overlay.core.engine import Engine
+from overlay.core.events import Event, PathState, PathTested
+from overlay.core.units import SECOND
+from overlay.observe.control import messages
+from overlay.observe.control.messages import RecordingHead, Refused, Request, ServiceSet, Tested
+from overlay.observe.log import log_warning
+from overlay.observe.recorder import WINDOW_S, Recorder, tally_entry
+from overlay.observe.status import node_status, peer_slices
+
+SLICE_EVENTS = 256
+
+Send = Callable[[bytes], Awaitable[None]]
+
+_lines = msgspec.json.Encoder().encode_lines
+
+
+class Driver(Protocol):
+    """What the admin socket needs of whatever drives the engine."""
+
+    engine: Engine
+    on_sockets: bool  # False in the simulator
+
+    def now(self) -> int: ...
+
+    def flush(self, now: int) -> None: ...
+
+
+class Commands:
+    def __init__(
+        self, driver: Driver, recorder: Recorder, events: Callable[[], AsyncIterator[Event]]
+    ) -> None:
+        self._driver, self._engine = driver, driver.engine
+        self._recorder, self._events = recorder, events
+        self.node = driver.engine.context.identity.member.name
+
+    async def answer(self, request: Request, send: Send) -> None:
+        """Raises Refused."""
+        if request.version != messages.VERSION:
+            raise Refused("the node is of another release. Use the command of that release.")
+        match request.command, request.path:
+            case "status", _:
+                await send(_lines([node_status(self._engine)]))
+                async for peers in peer_slices(self._engine, self._driver.now):
+                    await send(_lines([peers]))
+            case "ping", name:
+                await send(_lines(await self._ping(name)))
+            case "disable", str(name):
+                if not request.force:
+                    await self._check_spare(name)
+                await send(_lines([self._set_service(name, in_service=False)]))
+            case "enable", str(name):
+                await send(_lines([self._set_service(name, in_service=True)]))
+            case "events", _:
+                await self._send_recording(send)
+            case _:
+                raise Refused(f"the node has no command {request.command!r}. Upgrade it.")
+
+    async def _ping(self, name: str | None) -> list[Tested]:
+        paths = self._engine.context.settings.paths
+        if not paths:
+            raise Refused(
+                f"{self.node} has no path of its own, since it is the train that joins. Run this "
+                "on the train, or see the joined paths' round trips with `overlay status`."
+            )
+        chosen = [path for path in paths if name in (None, path.name)]
+        if not chosen:
+            known = ", ".join(path.name for path in paths)
+            raise Refused(f"there is no path named {name!r}; this node has: {known}.")
+        # Somebody may be working on that radio, so it stays silent unless it is named.
+        names = [p.name for p in chosen if name or p.name not in self._engine.out_of_service]
+        round_trips_ms = await self._test(names)
+        tests = []
+        for path in chosen:
+            round_trip_ms = round_trips_ms.get(path.name)
+            result = "no-answer" if round_trip_ms is None else "ok"
+            result = result if path.name in names else "out-of-service"
+            tests.append(Tested(path.name, path.peer, path.use, result, round_trip_ms))
+        return tests
+
+    async def _test(self, names: Collection[str], *, one_will_do: bool = False) -> dict[str, float]:
+        """The round trip, in ms, of each path that answers."""
+        events, waiting = self._events(), set(names)
+        round_trips_ms: dict[str, float] = {}
+        for name in names:
+            self._engine.test_path(self._driver.now(), name)
+        self._driver.flush(self._driver.now())
+        with trio.move_on_after(messages.PING_S_MAX):  # a reload may remove a path meanwhile
+            while waiting and not (one_will_do and round_trips_ms):
+                event = await anext(events)
+                if isinstance(event, PathTested) and event.path in waiting:
+                    waiting.remove(event.path)
+                    if event.round_trip_ms is not None:
+                        round_trips_ms[event.path] = event.round_trip_ms
+        return round_trips_ms
+
+    async def _check_spare(self, name: str) -> None:
+        """A cold backup may be dead, so it must answer before traffic is left to it."""
+        engine = self._engine
+        if name in engine.out_of_service:
+            return
+        force = "Add --force to take it out all the same."
+        if engine.would_strand(name):
+            raise Refused(f"{name} is the last one in service, so messages would stop. {force}")
+        peer = next((p.peer for p in engine.context.settings.paths if p.name == name), "")
+        paths = engine.peers[peer].statistics().paths if peer in engine.peers else {}
+        if name not in paths or paths[name].state is not PathState.UP:
+            return
+        others = {other: path for other, path in paths.items() if other != name and path.in_service}
+        if any(path.state is PathState.UP and not path.alarm for path in others.values()):
+            return
+        untried = [other for other, path in others.items() if path.state is not PathState.UP]
+        answered = await self._test(untried, one_will_do=True)
+        if answered.keys() <= engine.out_of_service:  # another command may have come meanwhile
+            raise Refused(
+                f"{name} is the last path that works: nothing comes through "
+                f"{' or '.join(others)}, so messages would stop. {force}"
+            )
+
+    def _set_service(self, name: str, *, in_service: bool) -> ServiceSet:
+        now = self._driver.now()
+        changed = (name in self._engine.out_of_service) == in_service
+        try:
+            self._engine.set_service(now, name, in_service=in_service)
+        except ValueError as error:
+            raise Refused(f"{error}.") from None
+        if changed:
+            what = "path_enabled" if in_service else "path_disabled"
+            log_warning(self.node, what, path=name)
+            self._recorder.note(now, what, {"path": name})
+        self._driver.flush(now)
+        return ServiceSet(self.node, changed)
+
+    async def _send_recording(self, send: Send) -> None:
+        now, recording = self._driver.now(), self._recorder.recording()
+        head = RecordingHead(self.node, now, time.time(), WINDOW_S, recording.dropped)
+        await send(_lines([head]))
+        since_us = now - WINDOW_S * SECOND
+        for start in range(0, max(len(recording.events), len(recording.tallies)), SLICE_EVENTS):
+            part = slice(start, start + SLICE_EVENTS)
+            entries = *recording.events[part], *map(tally_entry, recording.tallies[part])
+            recent = [(at, name, msgspec.Raw(rest)) for at, name, rest in entries if at >= since_us]
+            await send(_lines(recent))

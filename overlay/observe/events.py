@@ -1,0 +1,69 @@
+"""Hands each of a node's events to the log, the recorder and every reader of `events()`."""
+
+import weakref
+from collections import Counter, deque
+from collections.abc import AsyncIterator, Callable
+from typing import Self
+
+import trio
+
+from overlay.core.events import Alarm, Event
+from overlay.core.spool.spool import DAMAGED
+from overlay.observe.log import log_event
+from overlay.observe.recorder import Recorder
+
+# For each reader. Past it the oldest go, counted as `events_dropped`.
+EVENTS_MAX = 16_384
+
+
+class Publisher:
+    def __init__(self, name: str, counters: Counter[str], now: Callable[[], int]) -> None:
+        self._name, self._counters, self._now = name, counters, now
+        self._streams: weakref.WeakSet[_Stream] = weakref.WeakSet()
+        # This alarm comes as the node opens, before most readers can ask.
+        self._damage: list[Event] = []
+        self.recorder = Recorder()
+        # Woken after each batch of events, and at the end.
+        self.changed = trio.lowlevel.ParkingLot()
+        self.closed = False
+
+    def open_stream(self) -> AsyncIterator[Event]:
+        self._streams.add(stream := _Stream(self))
+        stream.waiting.extend(self._damage)
+        return stream
+
+    def publish(self, events: deque[Event]) -> None:
+        """Empties `events`."""
+        while events:
+            event = events.popleft()
+            log_event(self._name, event)
+            self.recorder.record(self._now(), event)
+            if isinstance(event, Alarm) and event.reason == DAMAGED:
+                self._damage = [event]
+            for stream in self._streams:
+                if len(stream.waiting) == EVENTS_MAX:
+                    self._counters["events_dropped"] += 1
+                stream.waiting.append(event)
+        self.changed.unpark_all()
+
+    def close(self) -> None:
+        """Each stream ends once it has been read."""
+        self.closed = True
+        self.changed.unpark_all()
+
+
+class _Stream:
+    def __init__(self, publisher: Publisher) -> None:
+        self._publisher = publisher
+        self.waiting: deque[Event] = deque(maxlen=EVENTS_MAX)
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Event:
+        await trio.lowlevel.checkpoint()
+        while not self.waiting:
+            if self._publisher.closed:
+                raise StopAsyncIteration
+            await self._publisher.changed.park()
+        return self.waiting.popleft()

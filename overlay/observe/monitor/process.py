@@ -1,0 +1,101 @@
+"""The monitor's process. Its arguments are two descriptors: the port, and the line to the node."""
+
+import logging
+import os
+import resource
+import select
+import socket
+import sys
+import threading
+from contextlib import suppress
+
+import trio
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+# Clients past this many wait in the kernel's backlog.
+DESCRIPTORS_MAX = 1024
+# A client that sends no request, or takes no byte of the answer, for so long is dropped.
+CLIENT_S_MAX = 10
+FULL_S_MAX = 60
+
+
+def _end_with_node(line_fd: int) -> None:
+    """At once, however busy or far from started: the node's next run needs the port."""
+    poll = select.poll()
+    poll.register(line_fd, select.POLLHUP)
+    poll.poll()
+    os._exit(0)
+
+
+async def _end_when_full(line_fd: int) -> None:
+    """The last resort, should Hypercorn keep a dropped client's descriptor in some other way."""
+    free_s = trio.current_time()
+    while trio.current_time() - free_s < FULL_S_MAX:
+        await trio.sleep(CLIENT_S_MAX)
+        with suppress(OSError):
+            os.close(os.dup(line_fd))
+            free_s = trio.current_time()
+    os._exit(1)
+
+
+def _bounded(app: ASGIApp) -> ASGIApp:
+    """Ends the two waits in which Hypercorn would hold a client's descriptor for good.
+
+    It waits to send an HTTP/2 answer to a client that has left, and to queue a body that the page
+    does not read.
+    """
+
+    async def discard(receive: Receive) -> None:
+        while True:
+            await receive()
+
+    async def exchange(scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await app(scope, receive, send)
+            return
+        with trio.move_on_after(2 * CLIENT_S_MAX):
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(discard, receive)
+                await app(scope, receive, send)
+                nursery.cancel_scope.cancel()
+
+    return exchange
+
+
+async def _serve_pages(port_fd: int, app: ASGIApp) -> None:
+    from hypercorn.config import Config
+    from hypercorn.trio import serve
+
+    with suppress(AttributeError, OSError), socket.socket(fileno=os.dup(port_fd)) as port:
+        port.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, CLIENT_S_MAX * 1000)
+    config = Config()
+    config.bind, config.backlog = [f"fd://{port_fd}"], DESCRIPTORS_MAX
+    config.keep_alive_timeout = CLIENT_S_MAX
+    config.read_timeout = 2 * CLIENT_S_MAX  # for a body that never comes; it spans the answer too
+    config.include_server_header = False
+    config.errorlog = None
+    await serve(_bounded(app), config)  # type: ignore[arg-type]
+
+
+async def _serve(port_fd: int, line_fd: int) -> None:
+    from overlay.observe.monitor.collector import Collector
+    from overlay.observe.monitor.web import make_app
+
+    collector = Collector(trio.SocketStream(trio.socket.socket(fileno=line_fd)))
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(_serve_pages, port_fd, make_app(collector))
+        nursery.start_soon(_end_when_full, line_fd)
+        await collector.run()
+        os._exit(0)
+
+
+def main(port_fd: int, line_fd: int) -> None:
+    threading.Thread(target=_end_with_node, args=[line_fd], daemon=True).start()
+    logging.disable()  # stderr is the node's log, which no client may fill
+    with suppress(ValueError, OSError):  # the limit is lower already
+        resource.setrlimit(resource.RLIMIT_NOFILE, (DESCRIPTORS_MAX, DESCRIPTORS_MAX))
+    trio.run(_serve, port_fd, line_fd)
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

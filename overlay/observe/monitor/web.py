@@ -1,0 +1,65 @@
+"""The monitor's pages. All are read-only."""
+
+from collections.abc import Awaitable, Callable
+from importlib.resources import files
+
+import msgspec
+from starlette.applications import Starlette
+from starlette.middleware import Middleware
+from starlette.middleware.gzip import GZipMiddleware
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from overlay.observe.monitor.collector import Collector
+from overlay.observe.monitor.history import FLEET
+from overlay.observe.monitor.metrics import CONTENT_TYPE, render_metrics
+from overlay.observe.status import Status
+
+JSON = "application/json"
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'",
+    "X-Content-Type-Options": "nosniff",
+}
+_FILES = {
+    "/": ("index.html", "text/html"),
+    "/dashboard.css": ("dashboard.css", "text/css"),
+    "/dashboard.js": ("dashboard.js", "text/javascript"),
+    "/charts.js": ("charts.js", "text/javascript"),
+    "/icon.svg": ("icon.svg", "image/svg+xml"),
+}
+
+Page = Callable[[Request], Awaitable[Response]]
+
+
+def make_app(collector: Collector) -> Starlette:
+    def live(render: Callable[[Status], bytes], media_type: str) -> Page:
+        async def page(request: Request) -> Response:
+            # Old figures would pass for a healthy node.
+            if (body := await collector.fresh(render)) is None:
+                return Response("The node does not answer.\n", 503, _HEADERS, "text/plain")
+            return Response(body, 200, _HEADERS, media_type)
+
+        return page
+
+    async def history(request: Request) -> Response:
+        view = collector.history.view(request.query_params.get("peer", FLEET))
+        return Response(msgspec.json.encode(view), 200, _HEADERS, JSON)
+
+    routes = [
+        Route("/status", live(msgspec.json.encode, JSON)),
+        Route("/metrics", live(render_metrics, CONTENT_TYPE)),
+        Route("/history", history),
+        *(Route(path, _file(*entry)) for path, entry in _FILES.items()),
+    ]
+    return Starlette(routes=routes, middleware=[Middleware(GZipMiddleware, compresslevel=1)])
+
+
+def _file(name: str, media_type: str) -> Page:
+    body = (files("overlay.observe.monitor") / "static" / name).read_bytes()
+
+    async def page(request: Request) -> Response:
+        return Response(body, 200, _HEADERS, media_type)
+
+    return page

@@ -1,0 +1,140 @@
+"""The status document, which `/status` serves and `overlay status --json` prints.
+
+Within a version, keys are only ever added.
+"""
+
+import time
+from collections.abc import AsyncIterator, Callable, Mapping
+from enum import StrEnum
+
+import msgspec
+import trio
+
+from overlay.core.engine import Engine
+from overlay.core.events import PathState, PathStatistics
+from overlay.core.peer.peer import Peer
+from overlay.core.settings import Use
+
+VERSION = 1
+# Other tasks run between slices, so a poll waits for one slice and never for the whole fleet.
+SLICE_PEERS = 16
+LOSS_DEGRADED = 0.1
+
+
+class Health(StrEnum):
+    """Worst first. Only the monitor says `lost`, of a peer that the node has given up."""
+
+    DOWN = "down"
+    LOST = "lost"
+    LAST_PATH = "last-path"
+    DEGRADED = "degraded"
+    OK = "ok"
+
+
+class LastSwitchover(msgspec.Struct, frozen=True, gc=False):
+    old_path: str
+    new_path: str
+    reason: str
+    ago_s: float
+
+
+class PeerStatus(msgspec.Struct, frozen=True, gc=False):
+    health: Health
+    joined: bool
+    active_path: str | None
+    queued: int
+    switchovers: int
+    last_switchover: LastSwitchover | None
+    certificate_expires_unix_s: int
+    paths: Mapping[str, PathStatistics]
+
+
+class Status(msgspec.Struct, frozen=True):
+    version: int
+    node: str
+    role: str
+    taken_unix_s: float
+    certificate_expires_unix_s: int
+    out_of_service: list[str]
+    counters: dict[str, int]
+    peers: dict[str, PeerStatus]
+
+
+def judge(paths: Mapping[str, PathStatistics]) -> Health:
+    """One path alone is `ok` until another fails: a wayside cannot see a backup that is cold."""
+    up = [path for path in paths.values() if path.state is PathState.UP]
+    if not up:
+        return Health.DOWN
+    on_backup = all(path.use is Use.JOIN_ON_FAILURE for path in up)
+    sound = sum(_sound(path, on_backup) for path in paths.values())
+    if sound <= 1 and (sound < len(paths) or on_backup):
+        return Health.LAST_PATH
+    # A path that a train has left in good order may have been removed for good.
+    left = sum(_left(path) for path in paths.values())
+    poor = any(path.degraded or path.loss >= LOSS_DEGRADED for path in up)
+    poor = poor or on_backup or sound + left < len(paths)
+    return Health.DEGRADED if poor else Health.OK
+
+
+def _sound(path: PathStatistics, on_backup: bool) -> bool:
+    if path.alarm or not path.in_service:
+        return False
+    # A cold backup's state is old news: after a tunnel, the wayside last saw it down.
+    return path.state is PathState.UP or (path.use is Use.JOIN_ON_FAILURE and not on_backup)
+
+
+def _left(path: PathStatistics) -> bool:
+    cold = path.use is Use.JOIN_ON_FAILURE
+    return path.state is PathState.IDLE and path.in_service and not cold
+
+
+def worst_first(peers: Mapping[str, PeerStatus]) -> list[str]:
+    """Among equals, train-2 comes before train-10."""
+    rank = {health: index for index, health in enumerate(Health)}
+    return sorted(peers, key=lambda name: (rank[peers[name].health], len(name), name))
+
+
+def peer_status(peer: Peer, now: int) -> PeerStatus:
+    figures, last = peer.statistics(now), None
+    if (switchover := figures.last_switchover) is not None:
+        ago_s = round(figures.last_switchover_s or 0.0, 3)
+        last = LastSwitchover(switchover.old_path, switchover.new_path, switchover.reason, ago_s)
+    return PeerStatus(
+        judge(figures.paths),
+        figures.joined,
+        figures.active_path,
+        figures.queued,
+        figures.switchovers,
+        last,
+        peer.member.not_after_s,
+        figures.paths,
+    )
+
+
+def node_status(engine: Engine) -> Status:
+    """All but the peers."""
+    member = engine.context.identity.member
+    return Status(
+        VERSION,
+        member.name,
+        member.role.value,
+        round(time.time(), 3),
+        member.not_after_s,
+        sorted(engine.out_of_service),
+        dict(sorted(engine.all_counters().items())),
+        {},
+    )
+
+
+async def peer_slices(
+    engine: Engine, now: Callable[[], int]
+) -> AsyncIterator[dict[str, PeerStatus]]:
+    names = list(engine.peers)
+    for start in range(0, len(names), SLICE_PEERS):
+        await trio.lowlevel.checkpoint()
+        now_us = now()
+        yield {
+            name: peer_status(peer, now_us)
+            for name in names[start : start + SLICE_PEERS]
+            if (peer := engine.peers.get(name)) is not None
+        }

@@ -1,0 +1,1 @@
+"""Runs the core under Trio, with real sockets, files and clocks."""

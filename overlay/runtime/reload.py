@@ -1,0 +1,188 @@
+"""Gives a running node the paths and listeners that its file now holds: all of them, or none."""
+
+import importlib
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Protocol
+
+import trio
+
+from overlay.config import Config, ConfigError, ListenConfig, PathConfig, load_config
+from overlay.config.table import fail
+from overlay.core.engine import Engine
+from overlay.observe.log import log_info, log_warning
+from overlay.runtime.bindings import binding_of, refuse_unsupported
+from overlay.runtime.key_watch import IdentityWatch
+from overlay.runtime.transport_set import Endpoints, Slot
+
+# A network mount may never answer, and the next reload must still get its turn.
+READ_S_MAX = 10.0
+_TRANSPORTS = ("udp", "quic")
+_OVERLAY_KEYS = ("heartbeat_ms", "misses", "dscp", "lifetime_ms", "failback_ms")
+_JUDGED_APART = ("source", "identity", "files", "hop_key", "overlay", "paths", "listens", "handoff")
+
+
+class Running(Protocol):
+    engine: Engine
+
+    def now(self) -> int: ...
+
+    def flush(self, now: int) -> None: ...
+
+    def write_datagrams(self) -> None: ...
+
+
+class Reloader:
+    def __init__(
+        self, driver: Running, config: Config, endpoints: Endpoints, identity: IdentityWatch
+    ) -> None:
+        self._driver, self._config = driver, config
+        self._endpoints, self._identity = endpoints, identity
+        self._file = Path(config.source).absolute()  # the program may change its directory
+        # Removed ones too. The core still holds their trains' addresses, in that socket's form.
+        self._listens = {listen.name: listen for listen in config.listens}
+        self._lock = trio.Lock()
+        self._scopes: set[trio.CancelScope] = set()
+
+    async def reload(self) -> Config:
+        """Returns what runs from now on, or logs and raises ConfigError."""
+        with trio.CancelScope() as scope:
+            self._scopes.add(scope)
+            try:
+                return await self._reload()
+            finally:
+                self._scopes.remove(scope)
+        raise trio.ClosedResourceError("the node has closed")
+
+    def close(self) -> None:
+        """The tasks that reload are the application's, and may outlive the node."""
+        for scope in self._scopes:
+            scope.cancel()
+
+    async def _reload(self) -> Config:
+        node, counters = self._config.identity.member.name, self._driver.engine.counters
+        async with self._lock:
+            old = self._config
+            try:
+                with trio.move_on_after(READ_S_MAX) as reading:
+                    # First, since a mistake in the configuration must not delay a revocation.
+                    await self._identity.look()
+                    new = await trio.to_thread.run_sync(
+                        self._read, abandon_on_cancel=True, limiter=trio.CapacityLimiter(1)
+                    )
+                if reading.cancelled_caught:
+                    fail(old.source, f"it was not read in {READ_S_MAX:g} s. Check its disk.")
+                if need := next(self._restart_needs(old, new), None):
+                    fail(new.source, f"{need} needs a restart. Undo it, or restart the node.")
+                await self._apply(old, new)
+            except ConfigError as error:
+                counters["reloads_refused"] += 1
+                log_warning(node, "reload_refused", problem=str(error))
+                raise
+            self._config = replace(new, source=old.source)
+            counters["reloads"] += 1
+            log_info(node, "reloaded", **_changes(old, new))
+            return self._config
+
+    def _read(self) -> Config:
+        """Blocks."""
+        if self._config.files is None:
+            fail(self._config.source, "this configuration was made in code, and has no file.")
+        config = load_config(self._file)
+        refuse_unsupported(config)
+        # Loading aioquic takes longer than a path's detection time.
+        for rows, module in ((config.paths, "client"), (config.listens, "listener")):
+            if any(row.transport == "quic" for row in rows):
+                importlib.import_module(f"overlay.transports.quic.{module}")
+        return config
+
+    def _restart_needs(self, old: Config, new: Config) -> Iterator[str]:
+        if _identity_settings(old) != _identity_settings(new):
+            yield "a change to [identity]"
+        for key in (field.name for field in fields(old.overlay)):
+            if key not in _OVERLAY_KEYS and getattr(old.overlay, key) != getattr(new.overlay, key):
+                yield f"a change to {key} in [overlay]"
+        for key in (field.name for field in fields(old)):
+            if key not in _JUDGED_APART and getattr(old, key) != getattr(new, key):
+                yield f"a change to {'[[forward]]' if key == 'forwards' else f'[{key}]'}"
+        before, after = _rows(old), _rows(new)
+        for place in before | after:
+            if before.get(place) != after.get(place):
+                for row, _ in filter(None, (before.get(place), after.get(place))):
+                    if row.transport not in _TRANSPORTS:
+                        yield f'a change to {place}, whose transport is "{row.transport}",'
+                if place in before and place in after and isinstance(row, ListenConfig):
+                    yield f"a change to {place}"
+        for listen in new.listens:
+            if self._listens.get(listen.name, listen) != listen:
+                yield f'giving the name of the removed [[listen]] "{listen.name}" to another'
+
+    async def _apply(self, old: Config, new: Config) -> None:
+        driver, endpoints = self._driver, self._endpoints
+        sockets = {path.name: _socket_settings(old, path) for path in old.paths}
+        paths = [p for p in new.paths if sockets.get(p.name) != _socket_settings(new, p)]
+        listens = [listen for listen in new.listens if listen not in old.listens]
+        rows: list[PathConfig | ListenConfig] = [*listens, *paths]
+        slots: list[Slot] = []
+        with ExitStack() as undo:
+            for row in rows:
+                slots.append(await endpoints.open(new, row))
+                undo.callback(slots[-1].close)
+            if driver.engine.closed:
+                raise trio.ClosedResourceError("the node has closed")
+            # From here on nothing waits, so no other task sees half of the change.
+            driver.flush(now := driver.now())
+            moved = {path.name for path in paths if path.name in sockets}
+            try:
+                driver.engine.update_paths(now, new.settings(), moved, new.identity.peers)
+            except ValueError as error:
+                fail(new.source, f"{error}.")
+            undo.pop_all()
+        driver.write_datagrams()  # the Goodbyes, by the sockets that are about to close
+        for slot in slots:
+            endpoints.use(slot)
+        if new.files:
+            self._identity.follow_peers(new.files)
+        driver.flush(now)
+        for name in sockets.keys() - {path.name for path in new.paths}:
+            endpoints.remove_path(name)
+        for listen in old.listens:
+            if listen not in new.listens:
+                endpoints.remove_listener(listen.name)
+        self._listens.update((listen.name, listen) for listen in listens)
+
+
+def _identity_settings(config: Config) -> object:
+    """Which files, and whose. What else they hold is the identity watch's concern."""
+    identity, member, files = config.identity, config.identity.member, config.files
+    return (
+        (identity.authority.overlay_id, member.name, member.role, identity.trust_clock),
+        files and (files.certificate, files.key, files.revoked),
+        config.hop_key and config.hop_key.path,
+    )
+
+
+def _socket_settings(config: Config, path: PathConfig) -> object:
+    return path.transport, path.remotes, binding_of(config, path)
+
+
+def _rows(config: Config) -> dict[str, tuple[PathConfig | ListenConfig, object]]:
+    """Each path and listener by its place in the file, with what it takes from [overlay]."""
+    rows: dict[str, tuple[PathConfig | ListenConfig, object]] = {}
+    for path, settings in zip(config.paths, config.settings().paths, strict=True):
+        rows[f'[[path]] "{path.name}"'] = path, (binding_of(config, path), settings)
+    for listen in config.listens:
+        rows[f'[[listen]] "{listen.name}"'] = listen, binding_of(config, listen)
+    return rows
+
+
+def _changes(old: Config, new: Config) -> dict[str, str]:
+    before, after = _rows(old), _rows(new)
+    kinds = {
+        "added": [after[place] for place in after if place not in before],
+        "removed": [before[place] for place in before if place not in after],
+        "changed": [row for place, row in after.items() if before.get(place, row) != row],
+    }
+    return {kind: ",".join(row.name for row, _ in rows) for kind, rows in kinds.items() if rows}

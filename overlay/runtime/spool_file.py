@@ -1,0 +1,172 @@
+"""A spool's SQLite file. Only worker threads touch it, so that no poll waits for a disk."""
+
+import os
+import sqlite3
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import NoReturn
+
+from overlay.config import Config
+from overlay.config.table import fail, show
+from overlay.observe.log import log_warning
+
+APPLICATION_ID = int.from_bytes(b"ROsp")
+SCHEMA_VERSION = 1
+_APPLICATION_ID_AT = 68  # in SQLite's header
+# Long enough for a process that was just killed to let go.
+LOCK_WAIT_S = 1.0
+JOURNAL_BYTES_MAX = 1 << 20
+_NO_SPOOL = "is not a spool. Name another file."
+_SCHEMA = (
+    f"PRAGMA application_id = {APPLICATION_ID}",
+    f"PRAGMA user_version = {SCHEMA_VERSION}",
+    "CREATE TABLE owner (name TEXT NOT NULL, authority BLOB NOT NULL)",
+    # SQLite checks the shape of its pages, but not what a row holds.
+    "CREATE TABLE items (key BLOB PRIMARY KEY, value BLOB NOT NULL, crc INTEGER NOT NULL)",
+)
+
+
+class _Damaged(sqlite3.DatabaseError):
+    sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+
+
+def inspect_spool(source: str, file: str) -> Iterator[str]:
+    """Warnings for `overlay check`, which must not lock, make or mend the file."""
+    path = Path(file)
+    try:
+        if path.is_dir() or (path.stat().st_size and not _is_marked(path)):
+            fail(source, _about(path, _NO_SPOOL))
+    except OSError as error:
+        if not isinstance(error, FileNotFoundError):
+            yield _about(path, f"cannot be read by this user: {error.strerror}.")
+        elif not path.parent.is_dir():
+            yield _about(
+                path, "cannot be made: its folder does not exist. Make that, unless systemd will."
+            )
+
+
+def _is_marked(path: Path) -> bool:
+    with path.open("rb") as stream:
+        stream.seek(_APPLICATION_ID_AT)
+        return int.from_bytes(stream.read(4)) == APPLICATION_ID
+
+
+def _about(path: Path, problem: str) -> str:
+    return f"file in [spool], {show(str(path))}, {problem}"
+
+
+class SpoolFile:
+    """Holds the file's lock until `close`. Raises ConfigError."""
+
+    def __init__(self, config: Config, file: str) -> None:
+        self._config = config
+        self._file = Path(file).absolute()
+        self._name = config.identity.member.name
+        self._failing = False
+        self.rows: dict[bytes, bytes] = {}
+        self.damaged = False
+        try:
+            try:
+                self._open()
+            except sqlite3.DatabaseError as error:
+                if _code(error) not in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+                    raise
+                self._set_aside()
+                self._open()
+        except (sqlite3.Error, OSError) as error:
+            if _code(error) == sqlite3.SQLITE_BUSY:
+                self._fail("is in use. Stop the other program, or give each node its own file.")
+            reason = error.strerror if isinstance(error, OSError) else error
+            self._fail(f"cannot be used: {reason}. Name a file in a folder that can be written.")
+
+    def write(self, changes: Mapping[bytes, bytes | None]) -> bool:
+        """All of it or none. True once it would survive a power cut."""
+        rows = [(k, v, zlib.crc32(k + v)) for k, v in changes.items() if v is not None]
+        gone = [(key,) for key, value in changes.items() if value is None]
+        try:
+            self._db.execute("BEGIN IMMEDIATE")
+            self._db.executemany("DELETE FROM items WHERE key = ?", gone)
+            self._db.executemany("REPLACE INTO items VALUES (?, ?, ?)", rows)
+            self._db.commit()
+        except sqlite3.Error as error:
+            with suppress(sqlite3.Error):
+                self._db.rollback()
+            if not self._failing:
+                log_warning(self._name, "spool_unwritable", file=str(self._file), error=str(error))
+            self._failing = True
+        else:
+            self._failing = False
+        return not self._failing
+
+    def close(self) -> None:
+        self._db.close()
+
+    def _open(self) -> None:
+        with suppress(FileExistsError):  # our own messages lie here unsealed
+            os.close(os.open(self._file, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
+        self._db = db = sqlite3.connect(
+            self._file, timeout=LOCK_WAIT_S, isolation_level=None, check_same_thread=False
+        )
+        try:
+            db.execute("PRAGMA locking_mode = EXCLUSIVE")
+            db.execute("PRAGMA synchronous = FULL")
+            db.execute("BEGIN EXCLUSIVE")
+            self._check_owner()
+            self._read()
+            db.commit()
+            db.execute("PRAGMA journal_mode = WAL")
+            db.execute(f"PRAGMA journal_size_limit = {JOURNAL_BYTES_MAX}")
+        except BaseException:
+            db.close()
+            raise
+
+    def _check_owner(self) -> None:
+        db, owner = self._db, (self._name, self._config.identity.authority.public_key)
+        (application,) = db.execute("PRAGMA application_id").fetchone()
+        if not application and not db.execute("SELECT 1 FROM sqlite_master").fetchone():
+            for statement in _SCHEMA:
+                db.execute(statement)
+            db.execute("INSERT INTO owner VALUES (?, ?)", owner)
+        elif application != APPLICATION_ID:
+            self._fail(_NO_SPOOL)
+        (version,) = db.execute("PRAGMA user_version").fetchone()
+        if version != SCHEMA_VERSION:
+            self._fail(
+                f"has version {version}, but this release reads version {SCHEMA_VERSION}. "
+                "Upgrade railoverlay, or name another file."
+            )
+        if db.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
+            raise _Damaged
+        if db.execute("SELECT name, authority FROM owner").fetchone() != owner:
+            self._fail("is the spool of another node or fleet. Give each node its own file.")
+
+    def _read(self) -> None:
+        query = (
+            "SELECT rowid, CAST(key AS BLOB), CAST(value AS BLOB), crc FROM items ORDER BY rowid"
+        )
+        self.rows = {}
+        for rowid, key, value, crc in self._db.execute(query).fetchall():
+            if key and value and zlib.crc32(key + value) == crc:
+                self.rows[key] = value
+            else:
+                self._db.execute("DELETE FROM items WHERE rowid = ?", (rowid,))
+                self.damaged = True
+
+    def _set_aside(self) -> None:
+        """A damaged spool must not keep a train from being polled."""
+        if not _is_marked(self._file):
+            self._fail(_NO_SPOOL)
+        for suffix in ("-wal", ""):
+            with suppress(FileNotFoundError):
+                Path(f"{self._file}{suffix}").replace(f"{self._file}.damaged{suffix}")
+        log_warning(self._name, "spool_set_aside", file=f"{self._file}.damaged")
+        self.damaged = True
+
+    def _fail(self, problem: str) -> NoReturn:
+        fail(self._config.source, _about(self._file, problem))
+
+
+def _code(error: Exception) -> int:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF

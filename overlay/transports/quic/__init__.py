@@ -1,0 +1,1 @@
+"""Carries frames in QUIC datagrams. Only this folder imports aioquic."""

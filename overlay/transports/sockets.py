@@ -1,0 +1,152 @@
+"""One UDP socket that can be replaced while it is watched, and whose errors are only counted."""
+
+import contextlib
+import errno
+import socket
+from collections import Counter
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import trio
+
+from overlay.transports import socket_options as options
+from overlay.transports.base import BATCH_DATAGRAMS_MAX
+
+# Longer than any frame, so that an overlong datagram is seen to be one.
+READ_BYTES = 2048
+ANCILLARY_BYTES = 256
+_SEND_TRIES = 3
+_LINK_ERRORS = {errno.ENETUNREACH, errno.ENETDOWN, errno.ENODEV, errno.EADDRNOTAVAIL}
+# In Linux's sock_extended_err: where the origin stands, and its values for ICMP and ICMPv6.
+_ORIGIN_OFFSET, _ICMP_ORIGINS = 4, (2, 3)
+_ERROR_KINDS = (options.IP_RECVERR, options.IPV6_RECVERR)
+
+Batch = list[tuple[bytes, Hashable]]
+
+
+class Port:
+    def __init__(self, counters: Counter[str], suspect: Callable[[], None] = lambda: None) -> None:
+        self.socket: socket.socket | None = None
+        self._counters = counters
+        self._suspect = suspect
+        self._opened = trio.Event()
+        self._woken = False
+        self._has_error_queue = options.has_error_queue()
+        self._receive: Callable[[int], tuple[bytes, Hashable]]
+        self._send: Callable[[bytes, Any], int]
+
+    def replace(self, fresh: socket.socket) -> None:
+        self.close()
+        self.socket, self._receive, self._send = fresh, fresh.recvfrom, fresh.sendto
+        self._opened.set()
+
+    def close(self) -> None:
+        if self.socket is not None:
+            trio.lowlevel.notify_closing(self.socket)
+            self.socket.close()
+            self.socket = None
+
+    async def watch(self, readable: Callable[[], object]) -> None:
+        while True:
+            if self.socket is None:
+                self._opened = trio.Event()
+                await self._opened.wait()
+                continue
+            try:
+                await trio.lowlevel.wait_readable(self.socket)
+            except trio.ClosedResourceError:  # replaced
+                continue
+            self._woken = True
+            readable()
+
+    def read(self) -> Batch:
+        batch: Batch = []
+        if self.socket is not None:
+            receive = self._receive
+            for _ in range(BATCH_DATAGRAMS_MAX):
+                try:
+                    batch.append(receive(READ_BYTES))
+                except BlockingIOError:
+                    # A queued error keeps the socket readable until it is taken.
+                    if self._woken and not batch:
+                        self._take_errors()
+                    self._woken = False
+                    break
+                except OSError as error:
+                    if not self._take_errors():
+                        icmp = isinstance(error, ConnectionError)  # as Windows reports it
+                        self._counters["icmp_errors" if icmp else "socket_errors"] += 1
+        return batch
+
+    def write(
+        self, datagram: bytes, address: Any, note: tuple[int, int, bytes] | None = None
+    ) -> bool:
+        """True if the system took the datagram. `note` is ancillary data."""
+        tries = 0
+        while self.socket is not None:
+            try:
+                if note is None:
+                    self._send(datagram, address)
+                else:
+                    self.socket.sendmsg((datagram,), (note,), 0, address)
+                return True
+            except BlockingIOError:
+                self._counters["send_blocked"] += 1
+                return False
+            except OSError as error:
+                # An ICMP error about one peer fails the next send, to whichever peer that is.
+                tries += 1
+                if not self._take_errors() or tries == _SEND_TRIES:
+                    if error.errno in _LINK_ERRORS:
+                        self._suspect()
+                    break
+        else:
+            self._suspect()
+        self._counters["send_errors"] += 1
+        return False
+
+    def _take_errors(self) -> bool:
+        """Count the ICMP errors that wait. True if there were any."""
+        found = 0
+        if self._has_error_queue and self.socket is not None:
+            with contextlib.suppress(OSError):
+                for _ in range(BATCH_DATAGRAMS_MAX):
+                    notes = self.socket.recvmsg(1, ANCILLARY_BYTES, socket.MSG_ERRQUEUE)[1]
+                    found += any(
+                        kind in _ERROR_KINDS and note[_ORIGIN_OFFSET] in _ICMP_ORIGINS
+                        for _, kind, note in notes
+                    )
+        if found:
+            self._counters["icmp_errors"] += found
+        return found > 0
+
+
+class WildcardPort(Port):
+    """Answers from the address that was written to, which is the last item of each address.
+
+    Left to itself the system picks a source by its routes, and a NAT drops such an answer.
+    """
+
+    def replace(self, fresh: socket.socket) -> None:
+        super().replace(fresh)
+        recvmsg, sendmsg = fresh.recvmsg, fresh.sendmsg
+        # The interface's index is left 0 in an answer, so that routing still chooses that.
+        if fresh.family == socket.AF_INET:
+            level, kind = socket.IPPROTO_IP, options.IP_PKTINFO
+            fresh.setsockopt(level, kind, 1)
+            own, before, after = slice(4, 8), bytes(4), bytes(4)
+        else:
+            level, kind = socket.IPPROTO_IPV6, socket.IPV6_PKTINFO
+            fresh.setsockopt(level, socket.IPV6_RECVPKTINFO, 1)
+            own, before, after = slice(0, 16), b"", bytes(4)
+        unknown = bytes(own.stop - own.start)
+
+        def receive(size: int) -> tuple[bytes, Hashable]:
+            datagram, notes, _, source = recvmsg(size, ANCILLARY_BYTES)
+            return datagram, (*source, notes[0][2][own] if notes else unknown)
+
+        def send(datagram: bytes, address: Any) -> int:
+            note = level, kind, before + address[-1] + after
+            return sendmsg((datagram,), (note,), 0, address[:-1])
+
+        self._receive, self._send = receive, send

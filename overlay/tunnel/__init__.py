@@ -1,0 +1,1 @@
+"""Carries other programs' traffic, through the public methods of `Node` alone."""

@@ -1,0 +1,40 @@
+"""python -m tests.fuzz TARGET [libFuzzer's options, or a file to replay]"""
+
+import sys
+from pathlib import Path
+from typing import NoReturn
+
+OUTPUT = Path("build/fuzz")
+
+
+def refuse(reason: str) -> NoReturn:
+    print(reason, file=sys.stderr)
+    sys.exit(2)
+
+
+def main() -> None:
+    try:
+        import atheris  # type: ignore[import-untyped,import-not-found,unused-ignore]
+    except ImportError:
+        refuse("Fuzzing needs atheris: pip install -e '.[fuzz]'")
+    with atheris.instrument_imports(include=["overlay"], exclude=["overlay.testing"]):
+        from tests.fuzz.targets import TARGETS
+
+    name, *arguments = sys.argv[1:] or [""]
+    if name not in TARGETS:
+        refuse(f"Usage: {__doc__}\nTargets: {', '.join(TARGETS)}")
+    target, seeds = TARGETS[name]
+    corpus = OUTPUT / name
+    corpus.mkdir(parents=True, exist_ok=True)
+    for number, seed in enumerate(seeds):
+        (corpus / f"seed-{number}").write_bytes(seed)
+    if all(argument.startswith("-") for argument in arguments):
+        arguments.append(str(corpus))
+    options = [f"-artifact_prefix={corpus}-", "-max_len=4096", "-timeout=60"]
+    options.append("-entropic_scale_per_exec_time=1")  # or inputs that wait long take all the time
+    atheris.Setup([sys.argv[0], *options, *arguments], target)
+    atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main()

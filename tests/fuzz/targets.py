@@ -1,0 +1,16 @@
+"""Every target by its name, with its seeds."""
+
+from collections.abc import Callable
+
+from tests.fuzz import decoders, members, polling, relays
+
+TARGETS: dict[str, tuple[Callable[[bytes], None], list[bytes]]] = {
+    "records": (decoders.records, decoders.RECORD_SEEDS),
+    "introduction": (decoders.introduction, decoders.INTRODUCTION_SEEDS),
+    "polling-message": (decoders.polling_message, decoders.POLLING_SEEDS),
+    "polling-server": (polling.server, polling.SERVER_SEEDS),
+    "polling-vobc": (polling.vobc, polling.VOBC_SEEDS),
+    "rogue-train": (members.rogue_train, members.TRAIN_SEEDS),
+    "rogue-wayside": (members.rogue_wayside, members.WAYSIDE_SEEDS),
+    "rogue-neighbour": (relays.rogue_neighbour, relays.SEEDS),
+}

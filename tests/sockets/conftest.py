@@ -1,3 +1,0 @@
-from tests.node.conftest import fleet, make_fleet
-
-__all__ = ["fleet", "make_fleet"]

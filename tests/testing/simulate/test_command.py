@@ -1,0 +1,50 @@
+import json
+import os
+import subprocess
+import sys
+
+from click.testing import CliRunner
+
+from overlay.core.delivery import recovery as lane
+from overlay_lab.cli import main
+
+
+def simulate(*arguments):
+    return CliRunner().invoke(main, ["simulate", "--parallel", "1", *arguments])
+
+
+def test_random_fleets_keep_every_promise():
+    report = json.loads(simulate("--runs", "25", "--seconds", "60", "--json").stdout)
+    assert report["failures"] == []
+    assert min(report["counts"][name] for name in ("switchovers", "halts", "faults", "polls")) > 0
+
+
+def test_a_seed_prints_the_same_bytes_in_any_process():
+    def output(hash_seed, parallel):
+        command = [sys.executable, "-c", "from overlay_lab.cli import main; main()", "simulate"]
+        command += ["--seed", "7", "--runs", "3", "--seconds", "20", "--json"]
+        environment = {**os.environ, "PYTHONHASHSEED": hash_seed}
+        return subprocess.check_output([*command, "--parallel", parallel], env=environment)
+
+    assert output("1", "1") == output("2", "2")
+
+
+def test_a_failure_prints_the_command_that_replays_it(monkeypatch):
+    monkeypatch.setattr(lane.Lane, "load", lambda self: setattr(self, "loaded", True))
+    result = simulate("--runs", "8", "--seconds", "60", "--json")
+    assert result.exit_code == 1
+    failure = json.loads(result.stdout)["failures"][0]
+    again = simulate(*failure["replay"].split()[2:])
+    assert f"fails `{failure['property']}` at {failure['at_s']} s" in again.stdout
+    assert f"Replay it: {failure['replay']}" in again.stdout
+
+
+def test_a_recording_is_one_more_fault(tmp_path):
+    ride = tmp_path / "ride.csv"
+    ride.write_text("time_s,rtt_ms\n" + "".join(f"{n},{40 + 30 * (n % 7)}\n" for n in range(60)))
+    plain, replayed = (
+        json.loads(simulate("--seconds", "30", "--json", *more).stdout)
+        for more in ([], ["--trace", str(ride)])
+    )
+    assert plain["results"][0]["digest"] != replayed["results"][0]["digest"]
+    assert simulate("--trace", str(tmp_path / "none.csv")).exit_code == 2

@@ -1,0 +1,164 @@
+"""Each property must be able to fail, so each test plants the bug that it is there to find."""
+
+import pytest
+from msgspec.structs import replace
+
+from overlay.core import units
+from overlay.core.delivery import inbox, outbox
+from overlay.core.delivery import range_set as receipts
+from overlay.core.delivery import recovery as lane
+from overlay.core.multipath import policy as switchover
+from overlay.core.path import path
+from overlay.core.peer.initiator import DialledPeer
+from overlay.polling import line
+from overlay.testing import faults
+from overlay.testing.ledger import PropertyViolation
+from overlay.testing.simulator import Simulator
+from overlay_lab.simulate.railway import Railway
+from tests.support.scene import WIFI_ONLY, Scene, with_backup
+
+
+def chatter(scene, *schedule, seconds=4, size=20):
+    scene.advance(8)
+    scene.sim.apply(schedule)
+    for number in range(seconds * 10):
+        scene.wayside.send("train-1", number.to_bytes(size))
+        scene.advance(0.1)
+    scene.sim.settle()
+
+
+def broken(name):
+    return pytest.raises(PropertyViolation, match=f"^{name}:")
+
+
+def alter_reading(monkeypatch, change):
+    read = inbox.Inbox.read
+    monkeypatch.setattr(inbox.Inbox, "read", lambda *a: (m := read(*a)) and change(m))
+
+
+def test_the_sound_core_passes_what_the_broken_ones_fail():
+    scene = Scene()
+    chatter(scene, faults.Cut("train-1/wifi", duration_s=3), faults.Stall("train-1/lte", at_s=9))
+    assert len(scene.train.messages) == 40
+
+
+def test_a_doubled_message_is_found(monkeypatch):
+    monkeypatch.setattr(receipts.Receipts, "repeats", lambda *_: False)
+    with broken("once"):
+        chatter(Scene(with_backup("complete-redundancy")))
+
+
+def test_an_altered_message_is_found(monkeypatch):
+    alter_reading(monkeypatch, lambda message: replace(message, payload=message.payload + b"!"))
+    with broken("authentic"):
+        chatter(Scene())
+
+
+def test_a_message_from_the_wrong_node_is_found(monkeypatch):
+    alter_reading(monkeypatch, lambda message: replace(message, sender="train-2"))
+    with broken("authentic"):
+        chatter(Scene())
+
+
+def test_an_age_that_is_too_low_is_found(monkeypatch):
+    alter_reading(monkeypatch, lambda message: replace(message, age=0.004))
+    with broken("age"):
+        chatter(Scene())
+
+
+def test_a_stale_message_is_found(monkeypatch):
+    monkeypatch.setattr(
+        "overlay.core.delivery.receiver.narrow", lambda lifetime_us: 2 * lifetime_us
+    )
+    with broken("fresh"):
+        chatter(Scene(WIFI_ONLY), faults.Stall("train-1/wifi", duration_s=1.15))
+
+
+def test_a_loss_that_nobody_is_told_of_is_found(monkeypatch):
+    monkeypatch.setattr(outbox, "MessageExpired", lambda peer, *_: inbox.MessagesDropped(peer, 0))
+    with broken("told"):
+        chatter(Scene(WIFI_ONLY), faults.Cut("train-1/wifi", duration_s=3))
+
+
+def test_a_switchover_with_no_rescue_is_found(monkeypatch):
+    monkeypatch.setattr(lane.Lane, "load", lambda self: setattr(self, "loaded", True))
+    with broken("delivered"):
+        chatter(Scene(), faults.Cut("train-1/wifi", duration_s=3))
+
+
+def test_a_backup_that_is_never_left_is_found(monkeypatch):
+    monkeypatch.setattr(switchover.Policy, "joins", lambda *_, **__: True)
+    with broken("cold"):
+        chatter(Scene(), seconds=10)
+
+
+def test_a_path_that_never_rejoins_is_found(monkeypatch):
+    monkeypatch.delitem(path.TRANSITIONS, (path.DOWN, path.Trigger.ANSWERED))
+    with broken("rejoins"):
+        chatter(Scene(), faults.Cut("train-1/wifi"))
+
+
+def test_a_queue_past_its_bound_is_found(monkeypatch):
+    monkeypatch.setattr(DialledPeer, "has_room", lambda *_: True)
+    scene = Scene(WIFI_ONLY).joined()
+    scene.wifi.cut()
+    for _ in range(40):
+        scene.train.send("wayside", bytes(60_000))
+    with broken("bounded"):
+        scene.advance(1)
+
+
+def railway(trains):
+    sim = Simulator()
+    line = Railway(sim, sim.add_wayside())
+    for index in range(trains):
+        line.add(sim.add_train(f"train-{index + 1}"), -600.0 * index)
+    return sim
+
+
+def test_a_needless_halt_is_found(monkeypatch):
+    sim = railway(1)
+    sim.advance(10)
+    monkeypatch.setattr("overlay.polling.Server.tick", lambda *_: [])
+    monkeypatch.setattr("overlay.polling.Server.deadline_s", units.NEVER)
+    with broken("polled"):
+        sim.advance(3)
+
+
+def test_overlapping_authorities_are_found(monkeypatch):
+    monkeypatch.setattr(line, "MARGIN_M", -50)
+    monkeypatch.setattr(line.Line, "_claimed_from_behind", lambda *_: False)
+    with broken("apart"):
+        railway(2).advance(10)
+
+
+def test_a_violation_carries_the_timeline(monkeypatch):
+    monkeypatch.setattr(lane.Lane, "load", lambda self: setattr(self, "loaded", True))
+    with broken("delivered") as caught:
+        chatter(Scene(), faults.Cut("train-1/wifi", duration_s=3))
+    (note,) = caught.value.__notes__
+    assert "8.000 s  FAULT Cut" in note
+    assert "train-1: Switchover peer=wayside old_path=wifi new_path=lte" in note
+
+
+def test_overlapping_faults_end_one_by_one():
+    scene = Scene().joined()
+    link = "train-1/wifi"
+    scene.sim.apply(
+        [
+            faults.Cut(link, duration_s=2),
+            faults.Cut(link, at_s=1, duration_s=2, direction="up"),
+            faults.Loss(link, 0.5, duration_s=4),
+        ]
+    )
+    seen = []
+    scene.advance(0.5)
+    for _ in range(5):
+        seen.append((scene.wifi.up.cut, scene.wifi.down.cut, scene.wifi.down.model.loss))
+        scene.advance(1)
+    assert seen == [(1, 1, 0.5), (1, 1, 0.5), (1, 0, 0.5), (0, 0, 0.5), (0, 0, 0)]
+
+
+def test_a_fault_on_an_unknown_link_lists_the_links():
+    with pytest.raises(ValueError, match=r"no link .wifi.\. Choose from train-1/wifi, train-1/lte"):
+        Scene().sim.apply([faults.Cut("wifi")])
