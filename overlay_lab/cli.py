@@ -7,18 +7,24 @@ from overlay_plan.commands.group import LazyGroup
 # Each command's module, and its line in the help.
 COMMANDS = {
     "demo": ("demo.command", "Watch four trains ride through a Wi-Fi failure."),
-    "switchover": ("switchover.command", "Measure joins, gaps and loss on an emulated link."),
-    "switchover-train": ("switchover.command", "The same on real links: the train's half."),
-    "switchover-wayside": ("switchover.command", "The same on real links: the wayside's half."),
-    "overhead": ("overhead", "Measure an idle path's bit/s against the heartbeat."),
-    "emulate": ("link_commands", "Put an emulated link in front of a UDP address."),
-    "trace": ("link_commands", "Tell what a recording of a link holds."),
-    "heartbeat": ("heartbeat", "Count false switchovers on a recorded link."),
-    "simulate": ("simulate.command", "Check every promise under random faults."),
-    "chain": ("chain.command", "Simulate the radios of a trackside chain."),
-    "ride": ("ride.command", "Find the gaps and halts of trains on a planned line."),
-    "timetable": ("timetable.command", "Check a coverage plan against the real relay protocol."),
-    "gateways": ("gateways.command", "Run Redis, gateways and trains, and kill one process."),
+    "switchover": ("bench.switchover.command", "Measure joins, gaps and loss on an emulated link."),
+    "switchover-train": ("bench.switchover.command", "The same on real links: the train's half."),
+    "switchover-wayside": (
+        "bench.switchover.command",
+        "The same on real links: the wayside's half.",
+    ),
+    "overhead": ("bench.overhead", "Measure an idle path's bit/s against the heartbeat."),
+    "emulate": ("emulator.link_commands", "Put an emulated link in front of a UDP address."),
+    "trace": ("emulator.link_commands", "Tell what a recording of a link holds."),
+    "heartbeat": ("studies.heartbeat", "Count false switchovers on a recorded link."),
+    "simulate": ("studies.simulate.command", "Check every promise under random faults."),
+    "chain": ("studies.chain.command", "Simulate the radios of a trackside chain."),
+    "ride": ("studies.ride.command", "Find the gaps and halts of trains on a planned line."),
+    "timetable": (
+        "studies.timetable.command",
+        "Check a coverage plan against the real relay protocol.",
+    ),
+    "gateways": ("bench.gateways.command", "Run Redis, gateways and trains, and kill one process."),
     "bench": ("bench.cli", "Measure the overlay beside its alternatives."),
 }
 

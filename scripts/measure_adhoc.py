@@ -18,9 +18,9 @@ import trio
 
 from overlay.cli.command import BadInput
 from overlay.config import OverlayConfig
-from overlay_lab.convoy import Convoy, Polls, wait_until
-from overlay_lab.netns import Namespaces, why_unavailable
-from overlay_lab.percentile import nearest_rank
+from overlay_lab.support.convoy import Convoy, Polls, wait_until
+from overlay_lab.support.netns import Namespaces, why_unavailable
+from overlay_lab.support.report import nearest_rank
 from overlay_plan.commands.output import text_table
 
 VERSION = 1

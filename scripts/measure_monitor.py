@@ -25,7 +25,7 @@ from overlay.fleet.create import init_fleet
 from overlay_lab.bench.fleet.command import _allow_sockets, _on_first_core
 from overlay_lab.bench.fleet.process import WaysideProcess
 from overlay_lab.bench.fleet.trains import Member, Trains, now_us
-from overlay_lab.measuring import LOOPBACK, free_ports
+from overlay_lab.support.measuring import LOOPBACK, free_ports
 
 CYCLE_US = 500 * MS
 JOIN_S, TURN_S, TURNS = 12, 6, 3

@@ -20,9 +20,9 @@ from typing import TypeVar
 import msgspec
 
 from overlay import Use
-from overlay_lab import overhead
-from overlay_lab.switchover.plan import COLD_JOIN, JOINS, SESSION_JOIN
-from overlay_lab.switchover.report import (
+from overlay_lab.bench import overhead
+from overlay_lab.bench.switchover.plan import COLD_JOIN, JOINS, SESSION_JOIN
+from overlay_lab.bench.switchover.report import (
     LATE_MS_MAX,
     Report,
     delay_table,
@@ -31,7 +31,7 @@ from overlay_lab.switchover.report import (
     format_ms,
     warnings,
 )
-from overlay_lab.switchover.results import Row
+from overlay_lab.bench.switchover.results import Row
 from overlay_plan.commands.output import text_table
 
 T = TypeVar("T")

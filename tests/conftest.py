@@ -5,11 +5,11 @@ from pathlib import Path
 import pytest
 from trio._core import _thread_cache
 
-from overlay_lab import netns
+from overlay_lab.support import netns
 
 HERE = Path(__file__).parent
 # The tests under these folders open no port and wait for no real clock.
-COMPUTING = {"chain_study", "core", "fuzz", "plan", "simulate"}
+COMPUTING = {"core", "fuzz", "plan", "simulate", "studies"}
 
 
 @pytest.hookimpl(tryfirst=True)

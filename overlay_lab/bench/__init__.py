@@ -1,1 +1,1 @@
-"""Benchmarks against what a user would pick instead of the overlay."""
+"""Measurements on a real clock: the overlay alone, and beside its alternatives."""

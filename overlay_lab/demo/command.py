@@ -14,7 +14,7 @@ from overlay_lab.demo.play import LTE_MODEL, play
 from overlay_lab.demo.process import DemoError
 from overlay_lab.demo.scene import SUMMARY_VERSION, Scene, Show
 from overlay_lab.demo.view import open_view, summary_lines
-from overlay_lab.options import read_trace, trace_options
+from overlay_lab.support.options import read_trace, trace_options
 from overlay_plan.commands import output
 from overlay_plan.commands.group import SIGNAL_STATUS_BASE
 

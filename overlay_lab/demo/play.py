@@ -16,8 +16,8 @@ from overlay.util.address import Address
 from overlay_lab.demo.member import ADHOC, Order, TrainReport, WaysideReport
 from overlay_lab.demo.process import DemoError, Report, run_member
 from overlay_lab.demo.scene import LTE, WIFI, DemoTrain, Scene, Show
-from overlay_lab.emulator import Emulator, open_emulator
-from overlay_lab.measuring import LOOPBACK, free_ports
+from overlay_lab.emulator.emulator import Emulator, open_emulator
+from overlay_lab.support.measuring import LOOPBACK, free_ports
 
 WIFI_MODEL = LinkModel(delay_ms=2, jitter_ms=1)
 LTE_MODEL = LinkModel(delay_ms=30, jitter_ms=5)

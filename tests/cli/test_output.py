@@ -18,8 +18,8 @@ import pytest
 from overlay.cli import command as daemon
 from overlay.fleet import create as fleet
 from overlay.fleet import files as newfiles
-from overlay_lab import measuring
-from overlay_lab.pool import run_all
+from overlay_lab.support import measuring
+from overlay_lab.support.process import run_all
 from overlay_plan.commands import group, output
 from tests.cli.tree import COMMANDS, OPTIONS, run
 
@@ -220,7 +220,7 @@ def test_the_old_and_the_new_unit_give_emulate_the_same_rate(monkeypatch):
         models.append(model)
         return {}
 
-    monkeypatch.setattr("overlay_lab.link_commands._run", note_model)
+    monkeypatch.setattr("overlay_lab.emulator.link_commands._run", note_model)
     line = "overlay-lab emulate 127.0.0.1:9 --json"
     run(line, "--rate-mbit-s", 0.25)
     run(line, "--bandwidth-kbps", 250)
@@ -229,7 +229,7 @@ def test_the_old_and_the_new_unit_give_emulate_the_same_rate(monkeypatch):
 
 
 def test_a_child_process_of_the_lab_loads_nothing_slow():
-    code = "import sys, overlay_lab.cli, overlay_lab.switchover.workers; print(*sys.modules)"
+    code = "import sys, overlay_lab.cli, overlay_lab.bench.switchover.workers; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"numpy", "scipy", "matplotlib"} & set(loaded)
 

@@ -2,7 +2,7 @@ from contextlib import closing
 
 import pytest
 
-from overlay_lab.gateways.site import Site
+from overlay_lab.bench.gateways.site import Site
 
 
 @pytest.fixture

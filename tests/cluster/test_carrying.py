@@ -24,8 +24,8 @@ from overlay.cluster.status import serve_status
 from overlay.config.gateway import load_gateway
 from overlay.core.wire import frames as wire
 from overlay.util.address import Address
-from overlay_lab.gateways.site import PASSWORD_FILE, Site
-from overlay_lab.measuring import free_ports
+from overlay_lab.bench.gateways.site import PASSWORD_FILE, Site
+from overlay_lab.support.measuring import free_ports
 from tests.cluster.scene import Scene, config_of, exchange, open_scene
 from tests.support.waiting import until
 

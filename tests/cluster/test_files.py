@@ -9,7 +9,7 @@ from click.testing import CliRunner
 from overlay import ConfigError, load_config
 from overlay.cli.main import main
 from overlay.config.gateway import load_gateway
-from overlay_lab.gateways.site import Site
+from overlay_lab.bench.gateways.site import Site
 
 EXAMPLES = Path(__file__).parents[2] / "configs" / "gateways"
 

@@ -13,7 +13,7 @@ import trio
 
 import overlay
 from overlay.fleet.create import init_fleet
-from overlay_lab.measuring import free_ports
+from overlay_lab.support.measuring import free_ports
 from tests.docs.manual import blocks
 
 

@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from overlay_lab.convoy import GROUP, Convoy, wait_until
+from overlay_lab.support.convoy import GROUP, Convoy, wait_until
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from overlay.transports import link_watch as links
 from overlay.transports.socket_options import Binding
 from overlay.transports.udp import UdpListener
 from overlay.util.address import Address
-from overlay_lab.netns import NamespaceError, Namespaces
+from overlay_lab.support.netns import NamespaceError, Namespaces
 from tests.netns.railway import BY_SOURCE, NO_HEARTBEATS, PORTS, SERVICE, SERVICE_6
 from tests.support.waiting import until
 

@@ -10,8 +10,8 @@ from click.testing import CliRunner
 import overlay
 from overlay.fleet.create import add_train, init_fleet
 from overlay.testing.link import LinkModel
-from overlay_lab.emulator import open_emulator
-from overlay_lab.measuring import free_ports
+from overlay_lab.emulator.emulator import open_emulator
+from overlay_lab.support.measuring import free_ports
 from server_app import main as server_app
 from tests.support.waiting import until
 from vobc_app import main as vobc_app

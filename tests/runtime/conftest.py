@@ -3,7 +3,7 @@ import socket
 import pytest
 
 from overlay.fleet.create import init_fleet
-from overlay_lab import measuring
+from overlay_lab.support import measuring
 
 
 def free_ports(host):

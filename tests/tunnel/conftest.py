@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from overlay.fleet.create import init_fleet
-from overlay_lab.measuring import free_ports
+from overlay_lab.support.measuring import free_ports
 
 DOCS = Path(__file__).parents[2] / "docs"
 

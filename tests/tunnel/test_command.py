@@ -14,7 +14,7 @@ from click.testing import CliRunner
 import overlay
 from overlay.cli.main import main
 from overlay.testing.link import LinkModel
-from overlay_lab.emulator import open_emulator
+from overlay_lab.emulator.emulator import open_emulator
 
 EXAMPLES = Path(__file__).parents[2] / "configs" / "tunnel"
 

@@ -16,7 +16,7 @@ from overlay_lab.bench.cost import report, runner
 from overlay_lab.bench.cost.contenders import CONTENDERS
 from overlay_lab.bench.cost.exercise import BURST_MESSAGES, Phase
 from overlay_lab.bench.cost.results import Result, defeats, verdicts
-from overlay_lab.measuring import run
+from overlay_lab.support.measuring import run
 from overlay_plan.commands import output
 from overlay_plan.commands.list_option import list_option
 

@@ -13,7 +13,7 @@ from overlay_lab.bench.cost.results import (
     rate_name,
     verdicts,
 )
-from overlay_lab.tables import write_csv
+from overlay_lab.support.report import write_csv
 from overlay_plan.commands.output import text_table
 
 VERSION = 1

@@ -23,7 +23,7 @@ from overlay_lab.bench.cost.exercise import (
     Phase,
     Reading,
 )
-from overlay_lab.measuring import free_ports
+from overlay_lab.support.measuring import free_ports
 
 ROUND_TRIP_BYTES = 512
 # On top of the planned time, for starting and joining on a loaded machine.

@@ -11,7 +11,6 @@ import click
 from overlay.cli.command import BadInput
 from overlay.core.settings import HEARTBEAT_MS_MAX, HEARTBEAT_MS_MIN, MISSES_MAX, MISSES_MIN
 from overlay.fleet.create import init_fleet
-from overlay_lab import netns
 from overlay_lab.bench.failover.contenders import TUNED_HEARTBEAT_MS, TUNED_MISSES, contenders
 from overlay_lab.bench.failover.ends import TrialError
 from overlay_lab.bench.failover.plot import plot
@@ -23,7 +22,8 @@ from overlay_lab.bench.failover.trials import (
     joined_pair,
     watch_idle,
 )
-from overlay_lab.tables import write_csv
+from overlay_lab.support import netns
+from overlay_lab.support.report import write_csv
 from overlay_plan.commands import output
 from overlay_plan.commands.list_option import list_option
 

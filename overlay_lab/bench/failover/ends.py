@@ -17,7 +17,7 @@ import trio
 import overlay
 from overlay.util.nursery import first_cause
 from overlay_lab.bench.failover.contenders import MESSAGE_BYTES, Contender, Send, Side
-from overlay_lab.netns import Host
+from overlay_lab.support.netns import Host
 
 INTERVAL_S = 0.010
 ANSWER_TIMEOUT_S = 30

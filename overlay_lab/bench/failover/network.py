@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from overlay_lab.netns import Host, Namespaces
+from overlay_lab.support.netns import Host, Namespaces
 
 SUBNETS = {"wifi": "192.0.2", "lte": "198.51.100"}
 WAYSIDE_ADDRESSES = {link: f"{subnet}.1" for link, subnet in SUBNETS.items()}

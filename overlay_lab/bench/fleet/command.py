@@ -18,8 +18,8 @@ from overlay.fleet.create import TRAINS_MAX, init_fleet
 from overlay_lab.bench.fleet import report, scenarios
 from overlay_lab.bench.fleet.results import Run
 from overlay_lab.bench.fleet.run import SETTLE_S, play
-from overlay_lab.measuring import LOOPBACK, free_ports
-from overlay_lab.tables import write_csv
+from overlay_lab.support.measuring import LOOPBACK, free_ports
+from overlay_lab.support.report import write_csv
 from overlay_plan.commands import output
 from overlay_plan.commands.list_option import list_option
 

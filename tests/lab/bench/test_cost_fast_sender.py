@@ -7,8 +7,8 @@ import trio
 
 import overlay
 from overlay.testing import LinkModel, Simulator
-from overlay_lab.emulator import open_emulator
-from overlay_lab.measuring import local_fleet
+from overlay_lab.emulator.emulator import open_emulator
+from overlay_lab.support.measuring import local_fleet
 
 
 def numbered(count, size):

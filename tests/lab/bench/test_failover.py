@@ -9,7 +9,6 @@ import pytest
 from click.testing import CliRunner
 
 from overlay import PathChanged, PathState, Switchover
-from overlay_lab import netns
 from overlay_lab.bench import cli
 from overlay_lab.bench.failover import contenders
 from overlay_lab.bench.failover.ends import Arrival, Record, TrialError
@@ -30,6 +29,7 @@ from overlay_lab.bench.failover.trials import (
     longest_gap_ms,
 )
 from overlay_lab.cli import main
+from overlay_lab.support import netns
 from overlay_plan.commands.output import output_options
 
 NAMED = {contender.name: contender for contender in contenders.contenders()}

@@ -7,7 +7,7 @@ import trio
 
 from overlay.observe.status import node_status, peer_slices
 from overlay.testing import Simulator
-from overlay_lab.measuring import free_ports
+from overlay_lab.support.measuring import free_ports
 from tests.runtime.conftest import make_fleet  # noqa: F401
 from tests.support.waiting import PATIENCE_S
 

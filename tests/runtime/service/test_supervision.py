@@ -11,7 +11,7 @@ import trio.testing
 
 from overlay import load_config
 from overlay.runtime.supervision import supervise
-from overlay_lab.measuring import free_ports
+from overlay_lab.support.measuring import free_ports
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="systemd runs on Linux")
 

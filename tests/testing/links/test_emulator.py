@@ -7,9 +7,9 @@ import trio
 
 from overlay.testing.link import Link, LinkModel
 from overlay.util.address import Address
-from overlay_lab import emulator as emulator_module
-from overlay_lab.emulator import EmulatorError, open_emulator
-from overlay_lab.link_schedule import FaultType, run_faults
+from overlay_lab.emulator import emulator as emulator_module
+from overlay_lab.emulator.emulator import EmulatorError, open_emulator
+from overlay_lab.emulator.link_schedule import FaultType, run_faults
 from tests.support.waiting import until
 
 

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from overlay.testing.trace import TraceError, load_trace
-from overlay_lab.trace_report import summarise
+from overlay_lab.emulator.trace_report import summarise
 
 # Duration (s), mean (Mbit/s), longest outage (s), time at zero (%), outages of 3 s or more.
 RECORDINGS = {

@@ -14,7 +14,7 @@ from overlay.polling import line
 from overlay.testing import faults
 from overlay.testing.ledger import PropertyViolation
 from overlay.testing.simulator import Simulator
-from overlay_lab.simulate.railway import Railway
+from overlay_lab.studies.simulate.railway import Railway
 from tests.support.scene import WIFI_ONLY, Scene, with_backup
 
 

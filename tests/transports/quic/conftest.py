@@ -10,7 +10,7 @@ import trio
 
 import overlay
 from overlay.transports.base import BATCH_DATAGRAMS_MAX
-from overlay_lab.measuring import local_fleet
+from overlay_lab.support.measuring import local_fleet
 
 
 class Socket:

@@ -16,8 +16,8 @@ from aioquic.quic.events import DatagramFrameReceived
 
 import overlay
 from overlay.core.engine import Engine
-from overlay_lab.measuring import local_fleet
-from overlay_lab.switchover.plan import COLD_JOIN, Plan
+from overlay_lab.bench.switchover.plan import COLD_JOIN, Plan
+from overlay_lab.support.measuring import local_fleet
 
 
 @pytest.fixture

@@ -1,0 +1,86 @@
+"""A wayside of several processes on loopback, each of which can be killed and started again."""
+
+import os
+import secrets
+import subprocess
+import sys
+from pathlib import Path
+
+from overlay.fleet.create import init_gateways
+from overlay.fleet.files import create_files
+from overlay.fleet.gateway_layout import GatewayLayout
+from overlay.util.address import Address
+from overlay_lab.support.measuring import LOOPBACK, free_ports
+
+PASSWORD_FILE = "redis.key"
+_GATEWAY = "from overlay.cli.gateway import gateway; gateway()"
+
+
+class Site:
+    """Processes are named `redis-1`, `gateway-1`, `server-1` and so on. Each logs to NAME.log."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.processes: dict[str, subprocess.Popen[bytes]] = {}
+
+    def make_fleet(self, *, trains: int, gateways: int = 2, servers: int = 1) -> GatewayLayout:
+        """As `overlay init --gateways` does, with free ports and a password for each Redis."""
+        ports = free_ports(2 * gateways)
+        layout = GatewayLayout(
+            (LOOPBACK,) * gateways,
+            tuple(zip(ports[::2], ports[1::2], strict=True)),
+            tuple(Address(LOOPBACK, port) for port in free_ports(servers)),
+        )
+        init_gateways(self.folder, trains=trains, layout=layout)
+        password = secrets.token_hex(16)
+        files = {
+            f"redis-{number}.conf": f'bind {LOOPBACK}\nport {address.port}\nsave ""\n'
+            f"include redis-password.key\n"
+            for number, address in enumerate(layout.redis, 1)
+        }
+        files |= {PASSWORD_FILE: password, "redis-password.key": f"requirepass {password}\n"}
+        create_files(self.folder, files)
+        self.edit('# password_file = "redis.password"', f'password_file = "{PASSWORD_FILE}"')
+        return layout
+
+    def edit(self, old: str, new: str) -> None:
+        """In the files of the wayside and of every gateway."""
+        for file in (self.folder / "wayside.toml", *self.folder.glob("gateway-*.toml")):
+            file.write_text(file.read_text(encoding="utf-8").replace(old, new), encoding="utf-8")
+
+    def start(self, *names: str) -> None:
+        for name in names:
+            command = {
+                "redis": ["redis-server", f"./{name}.conf"],
+                "gateway": [sys.executable, "-P", "-c", _GATEWAY, f"{name}.toml"],
+                "server": [sys.executable, "-P", "-m", "server_app", "wayside.toml"],
+            }[name.partition("-")[0]]
+            with (self.folder / f"{name}.log").open("ab") as log:
+                # In a group of its own, so that Ctrl-C is ours to handle.
+                self.processes[name] = subprocess.Popen(
+                    command,
+                    cwd=self.folder,
+                    stdin=subprocess.DEVNULL,
+                    stdout=log,
+                    stderr=log,
+                    process_group=0,
+                )
+
+    def kill(self, name: str) -> None:
+        with self.processes.pop(name) as process:
+            process.kill()
+
+    def log(self, name: str) -> str:
+        return (self.folder / f"{name}.log").read_text(encoding="utf-8", errors="replace")
+
+    def cpu_s(self) -> dict[str, float]:
+        """What each process has used so far, as Linux counts it."""
+        used = {}
+        for name, process in self.processes.items():
+            fields = Path(f"/proc/{process.pid}/stat").read_bytes().rpartition(b")")[2].split()
+            used[name] = (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        return used
+
+    def close(self) -> None:
+        for name in list(self.processes):
+            self.kill(name)

@@ -1,0 +1,1 @@
+"""An emulated link between real sockets, and the commands `emulate` and `trace`."""

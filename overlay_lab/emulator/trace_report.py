@@ -1,0 +1,73 @@
+"""The figures of a recording, and their wording."""
+
+from statistics import median
+from typing import Any
+
+from overlay.testing.trace.model import CapacityTrace, RoundTripTrace, Trace
+from overlay.util.textfile import printable
+from overlay_lab.support.report import nearest_rank
+
+LONG_OUTAGE_S = 3.0
+LATE_S = 1.0
+
+
+def summarise(trace: Trace) -> dict[str, Any]:
+    longest = max(trace.outages, key=lambda outage: outage.duration_s, default=None)
+    summary: dict[str, Any] = {
+        "name": trace.name,
+        "format": trace.format,
+        "duration_s": round(trace.duration_s, 3),
+        "outage_share": round(sum(o.duration_s for o in trace.outages) / trace.duration_s, 6),
+        "outages": len(trace.outages),
+        "long_outages": sum(outage.duration_s >= LONG_OUTAGE_S for outage in trace.outages),
+        "longest_outage_s": round(longest.duration_s, 3) if longest else 0.0,
+        "longest_outage_start_s": round(longest.start_s, 3) if longest else None,
+    }
+    if isinstance(trace, CapacityTrace):
+        summary["mean_kbps"] = round(trace.mean_kbps, 3)
+    if isinstance(trace, RoundTripTrace):
+        answered_s = sorted(p.round_trip_s for p in trace.probes if p.round_trip_s is not None)
+        summary |= {
+            "probes": len(trace.probes),
+            "interval_s": round(trace.interval_s, 4),
+            "lost": len(trace.probes) - len(answered_s),
+            "late": sum(round_trip_s > LATE_S for round_trip_s in answered_s),
+            "round_trip_ms": {
+                "min": round(answered_s[0] * 1000, 3),
+                "median": round(median(answered_s) * 1000, 3),
+                "p95": round(nearest_rank(answered_s, 95) * 1000, 3),
+                "max": round(answered_s[-1] * 1000, 3),
+            },
+        }
+    return summary | {"notes": list(trace.notes)}
+
+
+def describe(summary: dict[str, Any]) -> str:
+    rows = [("format", summary["format"]), ("duration", f"{summary['duration_s']:.1f} s")]
+    if "mean_kbps" in summary:
+        rows.append(("throughput", f"mean {summary['mean_kbps'] / 1000:.3g} Mbit/s"))
+    if "probes" in summary:
+        trips = ", ".join(f"{key} {ms:g} ms" for key, ms in summary["round_trip_ms"].items())
+        rows += [
+            ("probes", f"{summary['probes']}, one every {summary['interval_s']:.3g} s"),
+            ("lost", f"{summary['lost']} ({summary['lost'] / summary['probes']:.1%})"),
+            ("late", f"{summary['late']} (over {LATE_S:g} s)"),
+            ("round trip", trips),
+        ]
+    if summary["outages"]:
+        rows += [
+            (
+                "outages",
+                f"{summary['outages']}, {summary['outage_share']:.1%} of the time; "
+                f"{summary['long_outages']} of {LONG_OUTAGE_S:g} s or more",
+            ),
+            (
+                "longest",
+                f"{summary['longest_outage_s']:.1f} s, "
+                f"from {summary['longest_outage_start_s']:.1f} s",
+            ),
+        ]
+    else:
+        rows.append(("outages", "none"))
+    rows += [("note", note) for note in summary["notes"]]
+    return "\n".join([printable(summary["name"]), *(f"  {key:<12}{text}" for key, text in rows)])

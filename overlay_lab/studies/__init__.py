@@ -1,0 +1,1 @@
+"""Studies on a simulated clock, whose results are the same on any machine."""

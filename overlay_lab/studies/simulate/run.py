@@ -1,0 +1,120 @@
+"""One seed's run."""
+
+import hashlib
+import itertools
+import traceback
+from collections import Counter
+from dataclasses import dataclass, replace
+from random import Random
+
+from overlay.testing.host import SimulatedNode
+from overlay.testing.ledger import PropertyViolation
+from overlay.testing.simulator import Simulator
+from overlay.testing.trace.model import Trace
+from overlay_lab.studies.simulate import chance
+from overlay_lab.studies.simulate.convoy import Convoy
+from overlay_lab.studies.simulate.railway import OTHER, Railway
+
+HEADWAY_M = 600.0
+OTHER_INTERVAL_S = 5.0
+# One seed in so many has trains that relay for each other. Such a run takes the longest.
+RELAYED_EVERY = 10
+_COUNTED = (
+    "messages_sent",
+    "messages_delivered",
+    "messages_expired",
+    "switchovers",
+    "relay_packets",
+    "reroutes",
+)
+
+
+@dataclass(frozen=True)
+class Failure:
+    property: str
+    detail: str
+    at_s: float
+    timeline: list[str]
+
+
+@dataclass(frozen=True)
+class Result:
+    """`digest` covers every event and the bytes on every link, to show that a replay is one."""
+
+    seed: int
+    trains: int
+    train_seconds: float
+    counts: dict[str, int]
+    digest: str
+    failure: Failure | None
+
+
+def run_seed(seed: int, seconds: float, trace: Trace | None = None) -> Result:
+    rng = Random(f"{seed} scenario")
+    sim = Simulator(seed)
+    wayside = sim.add_wayside(lifetime_ms=rng.choice([1000, 3000, 10_000]))
+    railway = Railway(sim, wayside)
+    numbers = itertools.count()
+    relayed = seed % RELAYED_EVERY == RELAYED_EVERY - 1
+    for index in range(rng.randint(*chance.CONVOY_TRAINS if relayed else chance.TRAINS)):
+        train = _add_train(sim, rng, f"train-{index + 1}", relayed=relayed)
+        railway.add(train, -index * HEADWAY_M)
+        _other_traffic(sim, Random(rng.random()), numbers, train, wayside)
+    if relayed:
+        nodes = [on_board.node for on_board in railway.trains]
+        Convoy(sim, Random(rng.random()), nodes, numbers, seconds)
+    faults = list(chance.schedule(rng, list(sim.links), list(sim.nodes), seconds, trace))
+    sim.apply(faults)
+    failure = None
+    try:
+        sim.advance(seconds)
+        sim.settle()
+    except Exception as error:
+        known = isinstance(error, PropertyViolation)
+        name, detail = error.args if known else ("crash", _crash(error))
+        failure = Failure(name, detail, round(sim.now, 6), sim.timeline().split("\n"))
+    counts = railway.counters + Counter(faults=len(faults))
+    digest = hashlib.sha256(repr([link.bytes for link in sim.links.values()]).encode())
+    for node in sim.nodes.values():
+        counts.update({name: node.totals()[name] for name in _COUNTED})
+        digest.update(repr(node.timeline).encode())
+    trains = len(railway.trains)
+    return Result(
+        seed,
+        trains,
+        round(trains * sim.now, 3),
+        dict(sorted(counts.items())),
+        digest.hexdigest()[:16],
+        failure,
+    )
+
+
+def _add_train(sim: Simulator, rng: Random, name: str, *, relayed: bool) -> SimulatedNode:
+    paths = chance.convoy_paths(rng) if relayed else chance.paths(rng)
+    relays = relayed and rng.random() < 0.9
+    config = sim.fleet.train(name, paths, relays=relays, **chance.train_settings(rng))
+    rows = tuple(replace(path, **chance.limits(rng, path.name)) for path in config.paths)
+    train = sim.add(replace(config, paths=rows))
+    for path in paths:
+        if path != "adhoc":
+            sim.link(train, path).set(delay_ms=chance.delay_ms(rng, path))
+    return train
+
+
+def _other_traffic(
+    sim: Simulator, rng: Random, numbers: "itertools.count[int]", *pair: SimulatedNode
+) -> None:
+    """Bursts of messages of any size and lifetime, beside the polls."""
+    sender, receiver = rng.sample(pair, 2)
+    for _ in range(rng.choice([1, 1, 1, 3])):
+        payloads = [
+            (OTHER + next(numbers).to_bytes(8)).ljust(chance.message_bytes(rng), b".")
+            for _ in range(rng.choice([1, 1, 1, 3]))
+        ]
+        sender.send_burst(receiver.name, payloads, rng.choice([None, None, 100, 30_000]))
+    sim.after(rng.expovariate(1 / OTHER_INTERVAL_S), _other_traffic, sim, rng, numbers, *pair)
+
+
+def _crash(error: Exception) -> str:
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{error!r} in {frame.name}, line {frame.lineno}"
