@@ -2,7 +2,8 @@
 
 import click
 
-from overlay_plan.commands.group import LazyGroup
+from overlay_common.cli import LazyGroup
+from overlay_plan.errors import PlanError
 
 # Each command's module, and its line in the help.
 COMMANDS = {
@@ -32,6 +33,7 @@ COMMANDS = {
 @click.group(
     cls=LazyGroup,
     extra="lab",
+    input_errors=(PlanError,),
     summaries={name: summary for name, (_, summary) in COMMANDS.items()},
     modules={name: f"overlay_lab.{module}" for name, (module, _) in COMMANDS.items()},
 )

@@ -2,7 +2,8 @@
 
 import click
 
-from overlay_plan.commands.group import LazyGroup
+from overlay_common.cli import LazyGroup
+from overlay_plan.errors import PlanError
 
 # Each is a function of that name in a module of that name in `commands`.
 COMMANDS = {
@@ -19,7 +20,13 @@ COMMANDS = {
 }
 
 
-@click.group(cls=LazyGroup, extra="plan", summaries=COMMANDS)
+@click.group(
+    cls=LazyGroup,
+    extra="plan",
+    summaries=COMMANDS,
+    modules={name: f"overlay_plan.commands.{name}" for name in COMMANDS},
+    input_errors=(PlanError,),
+)
 @click.version_option(package_name="railoverlay")
 def main() -> None:
     """Plan a line's radio: where the signal reaches, and where a train changes access point."""

@@ -11,11 +11,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from overlay_common.text import FileName, read_text
 from overlay_plan import line_keys as keys
 from overlay_plan import polygons
 from overlay_plan.errors import PlanError
 from overlay_plan.line import CONCRETE, AccessPoint, Antenna, Line, Material, Receiver, Section
-from overlay_plan.text import FileName, read_text
 from overlay_plan.toml_tables import advice, check, parse, show
 
 EXAMPLE = Path(__file__).with_name("example-line.toml")
@@ -35,7 +35,7 @@ T = TypeVar("T")
 def load_line(path: FileName) -> Line:
     """Raises PlanError, with the file, the place and a fix."""
     source = os.fspath(path)
-    text = read_text(path, bytes_max=LINE_BYTES_MAX)
+    text = read_text(path, bytes_max=LINE_BYTES_MAX, error=PlanError, lenient=True)
     try:
         return _line(parse(text), source)
     except PlanError as error:

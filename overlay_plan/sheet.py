@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
+from overlay_common.text import FileName, read_text
 from overlay_plan import sheet_layout as layout
 from overlay_plan.errors import PlanError
 from overlay_plan.line import Floats
 from overlay_plan.sheet_cells import NO_VALUE, Quantity, parse_quantity, quote, tidy, words_of
-from overlay_plan.text import FileName, read_text
 
 BYTES_MAX = 64_000_000
 ROWS_MAX = 1_000_000
@@ -169,7 +169,7 @@ def read_sheet(path: FileName) -> Sheet:
 def read_sheet_text(path: FileName) -> str:
     if Path(path).suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods", ".numbers"):
         raise PlanError(f"{os.fspath(path)}: a workbook cannot be read. Save the sheet as CSV.")
-    return read_text(path, bytes_max=BYTES_MAX)
+    return read_text(path, bytes_max=BYTES_MAX, error=PlanError, lenient=True)
 
 
 def parse_sheet(text: str, source: str) -> Sheet:

@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from overlay_common.text import FileName
 from overlay_plan import survey_columns as columns
 from overlay_plan.errors import PlanError
 from overlay_plan.line import Floats
@@ -17,7 +18,6 @@ from overlay_plan.sheet_cells import quote, tidy
 from overlay_plan.signals import Signal
 from overlay_plan.survey_columns import Layout
 from overlay_plan.survey_values import metres_per_step, read_positions_m, read_rss_dbm
-from overlay_plan.text import FileName
 
 FORMAT, VERSION = "railoverlay-signal", 1
 TUNNEL_JSON_VERSION = 1

@@ -16,8 +16,8 @@ from random import uniform
 import click
 import trio
 
-from overlay.cli.command import BadInput
 from overlay.config import OverlayConfig
+from overlay_common.cli import BadInput
 from overlay_lab.support.convoy import Convoy, Polls, wait_until
 from overlay_lab.support.netns import Namespaces, why_unavailable
 from overlay_lab.support.report import nearest_rank

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from overlay.cli.command import bad_input, json_option, print_json, say
+from overlay.cli.command import bad_input, say
 from overlay.config.gateway import is_gateway_file, load_gateway
 from overlay.fleet.lint import (
     Findings,
@@ -15,6 +15,7 @@ from overlay.fleet.lint import (
     summarise_handoff,
     try_listens,
 )
+from overlay_common.cli import json_option, print_json
 
 JSON_VERSION = 1
 

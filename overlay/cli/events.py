@@ -6,13 +6,14 @@ from pathlib import Path
 
 import click
 
-from overlay.cli.command import BadInput, say
+from overlay.cli.command import say
 from overlay.cli.node_command import asking, node_command
 from overlay.core.units import SECOND
 from overlay.fleet.files import create_files
 from overlay.observe.control.client import ask, decode
 from overlay.observe.control.messages import RecordingHead
 from overlay.observe.log import timestamp
+from overlay_common.cli import BadInput
 
 JSON_VERSION = 1
 

@@ -9,14 +9,15 @@ import click
 from click.core import ParameterSource
 
 from overlay.cli import chain as chain_commands
-from overlay.cli.command import BadInput, bad_input, say
+from overlay.cli.command import bad_input, say
 from overlay.config.hop_keys import HOP_KEY_FILE
 from overlay.fleet import create as fleet
 from overlay.fleet.chain_layout import CHAIN_PORT, RELAYS_MAX, ChainLayout
 from overlay.fleet.gateway_layout import REDIS_DEFAULT, GatewayLayout
 from overlay.fleet.register import AUTHORITY_KEY
 from overlay.util.address import PORT_MAX
-from overlay.util.extras import install_command
+from overlay_common.cli import BadInput
+from overlay_common.extras import install_command
 
 
 @click.command()

@@ -13,7 +13,7 @@ import click
 import msgspec
 from click.shell_completion import CompletionItem
 
-from overlay.cli.command import json_option, print_json, say
+from overlay.cli.command import say
 from overlay.cli.node_command import asking, explain, node_command
 from overlay.cli.status_table import columns, render
 from overlay.config import ConfigError
@@ -21,7 +21,8 @@ from overlay.config.load import read_document
 from overlay.observe.control.client import Unreachable, ask, decode
 from overlay.observe.control.messages import ServiceSet, Tested
 from overlay.observe.status import PeerStatus, Status, worst_first
-from overlay.util.textfile import printable
+from overlay_common.cli import json_option, print_json
+from overlay_common.text import printable
 
 PING_JSON_VERSION = 1
 _HOME, _CLEAR_LINE, _CLEAR_BELOW = "\x1b[H", "\x1b[K", "\x1b[J"

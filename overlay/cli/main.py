@@ -7,15 +7,14 @@ from overlay.cli import chain as chain_commands
 from overlay.cli import fleet as fleet_commands
 from overlay.cli import inspect as status_commands
 from overlay.cli.check import check
-from overlay.cli.command import Group
 from overlay.cli.events import events
 from overlay.cli.gateway import gateway
 from overlay.cli.run import run
+from overlay_common.cli import Group
 
 
 @click.group(
     cls=Group,
-    context_settings={"help_option_names": ["-h", "--help"]},
     commands=[
         fleet_commands.init,
         fleet_commands.add_train,

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import click
 
-from overlay.cli.command import BadInput
 from overlay.config import ConfigError
 from overlay.config.gateway import is_gateway_file
 from overlay.config.load import read_document
 from overlay.observe.control.client import Unreachable
 from overlay.observe.control.messages import Refused
-from overlay.util.textfile import printable
+from overlay_common.cli import BadInput
+from overlay_common.text import printable
 
 _PID_MAX = 2**32
 

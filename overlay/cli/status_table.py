@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from overlay.core.events import PathState, PathStatistics
 from overlay.observe.status import Health, PeerStatus, Status, worst_first
-from overlay.util.textfile import printable
+from overlay_common.text import printable
 
 _HEADINGS = (
     *("PEER", "HEALTH", "PATH", "STATE", "USE"),

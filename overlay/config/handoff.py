@@ -11,7 +11,7 @@ import msgspec
 
 from overlay.config.table import ConfigError, Table, fail, show, suggest
 from overlay.core.settings import BOTH, FIRST, SECOND_PATH, HandoffSettings, PolicyTable, Use
-from overlay.util.textfile import TextFileError, read_text
+from overlay_common.text import TextFileError, read_text
 
 if TYPE_CHECKING:
     from overlay.config.model import Config

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from overlay.core.crypto.identity import Authority, IdentityError, Member, public_key_of
-from overlay.util.textfile import TextFileError, printable, read_text
+from overlay_common.text import TextFileError, printable, read_text
 
 PEM_BYTES_MAX = 16 * 1024
 AUTHORITY_CERTIFICATE = "authority.crt"

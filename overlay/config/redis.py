@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from overlay.config.table import ConfigError, Table, fail, show
 from overlay.core.crypto.identity import Role
 from overlay.util.address import Address
-from overlay.util.extras import install_command
-from overlay.util.textfile import TextFileError, read_text
+from overlay_common.extras import install_command
+from overlay_common.text import TextFileError, read_text
 
 if TYPE_CHECKING:
     import ssl

@@ -8,7 +8,7 @@ from typing import Any, NoReturn, TypeVar
 
 from overlay.config.keys import HEADERS, KEYS
 from overlay.util.address import Address
-from overlay.util.textfile import printable
+from overlay_common.text import printable
 
 _SHOWN_CHARACTERS_MAX = 100
 

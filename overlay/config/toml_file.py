@@ -5,7 +5,7 @@ import re
 import tomllib
 
 from overlay.config.table import ConfigError, Table, fail, shorten
-from overlay.util.textfile import TextFileError, read_text
+from overlay_common.text import TextFileError, read_text
 
 CONFIG_BYTES_MAX = 256 * 1024
 # Text copied from a web page or a word processor is often spaced with these.

@@ -15,7 +15,7 @@ from overlay.core import settings
 from overlay.core.crypto.identity import NAME_RULE, Role
 from overlay.core.settings import NAME_PATTERN, PATHS_PER_PEER_MAX
 from overlay.util.address import Address, ip_of
-from overlay.util.extras import install_command
+from overlay_common.extras import install_command
 
 if TYPE_CHECKING:
     from overlay.config.model import Config, ListenConfig, PathConfig

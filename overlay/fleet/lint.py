@@ -26,7 +26,7 @@ from overlay.transports import socket_options as options
 from overlay.transports.calls import is_group, open_hearing
 from overlay.transports.socket_options import Binding
 from overlay.util.address import Address, explain_bind_error, ip_of
-from overlay.util.textfile import printable
+from overlay_common.text import printable
 
 
 @dataclass(frozen=True, slots=True)

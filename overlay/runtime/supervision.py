@@ -10,7 +10,7 @@ import trio
 
 from overlay.config import ConfigError
 from overlay.observe.log import log_warning
-from overlay.util.textfile import printable
+from overlay_common.text import printable
 
 # More than the two that systemd advises, so that one lost or late notice kills nothing.
 NOTICES_PER_WATCHDOG = 4

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import click
 
+from overlay_common.cli import LazyGroup
 from overlay_plan.commands import output
-from overlay_plan.commands.group import LazyGroup
 
 JSON_VERSION = 1
 BENCHMARKS = {
@@ -30,7 +30,9 @@ class _Benchmarks(LazyGroup):
         return _load(cmd_name) if cmd_name in BENCHMARKS else None
 
 
-@click.group(cls=_Benchmarks, extra="lab", summaries=BENCHMARKS, invoke_without_command=True)
+@click.group(
+    cls=_Benchmarks, extra="lab", summaries=BENCHMARKS, modules={}, invoke_without_command=True
+)
 @output.output_options
 @click.pass_context
 def bench(context: click.Context, /, out: Path, as_json: bool) -> None:

@@ -9,14 +9,14 @@ import trio
 
 from overlay import ConfigError
 from overlay.testing.link import LinkModel
-from overlay.util.textfile import printable
+from overlay_common.cli import SIGNAL_STATUS_BASE, json_option
+from overlay_common.text import printable
 from overlay_lab.demo.play import LTE_MODEL, play
 from overlay_lab.demo.process import DemoError
 from overlay_lab.demo.scene import SUMMARY_VERSION, Scene, Show
 from overlay_lab.demo.view import open_view, summary_lines
 from overlay_lab.support.options import read_trace, trace_options
 from overlay_plan.commands import output
-from overlay_plan.commands.group import SIGNAL_STATUS_BASE
 
 SECONDS_MAX = 86_400
 
@@ -30,7 +30,7 @@ SECONDS_MAX = 86_400
     help="Length of the ride. The whole story needs at least 5.",
 )
 @trace_options
-@output.json_option
+@json_option
 def demo(seconds: float, trace: Path | None, trace_column: str | None, as_json: bool) -> None:
     """Watch four trains ride through a Wi-Fi failure.
 

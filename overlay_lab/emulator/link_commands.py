@@ -10,9 +10,9 @@ from typing import Any, NoReturn
 import click
 import trio
 
-from overlay.cli.command import BadInput
 from overlay.testing.link import Link, LinkModel
 from overlay.util.address import Address
+from overlay_common.cli import BadInput, F, json_option
 from overlay_lab.emulator.emulator import EmulatorError, open_emulator
 from overlay_lab.emulator.link_schedule import Fault, FaultType, run_faults
 from overlay_lab.emulator.trace_report import describe, summarise
@@ -43,7 +43,7 @@ class _Share(output.Number):
 @click.command()
 @click.argument("file", type=FILE)
 @trace_column_option
-@output.json_option
+@json_option
 def trace(file: Path, trace_column: str | None, as_json: bool) -> None:
     """Tell what a recording of a link holds.
 
@@ -59,7 +59,7 @@ def trace(file: Path, trace_column: str | None, as_json: bool) -> None:
 
 def _model_option(
     name: str, kind: "click.ParamType[Any]", help: str, *flags: str
-) -> Callable[[output.F], output.F]:
+) -> Callable[[F], F]:
     default = getattr(DEFAULTS, name)
     return click.option(
         *flags,
@@ -100,7 +100,7 @@ def _model_option(
     help="Stop after this long.  [default: at Ctrl-C]",
 )
 @click.option("--seed", type=int, default=0, show_default=True, help="Decides all chance.")
-@output.json_option
+@json_option
 def emulate(
     target: str,
     listen: str | None,

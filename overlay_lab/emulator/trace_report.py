@@ -4,7 +4,7 @@ from statistics import median
 from typing import Any
 
 from overlay.testing.trace.model import CapacityTrace, RoundTripTrace, Trace
-from overlay.util.textfile import printable
+from overlay_common.text import printable
 from overlay_lab.support.report import nearest_rank
 
 LONG_OUTAGE_S = 3.0

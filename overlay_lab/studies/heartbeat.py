@@ -6,13 +6,13 @@ from pathlib import Path
 import click
 
 from overlay import PathChanged, PathState, Switchover
-from overlay.cli.command import BadInput
 from overlay.core.settings import MISSES_MAX, MISSES_MIN
 from overlay.testing.host import SimulatedNode
 from overlay.testing.link import LinkModel
 from overlay.testing.simulator import Simulator
 from overlay.testing.trace import Trace
-from overlay.util.textfile import printable
+from overlay_common.cli import BadInput, json_option
+from overlay_common.text import printable
 from overlay_lab.support.options import heartbeats_option, read_trace, trace_options
 from overlay_plan.commands import output
 
@@ -103,7 +103,7 @@ def _read_timeline(train: SimulatedNode, end_s: float) -> tuple[list[float], flo
     type=output.Number(0, 2000),
     help=f"Added to the recording.  [default: {ROUND_TRIP_MS:g}, or 0 if it holds round trips]",
 )
-@output.json_option
+@json_option
 def heartbeat(
     trace: Path | None,
     trace_column: str | None,

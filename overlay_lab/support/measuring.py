@@ -13,10 +13,10 @@ from typing import TypeVar
 
 import trio
 
-from overlay.cli.command import BadInput
 from overlay.config import Config, ConfigError, load_config
 from overlay.fleet.create import init_fleet
 from overlay.util.nursery import first_cause
+from overlay_common.cli import BadInput
 
 T = TypeVar("T")
 

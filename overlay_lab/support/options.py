@@ -6,11 +6,10 @@ from pathlib import Path
 
 import click
 
-from overlay.cli.command import BadInput
 from overlay.core.settings import HEARTBEAT_MS_MAX, HEARTBEAT_MS_MIN
 from overlay.testing.trace import AmbiguousColumnError, Trace, TraceError, load_trace
-from overlay_plan.commands.list_option import list_option
-from overlay_plan.commands.output import F, note
+from overlay_common.cli import BadInput, F, list_option
+from overlay_plan.commands.output import note
 
 HEARTBEATS_MAX = 16
 FILE = click.Path(path_type=Path)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from overlay_common.text import FileName, read_text
 from overlay_plan.errors import PlanError
 from overlay_plan.line import Floats
-from overlay_plan.text import FileName, read_text
 from overlay_plan.toml_tables import show
 
 CLOUD_BYTES_MAX = 200_000_000
@@ -66,7 +66,7 @@ class _Layout:
 def load_cloud(path: FileName, *, up: str = "z", unit: str = "m") -> Floats:
     """Rows of three coordinates in metres, the last of them upward."""
     name = os.fspath(path)
-    lines = read_text(path, bytes_max=CLOUD_BYTES_MAX).split("\n")
+    lines = read_text(path, bytes_max=CLOUD_BYTES_MAX, error=PlanError, lenient=True).split("\n")
     first, layout = _find_layout(lines[:_HEAD_LINES_MAX], name)
     start = first
     while start and layout.has_numbers(lines[start - 1], 2):  # a spoilt point, not a title

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from overlay_common.text import printable
 from overlay_plan.commands.output import plot
 from overlay_plan.coverage.radio import Radio
 from overlay_plan.coverage.samples import Samples
-from overlay_plan.errors import printable
 from overlay_plan.timetable.model import Floats, Ints, Timetable, clock
 
 if TYPE_CHECKING:

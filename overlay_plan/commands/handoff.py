@@ -6,9 +6,9 @@ from pathlib import Path
 
 import click
 
+from overlay_common.cli import list_option
 from overlay_plan.commands import handoff_report as report
 from overlay_plan.commands.handoff_plot import plot_maps
-from overlay_plan.commands.list_option import list_option
 from overlay_plan.commands.output import Number, check_folder, note, output_options, progress
 from overlay_plan.commands.survey_options import survey_options
 from overlay_plan.errors import PlanError

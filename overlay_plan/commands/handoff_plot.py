@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from overlay_common.text import printable
 from overlay_plan.commands.handoff_report import Result, all_names
 from overlay_plan.commands.output import plot
-from overlay_plan.errors import printable
 from overlay_plan.handoff import NOBODY, HandoffMap
 
 if TYPE_CHECKING:

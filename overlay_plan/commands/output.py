@@ -3,7 +3,6 @@
 The lab's child processes load this too, so it imports nothing slow until it is needed.
 """
 
-import json
 import math
 import os
 import sys
@@ -14,23 +13,19 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import click
-import msgspec
 
-from overlay_plan.commands.group import BadInput
-from overlay_plan.errors import printable
+from overlay_common import cli
+from overlay_common.cli import BadInput, F, json_option
+from overlay_common.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-F = TypeVar("F", bound=Callable[..., Any])
-
 _REDRAW_S = 0.5
 _LOG_S = 10.0
-
-json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 
 
 class Number(click.FloatRange):
@@ -96,20 +91,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 
 def print_json(version: int, result: Mapping[str, object]) -> None:
-    """Takes arrays, paths and dataclasses too. NaN and infinity become null."""
-    # Not msgspec's encoder: this one writes ASCII, and takes a file name that is not UTF-8.
-    text = json.dumps(msgspec.to_builtins({"version": version, **result}, enc_hook=_plain))
-    if "NaN" in text or "Infinity" in text:
-        text = json.dumps(json.loads(text, parse_constant=lambda _: None))
-    show(text)
-
-
-def _plain(value: object) -> object:
-    if hasattr(value, "tolist"):  # an array or a number of numpy's
-        return value.tolist()
-    if isinstance(value, Path):
-        return str(value)
-    raise NotImplementedError(type(value))
+    cli.print_json(version, result, echo=show)
 
 
 @contextmanager

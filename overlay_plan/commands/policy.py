@@ -9,8 +9,9 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from overlay_common.cli import F
 from overlay_plan.commands import output
-from overlay_plan.commands.output import F, Number, note, print_table, say
+from overlay_plan.commands.output import Number, note, print_table, say
 from overlay_plan.errors import PlanError
 from overlay_plan.policy import plots
 from overlay_plan.policy.channels import PAPER, RADIO_LIMITS, Channels, Radio, from_path_loss

@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
+from overlay_common.cli import list_option
 from overlay_plan.commands import output, repeaters_plot
 from overlay_plan.commands.coverage_options import radio_options
-from overlay_plan.commands.list_option import list_option
 from overlay_plan.commands.repeaters_report import Report, as_object, print_report
 from overlay_plan.coverage.radio import BASES_MAX, DISTANCE_KM_MAX, Radio
 from overlay_plan.repeaters import choices, scenario

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from overlay_common.text import FileName
 from overlay_plan.errors import PlanError
 from overlay_plan.line import Floats
 from overlay_plan.policy.channels import Channels, estimate
 from overlay_plan.policy.parameters import SNR_DB_MAX, PolicyParameters
 from overlay_plan.sheet import Column, Sheet, read_sheet
 from overlay_plan.sheet_cells import NO_VALUE, tidy
-from overlay_plan.text import FileName
 
 TIME_S_MAX = 1e11
 # A median below this is a power in dBm: no link works there.

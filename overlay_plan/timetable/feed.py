@@ -12,10 +12,10 @@ from itertools import chain, islice
 from pathlib import Path, PurePosixPath
 from typing import IO
 
+from overlay_common.text import FileName, decode, encodings
 from overlay_plan.errors import PlanError
 from overlay_plan.sheet_cells import quote
 from overlay_plan.signals import Progress
-from overlay_plan.text import FileName, decode, encodings
 
 TABLE_BYTES_MAX = 4_000_000_000
 PACKING_MAX = 200  # unpacked size over packed size; a timetable reaches about 20
@@ -196,7 +196,9 @@ def _rows(
 
 
 def _mended(cell: str, place: str) -> str:
-    return decode(cell.encode("utf-8", "surrogateescape"), place).strip()
+    return decode(
+        cell.encode("utf-8", "surrogateescape"), place, error=PlanError, lenient=True
+    ).strip()
 
 
 def _find_header(top: list[str], place: str, columns: Sequence[str]) -> tuple[int, str, list[str]]:

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from overlay_common.text import FileName
 from overlay_plan.errors import PlanError
 from overlay_plan.sheet_cells import quote
 from overlay_plan.signals import Progress
-from overlay_plan.text import FileName
 from overlay_plan.timetable import runs
 from overlay_plan.timetable.chainage import Chainage
 from overlay_plan.timetable.feed import Feed, open_feed

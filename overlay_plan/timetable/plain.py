@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
+from overlay_common.text import FileName
 from overlay_plan.errors import PlanError
 from overlay_plan.sheet_cells import quote
-from overlay_plan.text import FileName
 from overlay_plan.timetable import runs
 from overlay_plan.timetable.model import Places, Station, Timetable, Trip, clock
 from overlay_plan.timetable.plain_forms import Call, Train, read_table

@@ -5,10 +5,10 @@ import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from overlay_common.text import FileName
 from overlay_plan.errors import PlanError
 from overlay_plan.sheet import Column, Sheet, parse_sheet, plain_text, read_sheet_text
 from overlay_plan.sheet_cells import NO_VALUE, tidy, words_of
-from overlay_plan.text import FileName
 from overlay_plan.timetable.plain_header import (
     ARRIVAL,
     DEPARTURE,

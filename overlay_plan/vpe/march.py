@@ -10,7 +10,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from overlay_plan.errors import PlanError, printable
+from overlay_common.text import printable
+from overlay_plan.errors import PlanError
 from overlay_plan.line import AccessPoint, Floats, Line, Receiver, Section
 from overlay_plan.signals import Progress, Solution
 from overlay_plan.vpe.grid import COMPONENTS, Field, GoOn, Grid, Pattern, choose_grid

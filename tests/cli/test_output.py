@@ -15,12 +15,12 @@ import click
 import numpy as np
 import pytest
 
-from overlay.cli import command as daemon
 from overlay.fleet import create as fleet
 from overlay.fleet import files as newfiles
+from overlay_common import cli
 from overlay_lab.support import measuring
 from overlay_lab.support.process import run_all
-from overlay_plan.commands import group, output
+from overlay_plan.commands import output
 from tests.cli.tree import COMMANDS, OPTIONS, run
 
 # The first pip on the PATH may be another environment's, and would ask an index for our name.
@@ -38,7 +38,7 @@ def strict_json(text):
     return json.loads(text, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
 
 
-@pytest.mark.parametrize("print_json", [daemon.print_json, output.print_json])
+@pytest.mark.parametrize("print_json", [cli.print_json, output.print_json])
 def test_json_is_one_ascii_line_with_a_version_and_no_nan(print_json, capsys):
     name = os.fsdecode(b"Z\xfcrich NaN \xc2\x9b")
     print_json(3, {"name": name, "figures": [math.nan, {"x": -math.inf}, 1.5]})
@@ -117,7 +117,7 @@ def test_a_folder_that_cannot_be_written_is_refused_before_the_work(path, tmp_pa
 
 @pytest.mark.parametrize("extra", ["lab", "plan"])
 def test_without_its_extra_each_command_names_it(extra, monkeypatch):
-    monkeypatch.setattr(group, "find_spec", lambda name: None)
+    monkeypatch.setattr(cli, "find_spec", lambda name: None)
     script = f"overlay-{extra}"
     assert run(script, "-h").exit_code == 0
     for name in COMMANDS[script].commands:

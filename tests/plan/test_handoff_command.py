@@ -114,7 +114,7 @@ def test_a_suggestion_for_a_line_is_for_the_threshold_asked_for(run):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["missing.csv"], "missing.csv: cannot be read"),
+        (["missing.csv"], "missing.csv: no such file"),
         ([EXAMPLE, "--threshold-dbm=-90"], "at or above the sensitivity"),
         ([EXAMPLE, "--threshold-dbm=nan"], "not a number"),
         ([EXAMPLE, "--suggest", "--spacing-m=1"], "at least 7 m"),

@@ -141,7 +141,7 @@ def test_an_outline_may_run_clockwise_and_repeat_its_first_corner(load):
         (BOX, outline([[0, 0], [0, 0], [0, 0]]), "encloses 0 m2"),
         (BOX, outline([1, 2, 3]), r"corners of \[offset_m, height_m\]"),
         (BOX, 'cloud = "a.xyz"', 'is a cloud: unknown key "length_m"'),
-        (f"length_m = 100\n{BOX}", 'cloud = "a.xyz"', "number 1: .*a.xyz: cannot be read"),
+        (f"length_m = 100\n{BOX}", 'cloud = "a.xyz"', "number 1: .*a.xyz: no such file"),
         (f"length_m = 100\n{BOX}", r'cloud = "a\u0000"', "number 1: cloud is"),
     ],
 )

@@ -99,7 +99,7 @@ def test_path_loss_with_alternating_radios_gives_both_one_matrix(tmp_path):
         (["--penalty", "nan"], "not a number"),
         (["--levels-db", "15;20"], "not a list"),
         (["--levels-db", "15,20"], "Give 3 bounds"),
-        (["--snr-log", "missing.csv"], "missing.csv: cannot be read"),
+        (["--snr-log", "missing.csv"], "missing.csv: no such file"),
         (["--snr-log", "x.csv", "--path-loss"], "Use one of them"),
         (["--shadowing-db", "8"], "--shadowing-db is for --path-loss"),
         (["--columns", "a,b"], "--columns is for --snr-log"),

@@ -10,7 +10,7 @@ import msgspec
 
 from overlay.observe.control import location as place
 from overlay.observe.control.messages import PING_S_MAX, VERSION, End, Refused, Request
-from overlay.util.textfile import printable
+from overlay_common.text import printable
 
 SILENCE_S_MAX = 10
 

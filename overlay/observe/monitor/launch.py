@@ -21,7 +21,7 @@ from overlay.core.engine import Engine
 from overlay.observe.log import log_info, log_warning
 from overlay.observe.monitor.feed import Feed
 from overlay.util.address import Address, explain_bind_error
-from overlay.util.extras import install_command
+from overlay_common.extras import install_command
 
 LIBRARIES = ("hypercorn", "prometheus_client", "starlette")
 BACKLOG = 1024

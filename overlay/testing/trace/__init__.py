@@ -9,7 +9,7 @@ from overlay.testing.trace.columns import AmbiguousColumnError
 from overlay.testing.trace.layout import find_table
 from overlay.testing.trace.model import Trace, TraceError, quote
 from overlay.testing.trace.table import read_table
-from overlay.util.textfile import TextFileError, printable, read_text
+from overlay_common.text import TextFileError, printable, read_text
 
 __all__ = ["AmbiguousColumnError", "Trace", "TraceError", "load_trace"]
 

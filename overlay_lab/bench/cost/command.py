@@ -10,15 +10,14 @@ from typing import Any
 
 import click
 
-from overlay.cli.command import BadInput
-from overlay.util.extras import install_command
+from overlay_common.cli import BadInput, list_option
+from overlay_common.extras import install_command
 from overlay_lab.bench.cost import report, runner
 from overlay_lab.bench.cost.contenders import CONTENDERS
 from overlay_lab.bench.cost.exercise import BURST_MESSAGES, Phase
 from overlay_lab.bench.cost.results import Result, defeats, verdicts
 from overlay_lab.support.measuring import run
 from overlay_plan.commands import output
-from overlay_plan.commands.list_option import list_option
 
 SIZE_BYTES_MIN = 8
 # A QUIC datagram cannot be split, so a message has to fit one packet.

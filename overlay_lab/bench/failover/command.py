@@ -8,9 +8,9 @@ from pathlib import Path
 
 import click
 
-from overlay.cli.command import BadInput
 from overlay.core.settings import HEARTBEAT_MS_MAX, HEARTBEAT_MS_MIN, MISSES_MAX, MISSES_MIN
 from overlay.fleet.create import init_fleet
+from overlay_common.cli import BadInput, list_option
 from overlay_lab.bench.failover.contenders import TUNED_HEARTBEAT_MS, TUNED_MISSES, contenders
 from overlay_lab.bench.failover.ends import TrialError
 from overlay_lab.bench.failover.plot import plot
@@ -25,7 +25,6 @@ from overlay_lab.bench.failover.trials import (
 from overlay_lab.support import netns
 from overlay_lab.support.report import write_csv
 from overlay_plan.commands import output
-from overlay_plan.commands.list_option import list_option
 
 NAMES = [contender.name for contender in contenders()]
 DIRECTIONS = ("up", "down")

@@ -15,7 +15,7 @@ import trio
 import overlay
 from overlay.config import OverlayConfig
 from overlay.util.address import Address
-from overlay.util.extras import install_command
+from overlay_common.extras import install_command
 from overlay_lab.bench.failover.network import (
     PORT,
     SUBNETS,

@@ -12,16 +12,16 @@ from pathlib import Path
 
 import click
 
-from overlay.cli.command import BadInput, bad_input
+from overlay.cli.command import bad_input
 from overlay.config import load_config
 from overlay.fleet.create import TRAINS_MAX, init_fleet
+from overlay_common.cli import BadInput, list_option
 from overlay_lab.bench.fleet import report, scenarios
 from overlay_lab.bench.fleet.results import Run
 from overlay_lab.bench.fleet.run import SETTLE_S, play
 from overlay_lab.support.measuring import LOOPBACK, free_ports
 from overlay_lab.support.report import write_csv
 from overlay_plan.commands import output
-from overlay_plan.commands.list_option import list_option
 
 VERSION = 1
 SECONDS = 20

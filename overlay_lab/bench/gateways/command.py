@@ -11,9 +11,10 @@ from pathlib import Path
 import click
 import msgspec
 
-from overlay.cli.command import BadInput, bad_input
+from overlay.cli.command import bad_input
 from overlay.fleet.create import init_fleet
-from overlay.util.extras import install_command
+from overlay_common.cli import BadInput, json_option
+from overlay_common.extras import install_command
 from overlay_lab.bench.gateways.site import Site
 from overlay_lab.support.measuring import LOOPBACK, free_ports
 from overlay_plan.commands import output
@@ -59,7 +60,7 @@ TRAINS_MAX = 500
     show_default=True,
     help="Length of the run, once the fleet has joined.",
 )
-@output.json_option
+@json_option
 def gateways(
     trains: int, count: int, servers: int, kill: str | None, seconds: float, as_json: bool
 ) -> None:

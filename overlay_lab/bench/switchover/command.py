@@ -11,7 +11,8 @@ import click
 import trio
 
 from overlay import Config, load_config
-from overlay.cli.command import BadInput, bad_input
+from overlay.cli.command import bad_input
+from overlay_common.cli import BadInput, F
 from overlay_lab.bench.switchover.plan import (
     ADHOC,
     DIRECT_TRANSPORTS,
@@ -39,7 +40,7 @@ JOINS_PER_GAP_TRIAL = 25
 ECHO_PORT = 47000
 
 
-def _trial_options(command: output.F) -> output.F:
+def _trial_options(command: F) -> F:
     for option in (
         output.output_options,
         click.option(

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from overlay.util.textfile import printable
+from overlay_common.text import printable
 from overlay_lab.bench.switchover.plan import ADHOC, FAILBACK_MS, Plan
 from overlay_lab.bench.switchover.results import (
     FORMAT_VERSION,

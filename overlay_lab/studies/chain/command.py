@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from overlay.cli.command import BadInput
 from overlay.core.wire.chain import DATAGRAM_BYTES_MAX, OVERHEAD_BYTES
+from overlay_common.cli import BadInput
 from overlay_lab.studies.chain import report, study
 from overlay_lab.studies.chain.radio import STANDARD_SINR_DB
 from overlay_lab.studies.chain.scenarios import GROUPS, SCENARIOS, Scenario

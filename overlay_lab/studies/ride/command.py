@@ -9,9 +9,10 @@ from typing import Any
 
 import click
 
-from overlay.cli.command import BadInput, bad_input
+from overlay.cli.command import bad_input
 from overlay.config import load_policy
 from overlay.core.settings import HEARTBEAT_MS_MAX, HEARTBEAT_MS_MIN, PolicyTable
+from overlay_common.cli import BadInput, F, list_option
 from overlay_lab.studies.ride import picture, report, study
 from overlay_lab.studies.ride.air import Conditions
 from overlay_lab.studies.ride.predicting import predict_shared
@@ -19,8 +20,7 @@ from overlay_lab.studies.ride.schemes import SCHEMES
 from overlay_lab.support.options import parallel_option
 from overlay_lab.support.process import cores
 from overlay_plan.commands import output
-from overlay_plan.commands.list_option import list_option
-from overlay_plan.commands.output import F, Number
+from overlay_plan.commands.output import Number
 from overlay_plan.commands.survey_options import survey_options
 from overlay_plan.line import Line
 from overlay_plan.line_file import EXAMPLE, load_line

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from overlay_common.text import printable
 from overlay_lab.studies.ride.air import Conditions
 from overlay_lab.studies.ride.results import Handoff, Ride
 from overlay_lab.studies.ride.study import Summary
 from overlay_plan.commands.output import plot
-from overlay_plan.errors import printable
 from overlay_plan.signals import Signal
 
 _MARKERS = {"up": ">", "down": "<"}

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import click
 
+from overlay_common.cli import json_option
 from overlay_lab.studies.simulate.run import Result, run_seed
 from overlay_lab.support.options import parallel_option, read_trace, trace_options
 from overlay_lab.support.process import cores, run_all
@@ -38,7 +39,7 @@ SECONDS = 120.0
 )
 @trace_options
 @parallel_option
-@output.json_option
+@json_option
 def simulate(
     seed: int,
     runs: int,

@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from overlay.core.settings import RELAYS_MAX
+from overlay_common.text import printable
 from overlay_lab.studies.timetable.figures import Figures, model_relays
 from overlay_lab.studies.timetable.report import percent, way_name
 from overlay_lab.studies.timetable.run import Probes
 from overlay_lab.studies.timetable.scene import Scene
 from overlay_plan.commands import output
 from overlay_plan.coverage.network import OFFLINE
-from overlay_plan.errors import printable
 from overlay_plan.timetable.model import Floats, clock
 
 

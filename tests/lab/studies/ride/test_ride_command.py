@@ -103,7 +103,7 @@ def test_a_prediction_shared_among_processes_is_the_same(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ("missing.toml", "missing.toml: cannot be read"),
+        ("missing.toml", "missing.toml: no such file"),
         ("line.toml --unit ft", "do not apply to a line"),
         ("survey.csv --model rays", "--model is for a line"),
         ("survey.csv --policy survey.csv", "survey.csv: not a policy table"),

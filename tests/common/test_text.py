@@ -2,31 +2,30 @@ import codecs
 
 import pytest
 
-from overlay.util.textfile import TextFileError, printable, read_text
-from overlay_plan import text as plan_text
+from overlay_common.text import TextFileError, printable, read_text
 from overlay_plan.errors import PlanError
 
 TEXT = "# Zürich, 5 €\nmisses = 3\n"
-# The planner may not import the library, so it has a reader of its own.
-both_readers = pytest.mark.parametrize(
-    "reader", [read_text, plan_text.read_text], ids=["node", "plan"]
-)
+strict_and_lenient = pytest.mark.parametrize("lenient", [False, True])
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r", "\r\r\n"])
 @pytest.mark.parametrize(
     "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 )
-@both_readers
-def test_text_reads_the_same_however_it_was_saved(tmp_path, encoding, ending, reader):
+@strict_and_lenient
+def test_text_reads_the_same_however_it_was_saved(tmp_path, encoding, ending, lenient):
     path = tmp_path / "file"
     path.write_bytes(TEXT.replace("\n", ending).encode(encoding))
-    assert reader(path, bytes_max=1000) == TEXT
+    assert read_text(path, bytes_max=1000, lenient=lenient) == TEXT
 
 
-def test_the_planner_leaves_no_mark_before_a_legacy_code_page():
-    """An agency's export cannot be saved again, so it is read. A node refuses such a file."""
-    assert plan_text.decode(codecs.BOM_UTF8 + TEXT.encode("cp1252"), "stops.txt") == TEXT
+def test_a_legacy_code_page_after_the_mark_of_utf_8_is_read_only_on_request(tmp_path):
+    path = tmp_path / "stops.txt"
+    path.write_bytes(codecs.BOM_UTF8 + TEXT.encode("cp1252"))
+    assert read_text(path, bytes_max=1000, lenient=True) == TEXT
+    with pytest.raises(TextFileError, match="not a text file"):
+        read_text(path, bytes_max=1000)
 
 
 @pytest.mark.parametrize(
@@ -37,12 +36,12 @@ def test_the_planner_leaves_no_mark_before_a_legacy_code_page():
         (TEXT.encode("utf-16")[:-1], "cut short"),
     ],
 )
-@both_readers
-def test_what_is_not_a_small_text_is_refused(tmp_path, data, cause, reader):
+@strict_and_lenient
+def test_what_is_not_a_small_text_is_refused(tmp_path, data, cause, lenient):
     path = tmp_path / "file"
     path.write_bytes(data)
-    with pytest.raises((TextFileError, PlanError), match=cause):
-        reader(path, bytes_max=100)
+    with pytest.raises(TextFileError, match=cause):
+        read_text(path, bytes_max=100, lenient=lenient)
 
 
 @pytest.mark.parametrize(
@@ -51,8 +50,8 @@ def test_what_is_not_a_small_text_is_refused(tmp_path, data, cause, reader):
 def test_a_wrong_name_gets_its_cause(tmp_path, name, cause):
     with pytest.raises(TextFileError, match=cause):
         read_text(tmp_path / name, bytes_max=100)
-    with pytest.raises(PlanError, match=tmp_path.name):
-        plan_text.read_text(tmp_path / name, bytes_max=100)
+    with pytest.raises(PlanError, match=cause):
+        read_text(tmp_path / name, bytes_max=100, error=PlanError)
 
 
 def test_control_characters_are_escaped_and_letters_kept():

@@ -5,5 +5,5 @@ import sys
 
 
 def install_command(extra: str) -> str:
-    """The first `pip` on the PATH may be another environment's, which would ask an index for us."""
+    """Name this interpreter, since the first `pip` on the PATH may be another environment's."""
     return f"{shlex.quote(sys.executable or 'python')} -m pip install 'railoverlay[{extra}]'"

@@ -1,0 +1,1 @@
+"""What the library and the planner share. It is private, and needs neither numpy nor Trio."""
