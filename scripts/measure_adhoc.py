@@ -1,4 +1,7 @@
-"""Measures relaying in network namespaces, for docs/adhoc.md. Needs root, iproute2, nftables."""
+"""Measures relaying in network namespaces, for docs/guide/relays.md.
+
+Needs root, iproute2 and nftables.
+"""
 
 import itertools
 import json

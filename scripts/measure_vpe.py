@@ -1,4 +1,4 @@
-"""Prints the tables of docs/plan-vpe.md. It takes a few minutes."""
+"""Prints the tables of docs/plan/signal.md. It takes a few minutes."""
 
 import math
 import time

@@ -1,7 +1,7 @@
 """Break `overlay/core` in one small way at a time, and count how often `tests/core` notices.
 
 The mutants are shuffled by a seed, so the first N of them are a random sample. Each is made in
-memory, in a process of its own, and no file changes. See docs/assurance.md.
+memory, in a process of its own, and no file changes. See docs/evidence/assurance.md.
 """
 
 import ast

@@ -1,4 +1,4 @@
-"""Run the commands of docs/measurements.md, and rewrite its tables and images.
+"""Run the commands of docs/evidence/benchmarks.md, and rewrite its tables and images.
 
     OVERLAY_TEST_DATA=FOLDER .venv/bin/python scripts/update_measurements.py [SECTION ...]
 
@@ -37,7 +37,7 @@ from overlay_plan.commands.output import text_table
 T = TypeVar("T")
 
 ROOT = Path(__file__).resolve().parent.parent
-PAGE = ROOT / "docs" / "measurements.md"
+PAGE = ROOT / "docs" / "evidence" / "benchmarks.md"
 TRACE_OPTIONS = ("--heartbeat-ms", "150", "--trials", "100", "--gap-trials", "10")
 ALONE_OPTIONS = ("--parallel", "1", "--heartbeat-ms", "150", "--trials", "60", "--gap-trials", "0")
 ADHOC_OPTIONS = ("--parallel", "1", "--heartbeat-ms", "100", "--trials", "20", "--gap-trials", "10")
@@ -69,7 +69,7 @@ def lab(name: str, arguments: Sequence[str], result: type[T]) -> T:
     command = [str(program), *arguments, "--json", "--out", str(out)]
     output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
     (out / f"{arguments[0]}.json").write_bytes(output)
-    shutil.copyfile(out / f"{arguments[0]}.png", PAGE.parent / "img" / f"{name}.png")
+    shutil.copyfile(out / f"{arguments[0]}.png", ROOT / "docs" / "img" / f"{name}.png")
     return msgspec.json.decode(output, type=result)
 
 
@@ -153,7 +153,7 @@ def alone() -> None:
         "alone",
         f"```sh\noverlay-lab switchover {' '.join(ALONE_OPTIONS)}\n```",
         delay_table(report.rows),
-        f"[Plot](img/alone.png). {host(report)}",
+        f"[Plot](../img/alone.png). {host(report)}",
     )
 
 
@@ -174,7 +174,7 @@ def quic() -> None:
         "quic",
         f"```sh\noverlay-lab switchover --transport quic {' '.join(ALONE_OPTIONS)}\n```",
         delay_table(rows),
-        f"Plots: [UDP](img/join-udp.png), [QUIC](img/join-quic.png). {host(reports['quic'])}",
+        f"Plots: [UDP](../img/join-udp.png), [QUIC](../img/join-quic.png). {host(reports['quic'])}",
     )
 
 
@@ -198,7 +198,7 @@ def traces() -> None:
         rewrite(
             name,
             f"```sh\noverlay-lab switchover --trace {file} {' '.join(TRACE_OPTIONS)}\n```",
-            f"Backup: {describe_link(report)}. [Plot](img/{name}.png). {host(report)}",
+            f"Backup: {describe_link(report)}. [Plot](../img/{name}.png). {host(report)}",
             delay_table(report.rows),
             delivery_table(report.rows),
         )

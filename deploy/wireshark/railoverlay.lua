@@ -1,5 +1,5 @@
 -- Wireshark dissector for the clear headers of railoverlay's frames, and of the trackside chain's.
--- The layouts are in docs/protocol.md and docs/chain.md, and docs/incidents.md tells how to use it.
+-- The layouts are in docs/reference/protocol.md and docs/guide/relays.md, and docs/operate/observe.md tells how to use it.
 -- It does no bit operations, which differ between the Lua versions that Wireshark has had.
 
 local overlay = Proto("railoverlay", "Rail Overlay")

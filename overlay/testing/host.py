@@ -42,7 +42,7 @@ class World(Protocol):
 class SimulatedNode:
     """Its application is `messages`, `events` and `send`, unless Trio code has opened it.
 
-    Only the members that docs/testing.md names are public; the rest is the simulator's plumbing.
+    Only the members that docs/guide/testing.md names are public; the rest is plumbing.
     """
 
     def __init__(

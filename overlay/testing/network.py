@@ -52,7 +52,7 @@ class Health(Enum):
 class SimulatedLink:
     """What lies under one path of one train. It outlasts the train's restarts.
 
-    Only the members that docs/testing.md names are public; the rest is the simulator's plumbing.
+    Only the members that docs/guide/testing.md names are public; the rest is plumbing.
     """
 
     def __init__(self, name: str, model: LinkModel, rng: Random, schedule: Schedule) -> None:

@@ -32,7 +32,7 @@ T = TypeVar("T")
 class Simulator:
     """`link` is the model that every link starts with. The properties are checked throughout.
 
-    Only the members that docs/testing.md names are public; the rest is the simulator's plumbing.
+    Only the members that docs/guide/testing.md names are public; the rest is plumbing.
     """
 
     def __init__(self, seed: int = 0, *, link: LinkModel = DEFAULT_LINK) -> None:

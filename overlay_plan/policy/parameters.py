@@ -32,7 +32,7 @@ LIMITS: dict[str, tuple[float, float]] = {
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class PolicyParameters:
-    """The paper's values where it gives them. docs/plan-policy.md has the reasons for the rest.
+    """The paper's values where it gives them. docs/plan/handoff.md has the reasons for the rest.
 
     Throughput and the inverse of delay each count 1 at their best, times their scale.
     """

@@ -1,4 +1,4 @@
-"""The conventions of docs/commands.md, held for every command there is."""
+"""The conventions of docs/reference/commands.md, held for every command there is."""
 
 import re
 from collections import defaultdict
@@ -9,7 +9,7 @@ import pytest
 
 from tests.cli.tree import COMMANDS, OPTIONS, SCRIPTS, parse, run
 
-PAGE = (Path(__file__).parents[2] / "docs/commands.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs/reference/commands.md").read_text(encoding="utf-8")
 UNIT = re.compile(r"-(us|ms|s|seconds|days|m|km|kmh|dbm?|mhz|deg|percent|bytes(-max)?)$")
 # Fractions that are neither measured in anything nor shares.
 PURE_NUMBERS = {"--burst-length", "--penalty", "--throughput-scale", "--delay-scale"}

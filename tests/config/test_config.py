@@ -12,7 +12,7 @@ from overlay.fleet.create import init_fleet
 from overlay.util.address import Address
 
 ROOT = Path(__file__).parents[2]
-MANUAL = (ROOT / "docs/configuration.md").read_text(encoding="utf-8")
+MANUAL = (ROOT / "docs/reference/configuration.md").read_text(encoding="utf-8")
 
 TRAIN = """
 [overlay]

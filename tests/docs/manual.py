@@ -9,7 +9,12 @@ from pathlib import Path
 from markdown_it import MarkdownIt
 
 ROOT = Path(__file__).parents[2]
-PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+DOCS = ROOT / "docs"
+# By their paths below docs/, such as "guide/api.md".
+PAGES = {"README.md": ROOT / "README.md"} | {
+    page.relative_to(DOCS).as_posix(): page for page in sorted(DOCS.rglob("*.md"))
+}
+PAGE_NAMES = {file: page for page, file in PAGES.items()}
 MARKDOWN = MarkdownIt().enable("table")
 
 
@@ -64,6 +69,18 @@ def links(page):
             yield (PAGES[page].parent / file).resolve() if file else PAGES[page], anchor
 
 
+def section(page, heading):
+    """The text under a heading of the second level, up to the next of that level."""
+    _, found, rest = PAGES[page].read_text(encoding="utf-8").partition(f"\n## {heading}\n")
+    assert found, f"{page} has no section {heading}"
+    return rest.split("\n## ")[0]
+
+
+def python_in(page, heading):
+    parsed = MARKDOWN.parse(section(page, heading))
+    return [token.content for token in parsed if token.info == "python"]
+
+
 def anchors(page):
     """GitHub's names for the headings."""
     found = []
@@ -74,3 +91,13 @@ def anchors(page):
             repeats = sum(bool(re.fullmatch(rf"{name}(-\d+)?", other)) for other in found)
             found.append(f"{name}-{repeats}" if name in found else name)
     return found
+
+
+def text_under(page, anchor):
+    """The whole section of the second level that holds this anchor."""
+    headings = [token for token in tokens(page) if token.type == "heading_open"]
+    line = headings[anchors(page).index(anchor)].map[0]
+    starts = [heading.map[0] for heading in headings if heading.tag == "h2"]
+    start = max((start for start in starts if start <= line), default=0)
+    end = min((start for start in starts if start > line), default=None)
+    return "\n".join(PAGES[page].read_text(encoding="utf-8").splitlines()[start:end])

@@ -17,13 +17,13 @@ from tests.docs import samples, shell, untested
 from tests.docs.manual import PAGES, ROOT, all_blocks, blocks
 
 # What a page's reader is taken to have done already.
-BEFORE = {"security.md": ["overlay init . --trains 2", "overlay hop-key"]}
+BEFORE = {"operate/security.md": ["overlay init . --trains 2", "overlay hop-key"]}
 # A table that no command of its page reads.
 READERS = {
-    "links.md": load_trace,
-    "plan-policy.md": lambda file: from_snr_log(file, overlay_plan.PolicyParameters()),
-    "plan-survey.md": overlay_plan.load_survey,
-    "plan-timetable.md": overlay_plan.load_timetable,
+    "guide/testing.md": load_trace,
+    "plan/handoff.md": lambda file: from_snr_log(file, overlay_plan.PolicyParameters()),
+    "plan/signal.md": overlay_plan.load_survey,
+    "plan/coverage.md": overlay_plan.load_timetable,
 }
 RIGHT_RADIO = """
 [[listen]]
@@ -122,9 +122,10 @@ def test_the_examples_work(page, tmp_path, monkeypatch):
 
 
 def test_the_blocks_left_to_other_tests_are_those_that_were_counted():
-    for (page, language), (count, file) in untested.BLOCKS.items():
-        assert len(blocks(page, language)) == count, f"have tests/{file} run the change to {page}"
-        assert page in (ROOT / "tests" / file).read_text(encoding="utf-8")
+    for (page, language), (count, *files) in untested.BLOCKS.items():
+        assert len(blocks(page, language)) == count, f"have {files} run the change to {page}"
+        for file in files:
+            assert page in (ROOT / "tests" / file).read_text(encoding="utf-8")
 
 
 def test_no_reason_has_outlived_its_example():

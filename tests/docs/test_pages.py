@@ -5,7 +5,7 @@ import re
 import pytest
 
 from tests.docs import shell
-from tests.docs.manual import PAGES, ROOT, all_blocks, anchors, links, spans
+from tests.docs.manual import PAGE_NAMES, PAGES, ROOT, all_blocks, anchors, links, spans, text_under
 
 # Of other programs, or of the scripts.
 FOREIGN_FLAGS = {"--apple-time", "--budget", "--offline", "--overlay-seed"}
@@ -25,13 +25,13 @@ def test_every_link_leads_to_a_file_and_a_heading():
         f"{page}: {file.name}#{anchor}"
         for page in PAGES
         for file, anchor in links(page)
-        if not file.exists() or (anchor and anchor not in anchors(file.name))
+        if not file.exists() or (anchor and anchor not in anchors(PAGE_NAMES[file]))
     ]
     assert broken == []
 
 
 def test_the_readme_links_to_every_page_and_some_page_to_every_picture():
-    assert set(ROOT.glob("docs/*.md")) - {file for file, _ in links("README.md")} == set()
+    assert set(ROOT.glob("docs/**/*.md")) - {file for file, _ in links("README.md")} == set()
     assert set(ROOT.glob("docs/img/*")) - {f for page in PAGES for f, _ in links(page)} == set()
 
 
@@ -60,15 +60,20 @@ def test_the_extras_are_those_of_the_package():
     installs = (line for block in all_blocks(*shell.SHELLS) for line in shell.command_lines(block))
     lists = [found for words in installs for found in re.findall(r"\[(.+)\]", words[-1])]
     assert {name for found in lists for name in found.split(",")} <= extras
-    assert extras - {"fuzz"} <= set(quoted("install.md"))
+    assert extras - {"fuzz"} <= set(quoted("guide/start.md"))
 
 
-@pytest.mark.parametrize(("page", "column"), [("README.md", "measured"), ("papers.md", "ours")])
-def test_a_quoted_figure_stands_on_the_page_that_its_row_links_to(page, column):
+@pytest.mark.parametrize(
+    ("page", "column"), [("README.md", "measured"), ("evidence/papers.md", "ours")]
+)
+def test_a_quoted_figure_stands_where_its_row_links_to(page, column):
     tables = re.findall(rf"(?m)^\|.* {column} \| page \|\n.*\n((?:\|.*\n)+)", text(page))
     assert tables
     for rows in tables:
         for row in rows.splitlines():
             *_, figures, link, _ = row.split("|")
-            source = re.search(r"([\w-]+\.md)", link)[1]
-            assert set(NUMBER.findall(figures)) <= set(NUMBER.findall(text(source))), row
+            file, _, anchor = re.search(r"\]\((.+?)\)", link)[1].partition("#")
+            source = PAGE_NAMES[(PAGES[page].parent / file).resolve()] if file else page
+            there = text_under(source, anchor) if anchor else text(source)
+            assert row not in there, row
+            assert set(NUMBER.findall(figures)) <= set(NUMBER.findall(there)), row

@@ -14,7 +14,7 @@ import trio
 import overlay
 from overlay.fleet.create import init_fleet
 from overlay_lab.support.measuring import free_ports
-from tests.docs.manual import blocks
+from tests.docs.manual import blocks, python_in
 
 
 def code(page):
@@ -54,7 +54,7 @@ def test_the_readmes_program_prints_what_the_readme_says(capsys):
 
 
 def test_the_apis_train_hears_its_echo():
-    wayside_program, train_program = code("api.md")
+    wayside_program, train_program = code("guide/api.md")[:2]
     with running(wayside_program), running(train_program) as train:
         assert re.fullmatch(r"wayside b'position 1520' \w+ [\d.e-]+\n", train.stdout.readline())
         train.send_signal(signal.SIGINT)
@@ -62,7 +62,7 @@ def test_the_apis_train_hears_its_echo():
 
 
 async def test_the_served_wayside_echoes():
-    (program,) = code("service.md")
+    (program,) = code("operate/deploy.md")
     with running(program.replace("/etc/railoverlay/", "fleet/")):
         async with overlay.open_node("fleet/train-1.toml") as train:
             await train.wait_for_peer("wayside")
@@ -72,14 +72,14 @@ async def test_the_served_wayside_echoes():
 
 @pytest.fixture
 def spools(fleet):
-    (table,) = blocks("spool.md", "toml")
+    (table,) = (block for block in blocks("guide/relays.md", "toml") if "[spool]" in block.text)
     for name in ("train-1", "wayside"):
         with Path(f"fleet/{name}.toml").open("a") as file:
             file.write(table.text.replace("train-1", name))
 
 
 async def test_a_stored_message_waits_for_a_wayside_that_starts_later(spools):
-    await run_fragment(*code("spool.md"), overlay=overlay)
+    await run_fragment(*python_in("guide/relays.md", "Messages that can wait"), overlay=overlay)
 
     async with (
         overlay.open_node("fleet/wayside.toml") as wayside,
@@ -97,7 +97,9 @@ def test_a_train_reaches_another_a_group_and_all(simulator):
 
     async def main():
         async with overlay.open_node(one.config) as node:
-            await run_fragment(*code("adhoc.md"), node=node)
+            await run_fragment(
+                *python_in("guide/relays.md", "Ad hoc: trains relay for trains"), node=node
+            )
             await trio.sleep(3)
 
     simulator.run(main)
@@ -107,7 +109,7 @@ def test_a_train_reaches_another_a_group_and_all(simulator):
 def test_a_reported_fade_brings_the_backup_in(simulator):
     simulator.add_wayside()
     train, names = simulator.add_train(), {}
-    exec(*code("handoff.md"), names)
+    exec(*code("guide/paths.md"), names)
     simulator.advance(1)
 
     names["on_scan"](train, {"wifi": -90})

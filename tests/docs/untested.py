@@ -13,7 +13,7 @@ LINES = {
     r"tshark ": "needs a capture; tests/observe/control/test_dissector.py makes one",
     r"cc |\./vobc |irtt ": "has fixed ports; tests/tunnel/test_command.py runs it on free ones",
     r"(server|vobc)-app |overlay (run|gateway) ": "runs until it is stopped",
-    r"overlay (status|ping|disable|enable|events) ": "needs a running node, as in tests/control",
+    r"overlay (status|ping|disable|enable|events) ": "needs a running node, as in tests/observe",
     r"overlay-lab (emulate|switchover-wayside) ": "runs until it is stopped",
     r"overlay-lab (bench|demo|gateways|overhead|switchover)\b": "measures in real time",
     r"overlay-lab (chain|ride|simulate)\b": "simulates for many seconds",
@@ -21,21 +21,18 @@ LINES = {
     r"overlay-plan fit corridor.csv": "needs a public survey; tests/plan/test_fit.py fits it",
 }
 
-# Blocks that another test runs: by page and language, how many there are, and that test's file.
+# Blocks that other tests run: by page and language, how many there are, and those tests' files.
 BLOCKS = {
     ("README.md", "python"): (1, "docs/test_programs.py"),
-    ("adhoc.md", "python"): (1, "docs/test_programs.py"),
-    ("api.md", "python"): (2, "docs/test_programs.py"),
-    ("handoff.md", "python"): (1, "docs/test_programs.py"),
-    ("service.md", "python"): (1, "docs/test_programs.py"),
-    ("spool.md", "python"): (1, "docs/test_programs.py"),
-    ("blocking.md", "python"): (2, "tunnel/test_blocking.py"),
-    ("configuration.md", "toml"): (1, "fleet/test_config.py"),
-    ("testing.md", "python"): (4, "kit/test_pages.py"),
-    ("tunnel.md", "c"): (1, "tunnel/test_command.py"),
-    ("tunnel.md", "python"): (1, "tunnel/test_command.py"),
-    ("tunnel.md", "toml"): (4, "tunnel/test_command.py"),
-    ("tutorial.md", "python"): (5, "kit/test_pages.py"),
+    ("guide/api.md", "python"): (4, "docs/test_programs.py", "tunnel/test_blocking.py"),
+    ("guide/paths.md", "python"): (1, "docs/test_programs.py"),
+    ("guide/relays.md", "python"): (2, "docs/test_programs.py"),
+    ("guide/testing.md", "python"): (9, "testing/test_pages.py"),
+    ("guide/tunnel.md", "c"): (1, "tunnel/test_command.py"),
+    ("guide/tunnel.md", "python"): (1, "tunnel/test_command.py"),
+    ("guide/tunnel.md", "toml"): (4, "tunnel/test_command.py"),
+    ("operate/deploy.md", "python"): (1, "docs/test_programs.py"),
+    ("reference/configuration.md", "toml"): (1, "config/test_config.py"),
 }
 
 # Output, byte layouts, diagrams, and lines for other programs' files.

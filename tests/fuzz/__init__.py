@@ -1,1 +1,1 @@
-"""Fuzz targets: functions of bytes that raise only for a fault. See docs/assurance.md."""
+"""Fuzz targets: functions of bytes that raise only for a fault. See docs/evidence/assurance.md."""

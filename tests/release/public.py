@@ -11,7 +11,7 @@ from tests.release import outside_names, python_names
 LIST = Path(__file__).with_name("public.txt")
 HEAD = """\
 # Everything that is public. What is not listed is private, with or without an underscore.
-# docs/compatibility.md says what that promises. `make public` records additions.
+# docs/reference/compatibility.md says what that promises. `make public` records additions.
 # The parameters of a record's class are its fields too. `...` is a default that is no plain value.
 # After a flag, X is a value that it takes.
 """

@@ -37,7 +37,7 @@ def on_its_day(expected, monkeypatch):
 def test_every_release_has_fixtures():
     assert {folder.name for folder in HERE.glob("[0-9]*")} == set(RELEASES)
     if re.fullmatch(r"[\d.]+", today := version("railoverlay")):
-        assert today in RELEASES, "Make them as docs/compatibility.md says."
+        assert today in RELEASES, "Make them as docs/reference/compatibility.md says."
 
 
 def test_fixtures_are_never_made_again(release):

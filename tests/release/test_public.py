@@ -6,7 +6,7 @@ from tests.release import public, python_names
 from tests.release.outside_names import ROOT
 
 # These pages describe the inside.
-INSIDE = ("architecture.md", "papers.md")
+INSIDE = ("reference/architecture.md", "evidence/papers.md")
 PACKAGES = r"(?:overlay(?:_plan|_lab)?|vobc_app|server_app)"
 FILE_ENDINGS = r"(?!(?:fish|service|toml|lua)\b)"
 
@@ -56,7 +56,7 @@ def test_the_manual_names_only_what_is_public():
     listed = {re.match(r"[\w.]*", line)[0] for line in public.recorded()}
     # An enum or an exception may be listed only by what lies under it.
     listed |= {name.rpartition(".")[0] for name in listed} | set(python_names.MODULES)
-    pages = set(ROOT.glob("docs/*.md")) - {ROOT / "docs" / name for name in INSIDE}
+    pages = set(ROOT.glob("docs/**/*.md")) - {ROOT / "docs" / name for name in INSIDE}
     private = [
         f"{page.name}: {name}"
         for page in sorted({ROOT / "README.md", *pages})

@@ -1,4 +1,4 @@
-"""Version 1 of the wire protocol, as docs/protocol.md gives it.
+"""Version 1 of the wire protocol, as docs/reference/protocol.md gives it.
 
 It stands for the nodes in the field, so it imports nothing of the product and never follows it.
 """

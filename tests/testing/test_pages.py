@@ -4,9 +4,9 @@ import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 
-DOCS = Path(__file__).parents[2] / "docs"
+from tests.docs.manual import python_in
+
 # The examples of a page are searched in the same way each time, however busy the machine.
 SEEDED = """
 from hypothesis import HealthCheck, settings
@@ -32,9 +32,9 @@ def run_pytest(folder, code, *options):
     return {name: outcome for outcome, name in outcomes}, output
 
 
-def run_page(folder, name):
+def run_section(folder, heading):
     (folder / "conftest.py").write_text(SEEDED)
-    blocks = re.findall(r"```python\n(.*?)```", (DOCS / name).read_text(), re.S)
+    blocks = python_in("guide/testing.md", heading)
     # A search for a bug has room to spare, and stops when it finds it. This one never stops early.
     passing = "\n@given(bad_days)\ndef test_in_order"
     shorter = "@settings(search, max_examples=20)" + passing
@@ -42,7 +42,7 @@ def run_page(folder, name):
 
 
 def test_the_tutorial_finds_both_bugs_and_fixes_them(tmp_path):
-    outcomes, output = run_page(tmp_path, "tutorial.md")
+    outcomes, output = run_section(tmp_path, "Tutorial")
 
     assert outcomes == {
         "test_a_calm_day": "PASSED",
@@ -59,7 +59,7 @@ def test_the_tutorial_finds_both_bugs_and_fixes_them(tmp_path):
 
 
 def test_the_examples_of_the_reference_pass(tmp_path):
-    outcomes, output = run_page(tmp_path, "testing.md")
+    outcomes, output = run_section(tmp_path, "The testing kit")
     assert list(outcomes.values()) == ["PASSED"] * 4, output
 
 

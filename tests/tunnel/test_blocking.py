@@ -124,6 +124,6 @@ print(sorted(node.receive(timeout=20).payload[0] for _ in range(5)))
 
 
 def test_the_manuals_train_talks_to_its_asyncio_wayside(fleet, blocks, python):
-    train, wayside = map(python, blocks("blocking.md", "python"))
+    train, wayside = map(python, blocks("guide/api.md", "python")[2:])
     assert train.finish() == "wayside heard position 1520\n"
     assert wayside.finish(signal.SIGINT) == ""

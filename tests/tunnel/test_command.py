@@ -76,7 +76,7 @@ def test_the_examples_load_and_agree(fleet, blocks):
         for name in ("train.toml", "wayside.toml")
     )
     assert [row.service for row in train.forwards] == [row.service for row in wayside.forwards]
-    for block in blocks("tunnel.md", "toml"):
+    for block in blocks("guide/tunnel.md", "toml"):
         head = bare if "listen" in block else (fleet / "wayside.toml").read_text()
         (fleet / "example.toml").write_text(head + block)
         assert overlay.load_config(fleet / "example.toml").forwards[0].service == "cbtc"
@@ -97,11 +97,11 @@ async def test_a_plain_node_stops_with_a_goodbye(fleet, overlay_run, signum):
 def test_the_manuals_vobc_reaches_its_destination(
     system_tool, tmp_path, blocks, forward, free_port, overlay_run, python, start
 ):
-    (tmp_path / "vobc.c").write_text(blocks("tunnel.md", "c")[0])
+    (tmp_path / "vobc.c").write_text(blocks("guide/tunnel.md", "c")[0])
     flags = ["-Wall", "-Wextra", "-Werror", "-o", "vobc", "vobc.c"]
     subprocess.run([system_tool("gcc"), *flags], cwd=tmp_path, check=True)
     listen, target = free_port(), free_port()
-    python(blocks("tunnel.md", "python")[0].replace("6000", str(target)))
+    python(blocks("guide/tunnel.md", "python")[0].replace("6000", str(target)))
     overlay_run(forward("wayside", target=target))
     overlay_run(forward("train-1", peer="wayside", listen=listen)).wait_for("started")
     assert start(tmp_path / "vobc", str(listen), "10").finish().endswith("arrived at 10 m\n")

@@ -2,7 +2,7 @@ import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[3]
-MANUAL = (ROOT / "docs" / "security.md").read_text(encoding="utf-8")
+MANUAL = (ROOT / "docs/operate/security.md").read_text(encoding="utf-8")
 THREATS = "repetition deletion insertion resequencing corruption delay masquerade"
 
 

@@ -1,4 +1,4 @@
-"""The field faults of docs/faults.md: alone, in pairs, and in the middle of a switchover."""
+"""The field faults of docs/evidence/assurance.md: alone, in pairs, and during a switchover."""
 
 from itertools import combinations
 

@@ -60,7 +60,7 @@ def test_the_alert_rules_pass_their_tests(system_tool):
         [system_tool("promtool"), "test", "rules", DEPLOY / "alerts_test.yml"], check=True
     )
     rules, tests = (DEPLOY / "alerts.yml").read_text(), (DEPLOY / "alerts_test.yml").read_text()
-    manual = (ROOT / "docs" / "monitor.md").read_text()
+    manual = (ROOT / "docs/operate/observe.md").read_text()
     for alert in re.findall(r"alert: (\w+)", rules):
         assert alert in tests
         assert alert in manual

@@ -35,7 +35,7 @@ async def echo(config, task_status):
 
 
 async def ask_with_stock_client(config):
-    """Knows only what docs/quic.md says: the ALPN, and one frame to a DATAGRAM."""
+    """Knows only what docs/guide/paths.md says: the ALPN, and one frame to a DATAGRAM."""
     (path,) = config.paths
     arrivals = []
 
