@@ -4,7 +4,7 @@ The names in `__all__` are public, here and in `blocking`, `config`, `polling` a
 Every other module is private.
 """
 
-from overlay.cluster import LeaseLost
+from overlay.cluster.lease import LeaseLost
 from overlay.config import Config, ConfigError, load_config
 from overlay.core.events import (
     Alarm,

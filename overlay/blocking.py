@@ -1,25 +1,186 @@
 """A node for code that does not use Trio. It runs in a thread of its own; any thread may use it."""
 
+import atexit
 import os
+import queue
+import threading
 import time
-from collections.abc import AsyncIterator
-from typing import Any, Self
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any, Generic, Self, TypeVar
 
+import trio
 from msgspec.structs import replace
 from trio import ClosedResourceError, WouldBlock
 
+import overlay
 from overlay.config import Config
 from overlay.core.events import Event, Message, Statistics
 from overlay.runtime.node import Bytes
-from overlay.runtime.node_thread import NodeThread
 
 __all__ = ["ClosedResourceError", "Events", "Node", "WouldBlock", "open_node"]
+
+_T = TypeVar("_T")
+# On Windows, Ctrl-C is noticed only between waits.
+_WAIT_SLICE_S = 0.1
+
+
+class _Future(Generic[_T]):
+    """Takes no lock, so a signal handler may call the node while its own thread is waiting."""
+
+    def __init__(self) -> None:
+        self._slot: queue.SimpleQueue[tuple[Any, BaseException | None]] = queue.SimpleQueue()
+
+    def set_result(self, value: _T) -> None:
+        self._slot.put((value, None))
+
+    def set_exception(self, error: BaseException) -> None:
+        self._slot.put((None, error))
+
+    def result(self) -> _T:
+        value: _T
+        while True:
+            try:
+                value, error = self._slot.get(timeout=_WAIT_SLICE_S)
+            except queue.Empty:
+                continue
+            if error is not None:
+                raise error
+            return value
+
+
+class _NodeThread:
+    def __init__(self, config: Config | str | os.PathLike[str]) -> None:
+        self._token: trio.lowlevel.TrioToken | None = None
+        self._calls: trio.Nursery | None = None
+        self._stop = trio.Event()
+        self._stop_wanted = False
+        self._failure: BaseException | None = None
+        opened: _Future[overlay.Node] = _Future()
+        self._thread = threading.Thread(
+            target=trio.run, args=(self._run, config, opened), name="overlay", daemon=True
+        )
+        self._thread.start()
+        try:
+            self.node = opened.result()
+        except BaseException:
+            self.close()
+            raise
+        atexit.register(self.close)
+
+    async def _run(
+        self, config: Config | str | os.PathLike[str], opened: _Future[overlay.Node]
+    ) -> None:
+        self._token = trio.lowlevel.current_trio_token()
+        # The calls outlive the node, whose closing ends each of them with its usual error.
+        async with trio.open_nursery() as calls:
+            try:
+                async with overlay.open_node(config) as node:
+                    self._calls = calls
+                    opened.set_result(node)
+                    if not self._stop_wanted:
+                        await self._stop.wait()
+            except BaseException as error:
+                if self._calls is None:
+                    opened.set_exception(error)
+                else:
+                    self._failure = error
+            self._calls = None
+
+    def close(self) -> None:
+        self._stop_wanted = True
+        self._soon(self._stop.set)
+        if threading.current_thread() is not self._thread:
+            while self._thread.is_alive():
+                self._thread.join(_WAIT_SLICE_S)
+            atexit.unregister(self.close)
+            failure, self._failure = self._failure, None
+            if failure is not None:
+                raise failure
+
+    def call(self, function: Callable[..., _T], *args: Any, **options: Any) -> _T:
+        async def run() -> _T:
+            return function(*args, **options)
+
+        try:
+            return self.wait(None, run)
+        except ClosedResourceError:
+            # A closed node no longer changes, and knows best what it can still future.
+            self._thread.join()
+            return function(*args, **options)
+
+    def wait(
+        self,
+        timeout: float | None,
+        function: Callable[..., Awaitable[_T]],
+        *args: Any,
+        **options: Any,
+    ) -> _T:
+        if threading.current_thread() is self._thread:
+            raise RuntimeError("the node's own thread, which runs log handlers, cannot wait for it")
+        if timeout is not None and not timeout >= 0:
+            raise ValueError(f"timeout is {timeout}, but must be None, or seconds from 0 up")
+        future: _Future[_T] = _Future()
+        scope = trio.CancelScope()
+
+        def start() -> None:
+            if self._calls is None:
+                future.set_exception(self._closed())
+            else:
+                work = partial(function, *args, **options)
+                self._calls.start_soon(_run_call, work, timeout, scope, future)
+
+        try:
+            if not self._soon(start):
+                raise self._closed()
+            return future.result()
+        except BaseException:
+            # After Ctrl-C, a receive left behind would swallow the next message.
+            self._soon(scope.cancel)
+            raise
+
+    def _soon(self, function: Callable[[], object]) -> bool:
+        with suppress(trio.RunFinishedError):
+            if self._token is not None:
+                self._token.run_sync_soon(function)
+                return True
+        return False
+
+    def _closed(self) -> ClosedResourceError:
+        error = ClosedResourceError(f"the node {self.node.name} is closed")
+        error.__cause__ = self._failure
+        return error
+
+
+async def _run_call(
+    work: Callable[[], Awaitable[_T]],
+    timeout_s: float | None,
+    scope: trio.CancelScope,
+    future: _Future[_T],
+) -> None:
+    # A task and not a deadline: even with a timeout of 0, what needs no wait gets done.
+    async def expire(after_s: float) -> None:
+        await trio.sleep(after_s)
+        scope.cancel()
+
+    async with trio.open_nursery() as timer:
+        if timeout_s is not None:
+            timer.start_soon(expire, timeout_s)
+        try:
+            with scope:
+                future.set_result(await work())
+        except Exception as error:
+            future.set_exception(error)
+        if scope.cancelled_caught:
+            future.set_exception(TimeoutError(f"timed out after {timeout_s} s"))
+        timer.cancel_scope.cancel()
 
 
 class Events:
     """What `Node.events` returns. A loop over it ends when the node closes."""
 
-    def __init__(self, thread: NodeThread, stream: AsyncIterator[Event]) -> None:
+    def __init__(self, thread: _NodeThread, stream: AsyncIterator[Event]) -> None:
         self._thread = thread
         self._stream = stream
 
@@ -42,7 +203,7 @@ class Events:
 class Node:
     """As `overlay.Node`. What waits takes a `timeout` in seconds, and raises TimeoutError."""
 
-    def __init__(self, thread: NodeThread) -> None:
+    def __init__(self, thread: _NodeThread) -> None:
         self._thread, self._node = thread, thread.node
         self._call, self._wait = thread.call, thread.wait
         self.config, self.name, self.role = self._node.config, self._node.name, self._node.role
@@ -134,4 +295,4 @@ def _aged(message: Message, read_s: float) -> Message:
 
 def open_node(config: Config | str | os.PathLike[str]) -> Node:
     """Start a node, which runs until `close` or the end of a `with` block. Raises ConfigError."""
-    return Node(NodeThread(config))
+    return Node(_NodeThread(config))

@@ -31,3 +31,10 @@ def test_no_test_module_is_imported():
     imports = re.compile(r"^\s*(?:from|import) tests\b.*\btest_\w+", re.M)
     files = Path(__file__).parent.rglob("*.py")
     assert [file.name for file in files if imports.search(file.read_text(encoding="utf-8"))] == []
+
+
+def test_no_conftest_is_imported():
+    """pytest loads each itself. What several folders share belongs in tests/support."""
+    imports = re.compile(r"^\s*(?:from|import) \S.*\bconftest\b", re.M)
+    files = Path(__file__).parent.rglob("*.py")
+    assert [str(file) for file in files if imports.search(file.read_text(encoding="utf-8"))] == []

@@ -7,10 +7,10 @@ import click
 
 from overlay.cli.command import bad_input, say
 from overlay.config.keyfiles import AUTHORITY_CERTIFICATE, REVOCATIONS
-from overlay.fleet import ca as certificates
+from overlay.fleet import ca
+from overlay.fleet.ca import REQUEST_SUFFIX, Request
 from overlay.fleet.lint import date_of
 from overlay.fleet.register import VALID_DAYS
-from overlay.fleet.request import REQUEST_SUFFIX, Request
 
 _DAYS_MAX = 40 * 365
 
@@ -44,7 +44,7 @@ def revoke(words: Sequence[str], superseded: bool) -> None:
     """
     folder, name = _split(words)
     with bad_input():
-        count = certificates.revoke(folder, name, superseded=superseded)
+        count = ca.revoke(folder, name, superseded=superseded)
     if count:
         say(f"Revoked {count} certificate{'s' * (count > 1)} of {name} in {folder / REVOCATIONS}.")
         say("Copy that file to each wayside (for a wayside, to each train). None needs a restart.")
@@ -65,11 +65,11 @@ def renew(words: Sequence[str], new_key: bool, days: int) -> None:
     """
     folder, name = _split(words)
     with bad_input():
-        member = certificates.renew(folder, name, new_key=new_key, days=days)
+        member = ca.renew(folder, name, new_key=new_key, days=days)
     say(f"Renewed {folder / name}.crt until {date_of(member.not_after_s)}.")
     say(f"Copy it{f' and the new {name}.key' * new_key} to {name}, which needs no restart.")
     if new_key:
-        step = certificates.command_line("revoke", folder, name, "--superseded")
+        step = ca.command_line("revoke", folder, name, "--superseded")
         say(f"Then end the old key with `{step}`, unless it is already revoked.")
 
 
@@ -83,7 +83,7 @@ def request(words: Sequence[str], new_key: bool) -> None:
     """
     folder, name = _split(words)
     with bad_input():
-        made = certificates.make_request(folder, name, new_key=new_key)
+        made = ca.make_request(folder, name, new_key=new_key)
     say(f"Made {folder / name}{REQUEST_SUFFIX}, with fingerprint {made.fingerprint}.")
     say(f"Take it to the authority for `overlay sign`. Keep {name}.key here.")
 
@@ -100,7 +100,7 @@ def sign(words: Sequence[str], renewal: bool, days: int) -> None:
     folder, file = _split(words)
     with bad_input():
         asked = Request.read(Path(file))
-        member = certificates.sign(folder, asked, renewal=renewal, days=days)
+        member = ca.sign(folder, asked, renewal=renewal, days=days)
     name = member.name
     say(f"Made {folder / name}.crt, for the {member.role} {name}.")
     say(f"Check that `overlay request` showed the fingerprint {asked.fingerprint}.")

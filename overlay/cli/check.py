@@ -7,12 +7,11 @@ from typing import Any
 import click
 
 from overlay.cli.command import bad_input, say
+from overlay.config import HandoffConfig
 from overlay.config.gateway import is_gateway_file, load_gateway
 from overlay.fleet.lint import (
     Findings,
     check_config,
-    describe_handoff,
-    summarise_handoff,
     try_listens,
 )
 from overlay_common.cli import json_option, print_json
@@ -46,7 +45,7 @@ def check(config: Path, as_json: bool) -> None:
     for listen in summary["listens"]:
         say("  listen {name}: {transport} at {address}".format_map(listen))
     if summary["handoff"]:
-        say(f"  handoff: {describe_handoff(findings.config.handoff)}")
+        say(f"  handoff: {_describe_handoff(findings.config.handoff)}")
     if summary["hop_key_epoch"]:
         say("  hop key: epoch {hop_key_epoch}".format_map(summary))
     for forward in summary["forwards"]:
@@ -94,7 +93,7 @@ def _summarise(findings: Findings) -> dict[str, Any]:
             }
             for forward in config.forwards
         ],
-        "handoff": summarise_handoff(config.handoff),
+        "handoff": _summarise_handoff(config.handoff),
         "hop_key_epoch": config.hop_key and config.hop_key.epoch,
         "redis": [str(address) for address in config.redis.addresses] if config.redis else [],
         "spool": config.spool and config.spool.file,
@@ -130,3 +129,25 @@ def _check_gateway(path: Path, as_json: bool) -> None:
     say(f"  redis: {', '.join(servers)}")
     for warning in warnings:
         say(f"Warning: {path}: {warning}", err=True)
+
+
+def _summarise_handoff(handoff: HandoffConfig) -> dict[str, object] | None:
+    if handoff == HandoffConfig():
+        return None
+    table = handoff.table
+    return {
+        "paths": handoff.paths,
+        "table": table and {"epoch_ms": table.epoch_ms, "levels_db": table.levels_db},
+        "threshold_db": handoff.threshold_db,
+        "hysteresis_db": handoff.hysteresis_db,
+        "noise_dbm": handoff.noise_dbm,
+    }
+
+
+def _describe_handoff(handoff: HandoffConfig) -> str:
+    rule = f"under {handoff.threshold_db:g} dB, with {handoff.hysteresis_db:g} dB of hysteresis"
+    if table := handoff.table:
+        levels = ", ".join(f"{level_db:g}" for level_db in table.levels_db)
+        rule = f"by a table, every {table.epoch_ms} ms, with levels at {levels} dB"
+    what = f"{' and '.join(handoff.paths)} take turns" if handoff.paths else "a path is weak"
+    return f"{what} {rule}; noise is {handoff.noise_dbm:g} dBm"

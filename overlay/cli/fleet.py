@@ -1,4 +1,4 @@
-"""`overlay init` and `add-train`."""
+"""`overlay init`, `add-train`, `add-relay` and `hop-key`."""
 
 import shlex
 from collections.abc import Sequence
@@ -8,30 +8,39 @@ from pathlib import Path
 import click
 from click.core import ParameterSource
 
-from overlay.cli import chain as chain_commands
 from overlay.cli.command import bad_input, say
 from overlay.config.hop_keys import HOP_KEY_FILE
-from overlay.fleet import create as fleet
-from overlay.fleet.chain_layout import CHAIN_PORT, RELAYS_MAX, ChainLayout
-from overlay.fleet.gateway_layout import REDIS_DEFAULT, GatewayLayout
+from overlay.fleet import create
+from overlay.fleet.hop_key import ensure_hop_key
+from overlay.fleet.layouts import CHAIN_PORT, REDIS_DEFAULT, RELAYS_MAX, ChainLayout, GatewayLayout
 from overlay.fleet.register import AUTHORITY_KEY
 from overlay.util.address import PORT_MAX
 from overlay_common.cli import BadInput
 from overlay_common.extras import install_command
+
+_directory = click.argument(
+    "directory", metavar="[DIR]", type=click.Path(path_type=Path), default="."
+)
+_radios_option = click.option(
+    "--radios",
+    nargs=3,
+    metavar="LEFT RIGHT TOP",
+    help="For a chain on real hosts: the network interfaces of a node's three radios.",
+)
 
 
 @click.command()
 @click.argument("directory", metavar="DIR", type=click.Path(path_type=Path))
 @click.option(
     "--trains",
-    type=click.IntRange(1, fleet.TRAINS_MAX),
+    type=click.IntRange(1, create.TRAINS_MAX),
     default=1,
     show_default=True,
     help="How many trains to enrol.",
 )
 @click.option(
     "--host",
-    default=fleet.HOST_DEFAULT,
+    default=create.HOST_DEFAULT,
     show_default=True,
     help="Where trains reach the wayside: an IPv4 or IPv6 address, or a host name.",
 )
@@ -39,7 +48,7 @@ from overlay_common.extras import install_command
     "--ports",
     type=click.IntRange(1, PORT_MAX),
     nargs=2,
-    default=fleet.PORTS_DEFAULT,
+    default=create.PORTS_DEFAULT,
     metavar="WIFI LTE",
     show_default=True,
     help="The wayside's two UDP ports.",
@@ -59,7 +68,7 @@ from overlay_common.extras import install_command
     help="The chain's UDP port. On loopback, the first of RELAYS + 2.",
 )
 @click.option("--both-ends", is_flag=True, help="On loopback: a wayside at both ends of the chain.")
-@chain_commands.radios_option
+@_radios_option
 @click.option(
     "--gateways",
     metavar="N|HOST,HOST...",
@@ -97,11 +106,11 @@ def init(
     with bad_input():
         if relays is None:
             _refuse_options("needs --chain RELAYS", "chain_port", "both_ends", "radios")
-            fleet.init_fleet(directory, trains=trains, host=host, ports=ports)
+            create.init_fleet(directory, trains=trains, host=host, ports=ports)
         else:
             _refuse_options("has no effect with --chain", "host", "ports")
             layout = ChainLayout(relays, chain_port, radios or (), both_ends)
-            fleet.init_chain(directory, trains=trains, layout=layout)
+            create.init_chain(directory, trains=trains, layout=layout)
     names = "train-1.toml" + (f" to train-{trains}.toml" if trains > 1 else "")
     say(f"Made a fleet in {directory}: wayside.toml and {names}.")
     say(f"Keep {directory / AUTHORITY_KEY} off the nodes: whoever holds it can add members.")
@@ -125,7 +134,7 @@ def _init_gateways(
         raise BadInput(f"--gateways needs the extra 'gateway'. Run: {install_command('gateway')}")
     with bad_input():
         layout = GatewayLayout.parse(gateways, redis, host, ports)
-        fleet.init_gateways(directory, trains=trains, layout=layout)
+        create.init_gateways(directory, trains=trains, layout=layout)
     count, folder = len(layout.hosts), shlex.quote(str(directory))
     say(
         f"Made a fleet in {directory}: wayside.toml, {count} gateway-N.toml, {trains} train-N.toml."
@@ -147,7 +156,7 @@ def _refuse_options(why: str, *names: str) -> None:
 
 
 @click.command("add-train")
-@click.argument("directory", metavar="[DIR]", type=click.Path(path_type=Path), default=".")
+@_directory
 @click.argument("name", required=False)
 def add_train(directory: Path, name: str | None) -> None:
     """Add a train called NAME (by default the next train-N) to the fleet in DIR.
@@ -155,5 +164,36 @@ def add_train(directory: Path, name: str | None) -> None:
     It takes the paths and timings of the lowest-numbered train there. The wayside needs no change.
     """
     with bad_input():
-        path = fleet.add_train(directory, name)
+        path = create.add_train(directory, name)
     say(f"Made {path}, with its key and certificate. The wayside needs no change.")
+
+
+@click.command("hop-key")
+@_directory
+@click.option("--rotate", is_flag=True, help="Move on to the next epoch.")
+def hop_key(directory: Path, rotate: bool) -> None:
+    """Make the chain's hop key for the fleet in DIR (by default, here), or show its epoch.
+
+    Nodes whose files are one rotation apart work together, and take a new file as they run.
+    """
+    with bad_input():
+        epoch, written = ensure_hop_key(directory, rotate=rotate)
+    say(f"{directory / HOP_KEY_FILE} is {'now ' * written}at epoch {epoch}.")
+    if written:
+        say("Copy it in secret to every relay, train and wayside of the chain, in any order.")
+    if rotate:
+        say(f"Rotate again only when each has logged hop_key_loaded with epoch={epoch}.")
+
+
+@click.command("add-relay")
+@_directory
+@click.argument("name", required=False)
+@_radios_option
+def add_relay(directory: Path, name: str | None, radios: tuple[str, ...] | None) -> None:
+    """Add a relay called NAME (by default the next relay-N) to the fleet in DIR.
+
+    It takes the radios of the lowest-numbered relay there. No other node needs a change.
+    """
+    with bad_input():
+        path = create.add_relay(directory, name, radios or ())
+    say(f"Made {path}, with its key and certificate. It needs {HOP_KEY_FILE} too.")

@@ -1,4 +1,4 @@
-"""`overlay run`."""
+"""`overlay run` and `overlay gateway`."""
 
 from pathlib import Path
 
@@ -6,9 +6,11 @@ import click
 import trio
 
 from overlay.cli.command import bad_input, log_json_option
-from overlay.cli.running import run_until_signal
 from overlay.config import load_config
+from overlay.config.gateway import load_gateway
 from overlay.observe.log import log_to_stderr
+from overlay.runtime.gateway import run_gateway
+from overlay.tunnel.daemon import run_daemon
 
 
 @click.command()
@@ -22,4 +24,17 @@ def run(config: Path, log_json: bool) -> None:
     """
     log_to_stderr(as_json=log_json)
     with bad_input():
-        trio.run(run_until_signal, load_config(config))
+        trio.run(run_daemon, load_config(config))
+
+
+@click.command()
+@click.argument("config", type=click.Path(path_type=Path))
+@log_json_option
+def gateway(config: Path, log_json: bool) -> None:
+    """Run the gateway of CONFIG until Ctrl-C or SIGTERM, logging to stderr.
+
+    It passes the trains' sealed frames through Redis to the control server, and holds no key.
+    """
+    log_to_stderr(as_json=log_json)
+    with bad_input():
+        trio.run(run_gateway, load_gateway(config))

@@ -11,16 +11,12 @@ from typing import TYPE_CHECKING
 from overlay.config import Config
 
 if TYPE_CHECKING:
-    from overlay.cluster.backend import Hub
+    from overlay.cluster.backend import Backend
 
 
-class LeaseLost(RuntimeError):
-    """Another control server has taken over. Open the node again to wait as its standby."""
-
-
-def reach_gateways(config: Config) -> AbstractAsyncContextManager[Hub | None]:
+def reach_gateways(config: Config) -> AbstractAsyncContextManager[Backend | None]:
     if config.redis is None:
         return nullcontext()
-    from overlay.cluster.backend import open_hub
+    from overlay.cluster.backend import open_backend
 
-    return open_hub(config, config.redis)
+    return open_backend(config, config.redis)

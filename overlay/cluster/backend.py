@@ -9,8 +9,7 @@ from typing import cast
 
 import trio
 
-from overlay.cluster import LeaseLost
-from overlay.cluster.lease import CLAIM_INTERVAL_S, Lease
+from overlay.cluster.lease import CLAIM_INTERVAL_S, Lease, LeaseLost
 from overlay.cluster.messages import ID_BYTES, Batch, Channels, Claim, Message, Presence
 from overlay.cluster.redis import QUEUE_FRAMES_MAX, Connection
 from overlay.config import Config
@@ -39,7 +38,7 @@ class _Process:
     server: int = 0
 
 
-class Hub:
+class Backend:
     beacon_interval_s = CLAIM_INTERVAL_S
 
     def __init__(self, config: Config, redis: RedisConfig) -> None:
@@ -177,30 +176,30 @@ class Hub:
 
 
 @asynccontextmanager
-async def open_hub(config: Config, redis: RedisConfig) -> AsyncIterator[Hub]:
+async def open_backend(config: Config, redis: RedisConfig) -> AsyncIterator[Backend]:
     """Wait for the lease. If it is lost, the block is cancelled and LeaseLost is raised."""
-    hub = Hub(config, redis)
-    log_info(hub.name, "lease_awaited", servers=len(redis.addresses))
+    backend = Backend(config, redis)
+    log_info(backend.name, "lease_awaited", servers=len(redis.addresses))
     # Shielded, so that a node which is cancelled still says its Goodbyes.
     connected = trio.CancelScope(shield=True)
 
     async def connect() -> None:
         with connected:
             async with trio.open_nursery() as nursery:
-                for connection in hub.connections:
+                for connection in backend.connections:
                     nursery.start_soon(connection.run)
 
     async def guard() -> None:
-        await hub.lost.wait()
-        raise LeaseLost(f"another control server has taken over as {hub.name}")
+        await backend.lost.wait()
+        raise LeaseLost(f"another control server has taken over as {backend.name}")
 
     async with open_plain_nursery() as nursery:
         nursery.start_soon(connect)
         nursery.start_soon(guard)
         try:
-            await hub.taken.wait()
-            yield hub
+            await backend.taken.wait()
+            yield backend
         finally:
             connected.deadline = trio.current_time() + FINISH_S
-            hub.close()
+            backend.close()
         nursery.cancel_scope.cancel()

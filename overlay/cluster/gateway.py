@@ -12,7 +12,7 @@ from typing import Any, cast
 import msgspec
 import trio
 
-from overlay.cluster.lease import Following
+from overlay.cluster.lease import LeaseFollower
 from overlay.cluster.messages import ID_BYTES, Batch, Channels, Claim, Item, Message, Presence
 from overlay.cluster.redis import QUEUE_FRAMES_MAX, Connection
 from overlay.config import ListenConfig
@@ -20,7 +20,7 @@ from overlay.config.gateway import GatewayConfig
 from overlay.config.redis import tls_context
 from overlay.config.table import fail
 from overlay.core.handshake.responder import DISCOVER_BYTES_MIN
-from overlay.core.wire import frames as wire
+from overlay.core.wire import frames
 from overlay.observe.log import log_info, log_warning
 from overlay.transports.base import BATCH_DATAGRAMS_MAX, Endpoint
 from overlay.transports.link_watch import LinkWatch
@@ -33,14 +33,14 @@ MEMBERS_MAX = 4096
 
 # What a train may send to a listener, by its first byte, and how short each can be.
 _BYTES_MIN = {
-    wire.KEY_DISCOVER: DISCOVER_BYTES_MIN,
-    wire.CERTIFICATE_REQUEST: wire.ADDRESSED.size,
-    **dict.fromkeys(range(wire.DISCOVER, wire.NODE_GOODBYE + 1), wire.SEALED_BYTES),
+    frames.KEY_DISCOVER: DISCOVER_BYTES_MIN,
+    frames.CERTIFICATE_REQUEST: frames.ADDRESSED.size,
+    **dict.fromkeys(range(frames.DISCOVER, frames.NODE_GOODBYE + 1), frames.SEALED_BYTES),
 }
 
 
 def is_plausible(frame: bytes) -> bool:
-    most = wire.DATAGRAM_BYTES_MAX
+    most = frames.DATAGRAM_BYTES_MAX
     return bool(frame) and _BYTES_MIN.get(frame[0], most + 1) <= len(frame) <= most
 
 
@@ -57,7 +57,7 @@ class Gateway:
         self.subscriptions: Sequence[bytes] = (channels.claims, channels.frames_for(self.id))
         tls, servers = tls_context(config.source, config.redis), len(config.redis.addresses)
         self.connections = [Connection(self, each, config.redis, tls) for each in range(servers)]
-        self._following = Following(servers)
+        self._follower = LeaseFollower(servers)
         self._holder: bytes | None = None
         self._secret = os.urandom(32)
         self._links = LinkWatch()
@@ -88,15 +88,15 @@ class Gateway:
                     await trio.lowlevel.checkpoint()
 
     def beacon(self) -> tuple[bytes, Message]:
-        return self._channels.presence, Presence(self.id, self._following.term, self.name)
+        return self._channels.presence, Presence(self.id, self._follower.term, self.name)
 
     def hear(self, server: int, message: Message) -> None:
         now_s = trio.current_time()
         if isinstance(message, Claim):
-            self._following.hear(now_s, server, message)
+            self._follower.hear(now_s, server, message)
             self._review()
         elif isinstance(message, Batch):
-            if message.sender != self._following.holder(now_s):
+            if message.sender != self._follower.holder(now_s):
                 self.counters["frames_fenced"] += len(message.items)
                 return
             if (excess := len(self._answers) + len(message.items) - QUEUE_FRAMES_MAX) > 0:
@@ -109,7 +109,7 @@ class Gateway:
         self._review()
 
     def disconnected(self, server: int) -> None:
-        self._following.disconnected(server)
+        self._follower.disconnected(server)
         self._review()
 
     async def _open_listener(self, listen: ListenConfig, cleanup: ExitStack) -> Endpoint:
@@ -134,21 +134,21 @@ class Gateway:
         return quic
 
     def _review(self) -> None:
-        holder = self._following.holder(trio.current_time())
+        holder = self._follower.holder(trio.current_time())
         if holder != self._holder:
             self._holder, self.served = holder, holder is not None
             if holder:
-                log_info(self.name, "control_server_up", term=self._following.term)
+                log_info(self.name, "control_server_up", term=self._follower.term)
             else:
                 log_warning(self.name, "control_server_down")
 
     def _read(self, listener: int) -> None:
         batch = self._listeners[listener].read()
-        holder = self._following.holder(trio.current_time())
+        holder = self._follower.holder(trio.current_time())
         if holder is None:
             self.counters["redis_frames_unserved"] += len(batch)
             return
-        send = self.connections[self._following.server()].send
+        send = self.connections[self._follower.server()].send
         channel = self._channels.frames_for(holder)
         for frame, source in batch:
             if is_plausible(frame):
@@ -169,7 +169,7 @@ class Gateway:
         listener, parts = msgspec.msgpack.decode(note)
         source = tuple(parts)
         members = self._members.get(listener)
-        if members is not None and frame[0] >= wire.DISCOVER:
+        if members is not None and frame[0] >= frames.DISCOVER:
             members[source] = None
             members.move_to_end(source)
             if len(members) > MEMBERS_MAX:

@@ -18,6 +18,10 @@ SUSPECT_S = 3 * CLAIM_INTERVAL_S
 REJOIN_ROUNDS = round(2.0 / CLAIM_INTERVAL_S)
 
 
+class LeaseLost(RuntimeError):
+    """Another control server has taken over. Open the node again to wait as its standby."""
+
+
 class Lease:
     """A control server's view.
 
@@ -75,7 +79,7 @@ class Lease:
         self._quiet_rounds[server] = -REJOIN_ROUNDS if self._term else 0
 
 
-class Following:
+class LeaseFollower:
     """A gateway's view. It serves one control server at a time, whatever they believe."""
 
     def __init__(self, servers: int) -> None:

@@ -5,7 +5,7 @@ from typing import Annotated
 import msgspec
 
 from overlay.core.crypto.identity import Member
-from overlay.core.wire import frames as wire
+from overlay.core.wire import frames
 
 # The first byte of every message. Within a version, fields may be added at the end.
 VERSION = 1
@@ -20,7 +20,7 @@ Term = Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]
 Item = tuple[
     Annotated[str, msgspec.Meta(max_length=64)],
     Annotated[bytes, msgspec.Meta(max_length=256)],
-    Annotated[bytes, msgspec.Meta(min_length=1, max_length=wire.DATAGRAM_BYTES_MAX)],
+    Annotated[bytes, msgspec.Meta(min_length=1, max_length=frames.DATAGRAM_BYTES_MAX)],
 ]
 
 
@@ -62,13 +62,13 @@ def encode(message: Message) -> bytes:
 
 def decode_untrusted(data: bytes) -> Message:
     if data[:1] != _HEAD:
-        raise wire.Rejected("redis_other_version")
+        raise frames.Rejected("redis_other_version")
     if len(data) > MESSAGE_BYTES_MAX:
-        raise wire.Rejected("redis_malformed")
+        raise frames.Rejected("redis_malformed")
     try:
         return _decoder.decode(data[1:])
     except (msgspec.DecodeError, UnicodeError, RecursionError):
-        raise wire.Rejected("redis_malformed") from None
+        raise frames.Rejected("redis_malformed") from None
 
 
 class Channels:

@@ -16,7 +16,7 @@ from coredis.exceptions import RedisError
 from overlay.cluster import messages
 from overlay.cluster.messages import BATCH_FRAMES_MAX, Batch, Item, Message
 from overlay.config.redis import RedisConfig
-from overlay.core.wire import frames as wire
+from overlay.core.wire import frames
 from overlay.observe.log import log_info, log_warning
 
 # Each way. It is most of a second of what 1,000 trains send: anything older is of no use.
@@ -164,7 +164,7 @@ class Connection:
             return
         try:
             message = messages.decode_untrusted(push[2])
-        except wire.Rejected as rejected:
+        except frames.Rejected as rejected:
             self._owner.counters[rejected.counter] += 1
             return
         if message.sender != self._owner.id:

@@ -19,10 +19,9 @@ from overlay.config.redis import RedisConfig, check_redis
 from overlay.config.table import fail, show
 from overlay.core.crypto.identity import DAY_S, Identity, Issuer, Member, Role, public_key_of
 from overlay.core.settings import Use
-from overlay.fleet.chain_layout import CHAIN_PORT, ChainLayout
 from overlay.fleet.files import create_files
-from overlay.fleet.gateway_layout import GatewayLayout
 from overlay.fleet.hop_key import new_hop_key, read_hop_key
+from overlay.fleet.layouts import CHAIN_PORT, ChainLayout, GatewayLayout
 from overlay.fleet.register import (
     AUTHORITY_KEY,
     BACKDATE_S,

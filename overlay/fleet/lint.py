@@ -10,20 +10,24 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-from overlay.config import Config, HandoffConfig, ListenConfig, load_config
+from overlay.config import Config, ListenConfig, load_config
+from overlay.config.chain import radios_of
 from overlay.config.forward import bound_addresses, sent_to_addresses
 from overlay.config.identity import private_key_file
 from overlay.config.load import read_document
 from overlay.config.table import fail, place_of
 from overlay.core.crypto.identity import EXPIRY_WARNING_S
 from overlay.core.settings import Use
-from overlay.fleet.lint_adhoc import adhoc_warnings
-from overlay.fleet.lint_chain import try_radios
 from overlay.observe.monitor import launch
 from overlay.runtime.bindings import refuse_unsupported, rows_of
 from overlay.runtime.spool_file import inspect_spool
-from overlay.transports import socket_options as options
-from overlay.transports.calls import is_group, open_hearing
+from overlay.transports import broadcast, socket_options
+from overlay.transports.broadcast import (
+    is_broadcast,
+    is_multicast,
+    needs_interface,
+    open_listening_socket,
+)
 from overlay.transports.socket_options import Binding
 from overlay.util.address import Address, explain_bind_error, ip_of
 from overlay_common.text import printable
@@ -49,8 +53,8 @@ def check_config(path: str | os.PathLike[str], *, now_s: float) -> Findings:
         *_try_monitor(config),
         *(inspect_spool(config.source, config.spool.file) if config.spool else ()),
         *_even_redis(config),
-        *adhoc_warnings(config),
-        *try_radios(config),
+        *_adhoc_warnings(config),
+        *_try_radios(config),
         *_unresolved_remotes(config),
         *_unresolved_programs(config),
         *_short_lifetimes(config),
@@ -62,31 +66,9 @@ def check_config(path: str | os.PathLike[str], *, now_s: float) -> Findings:
     return Findings(config, tuple(printable(warning) for warning in warnings))
 
 
-def summarise_handoff(handoff: HandoffConfig) -> dict[str, object] | None:
-    if handoff == HandoffConfig():
-        return None
-    table = handoff.table
-    return {
-        "paths": handoff.paths,
-        "table": table and {"epoch_ms": table.epoch_ms, "levels_db": table.levels_db},
-        "threshold_db": handoff.threshold_db,
-        "hysteresis_db": handoff.hysteresis_db,
-        "noise_dbm": handoff.noise_dbm,
-    }
-
-
-def describe_handoff(handoff: HandoffConfig) -> str:
-    rule = f"under {handoff.threshold_db:g} dB, with {handoff.hysteresis_db:g} dB of hysteresis"
-    if table := handoff.table:
-        levels = ", ".join(f"{level_db:g}" for level_db in table.levels_db)
-        rule = f"by a table, every {table.epoch_ms} ms, with levels at {levels} dB"
-    what = f"{' and '.join(handoff.paths)} take turns" if handoff.paths else "a path is weak"
-    return f"{what} {rule}; noise is {handoff.noise_dbm:g} dBm"
-
-
 def _absent_interfaces(config: Config) -> Iterator[str]:
     for place, row in rows_of(config):
-        if row.interface and not options.interface_index(row.interface):
+        if row.interface and not socket_options.interface_index(row.interface):
             yield (
                 f'interface in {place} is "{row.interface}", which this machine does not have '
                 "now. The node would wait for it. Check the name against `ip link`."
@@ -98,7 +80,7 @@ def _absent_sources(config: Config) -> Iterator[str]:
         if ip := ip_of(path.source or ""):
             family = socket.AF_INET if ip.version == 4 else socket.AF_INET6
             try:
-                options.open_outgoing(family, Binding(source=path.source)).close()
+                socket_options.open_outgoing(family, Binding(source=path.source)).close()
             except OSError:
                 yield (
                     f'source in {place_of("path", index, path.name)} is "{path.source}", which '
@@ -109,7 +91,7 @@ def _absent_sources(config: Config) -> Iterator[str]:
 def _blind_wildcards(config: Config) -> Iterator[str]:
     for index, listen in enumerate(config.listens):
         wildcard = listen.transport != "chain" and listen.address.is_wildcard
-        if wildcard and not options.has_packet_info():
+        if wildcard and not socket_options.has_packet_info():
             yield (
                 f'address in {place_of("listen", index, listen.name)} is "{listen.address}", and '
                 "this system may answer from another address than a train wrote to. "
@@ -137,11 +119,13 @@ def try_listens(
     # All are held at once, so that 0.0.0.0 is seen to clash with one address on the same port.
     with contextlib.ExitStack() as sockets:
         for place, address, interface, transport in listens:
-            open_socket = open_hearing if transport == "adhoc" else options.open_socket
-            host = address.host.partition("%")[0] if is_group(address.host) else address.host
+            open_socket = (
+                open_listening_socket if transport == "adhoc" else socket_options.open_socket
+            )
+            host = address.host.partition("%")[0] if is_multicast(address.host) else address.host
             try:
                 family, target = _resolve(Address(host, address.port))
-                if not interface or options.interface_index(interface):
+                if not interface or socket_options.interface_index(interface):
                     binding = Binding(interface)
                     sockets.enter_context(open_socket(family, target, binding))
             except OSError as error:
@@ -259,3 +243,97 @@ def date_of(time_s: int) -> str:
 def _exposed_key(key_file: Path) -> Iterator[str]:
     if os.name == "posix" and key_file.stat().st_mode & (stat.S_IRWXG | stat.S_IRWXO):
         yield f"other users have access to the private key {key_file}. Run `chmod 600` on it."
+
+
+def _adhoc_warnings(config: Config) -> Iterator[str]:
+    yield from _calls_on_other_transports(config)
+    yield from _unnamed_radios(config)
+    yield from _deaf_listens(config)
+
+
+def _is_call(address: Address) -> bool:
+    return is_multicast(address.host) or is_broadcast(address.host)
+
+
+def _calls_on_other_transports(config: Config) -> Iterator[str]:
+    for index, path in enumerate(config.paths):
+        if path.transport in ("udp", "quic") and (call := next(filter(_is_call, path.remotes), 0)):
+            yield (
+                f'remote in {place_of("path", index, path.name)} is "{call}", a broadcast or '
+                f'multicast address, but {path.transport} is for one host. Set transport = "adhoc".'
+            )
+
+
+def _unnamed_radios(config: Config) -> Iterator[str]:
+    for index, path in enumerate(config.paths):
+        unnamed = path.transport == "adhoc" and not (path.interface or path.source)
+        if unnamed and any(needs_interface(remote.host) for remote in path.remotes):
+            yield (
+                f"{place_of('path', index, path.name)} names no radio, so it would call on every "
+                "interface, and a modem may charge for that. Set interface to the ad-hoc radio."
+            )
+
+
+def _deaf_listens(config: Config) -> Iterator[str]:
+    """Trains of a fleet are set up alike, so a relay should hear a call like its own."""
+    listens = [(i, row) for i, row in enumerate(config.listens) if row.transport == "adhoc"]
+    remotes = (r for path in config.paths if path.transport == "adhoc" for r in path.remotes)
+    calls = list(filter(_is_call, remotes))
+    for call in calls:
+        if listens and not any(_hears(listen.address, call) for _, listen in listens):
+            index, listen = listens[0]
+            yield (
+                f'address in {place_of("listen", index, listen.name)} is "{listen.address}", which '
+                f'does not hear a train that calls "{call}" as this one does. Use "{call}" in both.'
+            )
+    if not calls:
+        for index, listen in listens:
+            if listen.address.is_wildcard:
+                yield (
+                    f'address in {place_of("listen", index, listen.name)} is "{listen.address}", '
+                    "which hears calls by address and by broadcast, but joins no multicast group. "
+                    "If the trains call a group, write that group here."
+                )
+
+
+def _hears(address: Address, call: Address) -> bool:
+    if address.port != call.port:
+        return False
+    if address.is_wildcard:
+        return ":" in address.host or ":" not in call.host
+    return ip_of(address.host.partition("%")[0]) == ip_of(call.host.partition("%")[0])
+
+
+def _try_radios(config: Config) -> Iterator[str]:
+    """Yields warnings. Raises ConfigError if a port is taken."""
+    named = {row.interface for row in config.paths} | {row.interface for row in config.listens}
+    with contextlib.ExitStack() as sockets:
+        for place, radio in radios_of(config):
+            address, interface = radio.address, radio.interface
+            if interface and not socket_options.interface_index(interface):
+                if interface not in named:  # a table's first interface is checked as any other
+                    yield f'{place} would wait for the interface "{interface}", which is missing.'
+                continue
+            try:
+                family, *_, target = socket.getaddrinfo(
+                    address.host, address.port, flags=socket.AI_NUMERICHOST
+                )[0]
+                sockets.enter_context(
+                    broadcast.open_listening_socket(
+                        family, target, socket_options.Binding(interface)
+                    )
+                )
+            except OSError as error:
+                problem = f"{place} {explain_bind_error(address, error)}"
+                if error.errno == errno.EADDRINUSE:
+                    fail(config.source, problem)
+                yield f"{problem} Ignore this if the file is for another machine."
+            to_all = broadcast.is_multicast(address.host) or broadcast.is_broadcast(address.host)
+            if address in radio.remotes and not to_all:
+                yield (
+                    f'{place} would send to "{address}", where it hears, and that is no broadcast '
+                    "or multicast address here. Set both address and remote."
+                )
+    file = config.hop_key and config.hop_key.path
+    if file and os.name == "posix" and file.stat().st_mode & (stat.S_IRWXG | stat.S_IRWXO):
+        yield f"other users have access to the hop key {file}. Run `chmod 600` on it."

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from overlay.config import Config, ListenConfig, PathConfig
 from overlay.config.table import fail, place_of
-from overlay.transports.calls import is_broadcast, is_group
+from overlay.transports.broadcast import is_broadcast, is_multicast
 from overlay.transports.socket_options import (
     Binding,
     why_no_broadcast_bind,
@@ -29,7 +29,7 @@ def _groups_of(config: Config, listen: ListenConfig) -> tuple[str, ...]:
         for path in config.paths
         if path.transport == "adhoc"
         for remote in path.remotes
-        if remote.port == listen.address.port and is_group(remote.host)
+        if remote.port == listen.address.port and is_multicast(remote.host)
     )
     return tuple({group: None for group in groups if ":" in listen.address.host or "." in group})
 

@@ -197,15 +197,15 @@ async def _spool_file(config: Config) -> AsyncIterator[SpoolFile | None]:
 async def open_sockets(config: Config) -> AsyncIterator[Driver]:
     config.settings()  # a bad value is reported before any file is made
     async with (
-        reach_gateways(config) as hub,  # a standby waits here, and holds no file and no port
+        reach_gateways(config) as backend,  # a standby waits here, and holds no file and no port
         _spool_file(config) as file,
         _run_driver(config, file) as driver,
     ):
-        if hub:
+        if backend:
             await driver.identity_watch.look()  # for what was revoked during the wait
-            hub.count_in(driver.engine.counters)
+            backend.count_in(driver.engine.counters)
             slot = Slot(driver, listen_endpoint("/redis"))
-            slot.endpoint = hub
+            slot.endpoint = backend
             driver.transports.use(slot)
         yield driver
 

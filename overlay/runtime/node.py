@@ -12,7 +12,7 @@ from overlay.config import Config, load_config
 from overlay.core.engine import QueueFull
 from overlay.core.events import Event, Message, Statistics
 from overlay.core.spool.store import Share
-from overlay.observe.control.server import serve_control
+from overlay.observe.control.server import serve_admin_socket
 from overlay.observe.events import Publisher
 from overlay.runtime.burst import BATCH_CALLS, Burst, Turn
 from overlay.runtime.driver import Driver, opener
@@ -334,7 +334,7 @@ async def open_node(config: Config | str | os.PathLike[str]) -> AsyncIterator[No
         node = Node(config, driver)
         try:
             node._flush()
-            async with serve_control(config, driver, node._publisher.recorder, node.events):
+            async with serve_admin_socket(config, driver, node._publisher.recorder, node.events):
                 yield node
             await node._linger()
         finally:

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
-from overlay.cluster import LeaseLost
+from overlay.cluster.lease import LeaseLost
 from overlay.config import Config, ConfigError, load_config
 from overlay.observe.log import log_warning
 from overlay.runtime.node import Node, open_node

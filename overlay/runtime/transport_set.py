@@ -96,7 +96,7 @@ class Endpoints:
 
     async def open(self, config: Config, row: PathConfig | ListenConfig) -> Slot:
         """Raises ConfigError. The caller must `use` or close the result."""
-        driver, reviews = self._driver, self._driver.links.reviews
+        driver, reviews = self._driver, self._driver.links.callbacks
         is_path, known = isinstance(row, PathConfig), len(reviews)
         slot = Slot(driver, row.name if is_path else listen_endpoint(row.name))
         with ExitStack() as undo:
@@ -119,7 +119,7 @@ class Endpoints:
         slot.live = True
         if self._nursery:
             self._watch(self._nursery, slot)
-            self._driver.links.suspect()
+            self._driver.links.check_soon()
 
     def remove_path(self, name: str) -> None:
         self._slots.pop(name).close()
@@ -141,7 +141,7 @@ class Endpoints:
 
     def _watch(self, nursery: trio.Nursery, slot: Slot) -> None:
         nursery.start_soon(slot.watch)
-        if self._driver.links.reviews and not self._watches_links:
+        if self._driver.links.callbacks and not self._watches_links:
             self._watches_links = True
             nursery.start_soon(self._driver.links.run)
 

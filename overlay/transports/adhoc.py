@@ -9,8 +9,7 @@ from typing import Any
 
 import trio
 
-from overlay.transports import calls
-from overlay.transports import socket_options as options
+from overlay.transports import broadcast, socket_options
 from overlay.transports.link_watch import LinkWatch, radios
 from overlay.transports.socket_options import UNBOUND, Binding
 from overlay.transports.sockets import Batch, Port
@@ -33,14 +32,14 @@ class AdhocListener(UdpListener):
         self._joined: set[tuple[str, int]] = set()
 
     async def open(self, address: Address) -> None:
-        if calls.is_group(address.host):
+        if broadcast.is_multicast(address.host):
             group, _, zone = address.host.partition("%")
             self._groups = (group,)
             self._binding = replace(self._binding, interface=self._binding.interface or zone)
             address = Address(group, address.port)
         await super().open(address)
         if self._groups and self._links:
-            self._links.reviews.append(self._join)
+            self._links.callbacks.append(self._join)
 
     async def watch(self, readable: Callable[[], object]) -> None:
         async with trio.open_nursery() as nursery:
@@ -59,16 +58,16 @@ class AdhocListener(UdpListener):
         self._own.close()
 
     def _port_for(self, address: Address) -> Port:
-        if options.has_packet_info() and (address.is_wildcard or self._groups):
-            return calls.HearingPort(self._counters)
+        if socket_options.has_packet_info() and (address.is_wildcard or self._groups):
+            return broadcast.BroadcastSocket(self._counters)
         return self._port
 
     def _open_port(self) -> None:
         family = self._target[0]
-        hearing = calls.open_hearing(*self._target, self._binding)
+        hearing = broadcast.open_listening_socket(*self._target, self._binding)
         self._port.replace(hearing)
         if hearing.getsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR):
-            self._own.replace(options.open_outgoing(family, self._binding))
+            self._own.replace(socket_options.open_outgoing(family, self._binding))
         self._joined.clear()
         self._join()
 
@@ -83,11 +82,11 @@ class AdhocListener(UdpListener):
         }
         for group, index in self._joined - wanted:
             with contextlib.suppress(OSError):  # it went with its interface
-                calls.set_membership(opened, group, index, member=False)
+                broadcast.set_membership(opened, group, index, member=False)
         self._joined &= wanted
         for group, index in sorted(wanted - self._joined):
             try:
-                calls.set_membership(opened, group, index, member=True)
+                broadcast.set_membership(opened, group, index, member=True)
                 self._joined.add((group, index))
             except OSError:
                 self._counters["socket_errors"] += 1
@@ -98,7 +97,7 @@ class AdhocPath(UdpPath):
     default route is the likeliest to be the very link that has failed.
     """
 
-    _calls_all = True
+    _may_broadcast = True
 
     def write(self, datagram: bytes, address: Hashable) -> None:
         if address is not None or not self._targets:
@@ -111,7 +110,9 @@ class AdhocPath(UdpPath):
             elif not indexes:
                 self._counters["send_errors"] += 1
             for index in indexes or ():
-                if self._ports[family].write(datagram, target, calls.leaving_by(family, index)):
+                if self._ports[family].write(
+                    datagram, target, broadcast.via_interface(family, index)
+                ):
                     self._meter(len(datagram) + HEADER_BYTES[family])
 
     def reopen(self) -> None:
@@ -125,8 +126,8 @@ class AdhocPath(UdpPath):
     def _radios(self, target: Target) -> list[int] | None:
         """None where the address, its zone or our source settles the way out."""
         family, (host, _, *scope) = target
-        if self._binding.source or any(scope) or not calls.names_no_link(host):
+        if self._binding.source or any(scope) or not broadcast.needs_interface(host):
             return None
-        if not options.has_packet_info():
+        if not socket_options.has_packet_info():
             return None
         return radios(self._binding.interface, ipv6=family == socket.AF_INET6)

@@ -132,7 +132,9 @@ def pinned(binding: Binding) -> Binding:
     return replace(binding, interface=os.fsdecode(attributes[_NAME].rstrip(b"\0")))
 
 
-def way_out(family: socket.AddressFamily, target: Any, binding: Binding) -> tuple[int, str] | None:
+def find_route(
+    family: socket.AddressFamily, target: Any, binding: Binding
+) -> tuple[int, str] | None:
     """The interface and the address that a datagram would leave by, or None if it could not.
 
     Raises OSError if the system is too short of something to tell.
@@ -155,15 +157,15 @@ class LinkWatch:
     """Calls each of `reviews` whenever a link, an address or a route may have changed."""
 
     def __init__(self) -> None:
-        self.reviews: list[Callable[[], None]] = []
+        self.callbacks: list[Callable[[], None]] = []
         self._wait = trio.CancelScope()
 
-    def suspect(self) -> None:
+    def check_soon(self) -> None:
         """A send has failed as it would on a link that is gone."""
         self._wait.cancel()
 
     async def run(self) -> None:
-        if not self.reviews:
+        if not self.callbacks:
             return
         notices = _open_netlink(_GROUPS)
         with notices or contextlib.nullcontext():
@@ -182,5 +184,5 @@ class LinkWatch:
                 await trio.sleep(SETTLE_S)
 
     def _review(self) -> None:
-        for review in self.reviews:
+        for review in self.callbacks:
             review()

@@ -24,7 +24,7 @@ class Binding:
     source: str | None = None
     dscp: int = 0
     # May send to a broadcast address or a multicast group.
-    calls_all: bool = False
+    may_broadcast: bool = False
     # Other sockets may be bound to the same address, and each hears every call to all.
     shared: bool = False
     # The multicast groups that a listener on a wildcard address joins.
@@ -100,8 +100,8 @@ def open_socket(family: socket.AddressFamily, address: Any, binding: Binding) ->
             # On Linux this marks what an IPv6 socket sends to IPv4 peers.
             if family == socket.AF_INET or is_linux():
                 opened.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, binding.dscp << 2)
-        if binding.calls_all:
-            _allow_calls(opened, binding.source)
+        if binding.may_broadcast:
+            _allow_broadcast(opened, binding.source)
         if binding.shared:
             opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             if not is_linux() and hasattr(socket, "SO_REUSEPORT"):  # the BSDs ask for both
@@ -121,7 +121,7 @@ def open_outgoing(family: socket.AddressFamily, binding: Binding) -> socket.sock
     return open_socket(family, address, binding)
 
 
-def _allow_calls(opened: socket.socket, source: str | None) -> None:
+def _allow_broadcast(opened: socket.socket, source: str | None) -> None:
     """One hop only: who is a neighbour is for the radio to say, and not for a router."""
     if opened.family == socket.AF_INET6:
         opened.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, 1)

@@ -9,7 +9,7 @@ from typing import Any
 
 import trio
 
-from overlay.transports import socket_options as options
+from overlay.transports import socket_options
 from overlay.transports.base import BATCH_DATAGRAMS_MAX
 
 # Longer than any frame, so that an overlong datagram is seen to be one.
@@ -19,7 +19,7 @@ _SEND_TRIES = 3
 _LINK_ERRORS = {errno.ENETUNREACH, errno.ENETDOWN, errno.ENODEV, errno.EADDRNOTAVAIL}
 # In Linux's sock_extended_err: where the origin stands, and its values for ICMP and ICMPv6.
 _ORIGIN_OFFSET, _ICMP_ORIGINS = 4, (2, 3)
-_ERROR_KINDS = (options.IP_RECVERR, options.IPV6_RECVERR)
+_ERROR_KINDS = (socket_options.IP_RECVERR, socket_options.IPV6_RECVERR)
 
 Batch = list[tuple[bytes, Hashable]]
 
@@ -31,7 +31,7 @@ class Port:
         self._suspect = suspect
         self._opened = trio.Event()
         self._woken = False
-        self._has_error_queue = options.has_error_queue()
+        self._has_error_queue = socket_options.has_error_queue()
         self._receive: Callable[[int], tuple[bytes, Hashable]]
         self._send: Callable[[bytes, Any], int]
 
@@ -121,7 +121,7 @@ class Port:
         return found > 0
 
 
-class WildcardPort(Port):
+class WildcardSocket(Port):
     """Answers from the address that was written to, which is the last item of each address.
 
     Left to itself the system picks a source by its routes, and a NAT drops such an answer.
@@ -132,7 +132,7 @@ class WildcardPort(Port):
         recvmsg, sendmsg = fresh.recvmsg, fresh.sendmsg
         # The interface's index is left 0 in an answer, so that routing still chooses that.
         if fresh.family == socket.AF_INET:
-            level, kind = socket.IPPROTO_IP, options.IP_PKTINFO
+            level, kind = socket.IPPROTO_IP, socket_options.IP_PKTINFO
             fresh.setsockopt(level, kind, 1)
             own, before, after = slice(4, 8), bytes(4), bytes(4)
         else:

@@ -9,10 +9,10 @@ from typing import Any
 
 import trio
 
-from overlay.transports import socket_options as options
-from overlay.transports.link_watch import LinkWatch, pinned, way_out
+from overlay.transports import socket_options
+from overlay.transports.link_watch import LinkWatch, find_route, pinned
 from overlay.transports.socket_options import UNBOUND, Binding
-from overlay.transports.sockets import Batch, Port, WildcardPort
+from overlay.transports.sockets import Batch, Port, WildcardSocket
 from overlay.util.address import Address, ip_of
 
 RESOLVE_INTERVAL_S = 1.0
@@ -33,7 +33,7 @@ async def _resolve(address: Address) -> list[Target]:
 
 def _zone_moved(remote: Address, targets: list[Target]) -> bool:
     """A zone resolves to an index, and an interface that is made anew has another."""
-    index = options.interface_index(remote.host.partition("%")[2])
+    index = socket_options.interface_index(remote.host.partition("%")[2])
     return bool(index) and any(target[3] != index for _, target in targets)
 
 
@@ -57,7 +57,7 @@ class UdpListener:
         self._target = (await _resolve(address))[0]
         self._port = self._port_for(address)
         if self._binding.interface and self._links:
-            self._links.reviews.append(self._review)
+            self._links.callbacks.append(self._review)
         self._bind()
 
     async def watch(self, readable: Callable[[], object]) -> None:
@@ -76,14 +76,14 @@ class UdpListener:
         self._port.close()
 
     def _port_for(self, address: Address) -> Port:
-        wildcard = address.is_wildcard and options.has_packet_info()
-        return WildcardPort(self._counters) if wildcard else self._port
+        wildcard = address.is_wildcard and socket_options.has_packet_info()
+        return WildcardSocket(self._counters) if wildcard else self._port
 
     def _open_port(self) -> None:
-        self._port.replace(options.open_socket(*self._target, self._binding))
+        self._port.replace(socket_options.open_socket(*self._target, self._binding))
 
     def _bind(self) -> None:
-        self._index = options.interface_index(self._binding.interface)
+        self._index = socket_options.interface_index(self._binding.interface)
         try:
             self._open_port()
         except OSError as error:
@@ -94,7 +94,10 @@ class UdpListener:
                 raise
 
     def _review(self) -> None:
-        if not self.listening or options.interface_index(self._binding.interface) != self._index:
+        if (
+            not self.listening
+            or socket_options.interface_index(self._binding.interface) != self._index
+        ):
             self._port.close()
             try:
                 self._bind()
@@ -108,7 +111,7 @@ class UdpPath:
     `meter` is told of every byte on the link, and `link_changed` whether there is a way out.
     """
 
-    _calls_all = False
+    _may_broadcast = False
 
     def __init__(
         self,
@@ -120,22 +123,22 @@ class UdpPath:
         link_changed: Callable[[bool], object] = lambda up: None,
     ) -> None:
         self._counters = counters
-        self._configured = replace(binding, calls_all=True) if self._calls_all else binding
+        self._configured = replace(binding, may_broadcast=True) if self._may_broadcast else binding
         self._binding = pinned(self._configured)
         self._meter = meter
         self._link_changed = link_changed
         self._links = links = links or LinkWatch()
-        links.reviews.append(self._review)
+        links.callbacks.append(self._review)
         source = ip_of(binding.source or "")
         self._ports = {
-            family: Port(counters, links.suspect)
+            family: Port(counters, links.check_soon)
             for family, version in ((socket.AF_INET, 4), (socket.AF_INET6, 6))
             if source is None or source.version == version
         }
         self._found: dict[Address, list[Target]] = {remote: [] for remote in remotes}
         self._targets: list[Target] = []
         self._used: dict[socket.AddressFamily, Port] = {}
-        self._index = options.interface_index(self._binding.interface)
+        self._index = socket_options.interface_index(self._binding.interface)
         self._ways: set[tuple[int, str]] | None = None
         self._failed = trio.Event()
 
@@ -213,7 +216,7 @@ class UdpPath:
         self._used.update((family, self._ports[family]) for family, _ in self._targets)
         self._open_ports(anew=False)
         if "%" in remote.host and self._found[remote] != before:
-            self._links.suspect()
+            self._links.check_soon()
         return True
 
     def _open_ports(self, *, anew: bool) -> None:
@@ -221,12 +224,12 @@ class UdpPath:
             if anew or port.socket is None:
                 try:
                     # While the old one is still open, so that the port differs.
-                    port.replace(options.open_outgoing(family, self._binding))
+                    port.replace(socket_options.open_outgoing(family, self._binding))
                 except OSError:
                     self._counters["socket_errors"] += 1
 
     def _ways_to(self, target: Target) -> set[tuple[int, str]]:
-        way = way_out(*target, self._binding)
+        way = find_route(*target, self._binding)
         return {way} if way else set()
 
     def _review(self) -> None:
@@ -243,7 +246,7 @@ class UdpPath:
         before, self._ways = self._ways, ways
         if ways:
             # A socket is bound to an interface's index, not to its name.
-            index = options.interface_index(self._binding.interface)
+            index = socket_options.interface_index(self._binding.interface)
             self._open_ports(anew=index != self._index)
             self._index = index
         if not ways and before != ways:

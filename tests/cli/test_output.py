@@ -15,8 +15,7 @@ import click
 import numpy as np
 import pytest
 
-from overlay.fleet import create as fleet
-from overlay.fleet import files as newfiles
+from overlay.fleet import create, files
 from overlay_common import cli
 from overlay_lab.support import measuring
 from overlay_lab.support.process import run_all
@@ -92,7 +91,6 @@ def test_an_unknown_flag_is_bad_input(path):
 def test_a_missing_file_is_named_in_one_printable_error(line, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("overlay.cli.run.log_to_stderr", lambda **_: None)
-    monkeypatch.setattr("overlay.cli.gateway.log_to_stderr", lambda **_: None)
     result = run(line, "gone\x1b[2J.toml")
     assert (result.exit_code, result.stdout) == (2, "")
     assert result.stderr.startswith("Error: ") and "gone\\x1b[2J.toml" in result.stderr
@@ -135,7 +133,7 @@ def test_ctrl_c_and_a_failing_system_end_plainly(line, error, status, message, m
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr(fleet, "init_fleet", fail)
+    monkeypatch.setattr(create, "init_fleet", fail)
     monkeypatch.setattr(output, "check_folder", fail)
     result = run(line)
     assert result.exit_code == status
@@ -160,7 +158,7 @@ def test_sigterm_unwinds_a_command_and_is_then_left_as_it_was(under_trio, monkey
 
 
 def test_sigterm_leaves_no_half_of_a_fleet(tmp_path, monkeypatch):
-    before, mode_of = signal.getsignal(signal.SIGTERM), newfiles._mode_of
+    before, mode_of = signal.getsignal(signal.SIGTERM), files._mode_of
 
     def terminate(name):
         if name == "train-1.key":
@@ -168,7 +166,7 @@ def test_sigterm_leaves_no_half_of_a_fleet(tmp_path, monkeypatch):
             signal.raise_signal(signal.SIGTERM)
         return mode_of(name)
 
-    monkeypatch.setattr(newfiles, "_mode_of", terminate)
+    monkeypatch.setattr(files, "_mode_of", terminate)
     assert run("overlay init", tmp_path).exit_code == 143
     assert list(tmp_path.iterdir()) == []
     assert signal.getsignal(signal.SIGTERM) == before

@@ -2,7 +2,7 @@ from itertools import combinations
 
 import pytest
 
-from overlay.cluster.lease import REJOIN_ROUNDS, Following, Lease
+from overlay.cluster.lease import REJOIN_ROUNDS, Lease, LeaseFollower
 from overlay.cluster.messages import Claim, Presence
 
 A, B = b"A" * 8, b"B" * 8
@@ -73,20 +73,20 @@ def test_no_partition_leaves_two_that_answer(servers):
 
 
 def test_a_gateway_follows_the_highest_claim_until_it_lapses():
-    following = Following(1)
-    following.hear(0.0, 0, Claim(B, 1, LEASE_MS))
-    following.hear(0.1, 0, Claim(A, 2, LEASE_MS))
-    following.hear(0.2, 0, Claim(B, 1, LEASE_MS))
-    assert (following.holder(1.0), following.holder(1.2)) == (A, None)
-    following.hear(1.3, 0, Claim(B, 1, LEASE_MS))
-    assert following.holder(1.3) == B
+    follower = LeaseFollower(1)
+    follower.hear(0.0, 0, Claim(B, 1, LEASE_MS))
+    follower.hear(0.1, 0, Claim(A, 2, LEASE_MS))
+    follower.hear(0.2, 0, Claim(B, 1, LEASE_MS))
+    assert (follower.holder(1.0), follower.holder(1.2)) == (A, None)
+    follower.hear(1.3, 0, Claim(B, 1, LEASE_MS))
+    assert follower.holder(1.3) == B
 
 
 def test_a_gateway_leaves_a_server_that_falls_behind_and_returns_to_it():
-    following, claim = Following(2), Claim(A, 1, LEASE_MS)
+    follower, claim = LeaseFollower(2), Claim(A, 1, LEASE_MS)
     chosen = []
     for now_s, server in ((0.0, 1), (0.0, 0), (0.1, 1), (0.2, 1), (0.3, 0)):
-        following.hear(now_s, server, claim)
-        chosen.append(following.server())
-    following.disconnected(0)
-    assert [*chosen, following.server()] == [1, 0, 0, 1, 0, 1]
+        follower.hear(now_s, server, claim)
+        chosen.append(follower.server())
+    follower.disconnected(0)
+    assert [*chosen, follower.server()] == [1, 0, 0, 1, 0, 1]

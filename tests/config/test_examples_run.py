@@ -7,7 +7,7 @@ import trio
 
 import overlay
 from overlay.fleet.create import add_train, init_fleet
-from tests.runtime import conftest
+from tests.support import fleets
 from tests.support.waiting import PATIENCE_S
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -16,7 +16,7 @@ TRAIN_EXAMPLES = sorted(path.name for path in CONFIGS.glob("*.toml") if path.ste
 
 def free_ports(host):
     try:
-        return conftest.free_ports(host)
+        return fleets.free_ports(host)
     except OSError:
         pytest.skip(f"this machine has no {host}")
 

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 import overlay
 from overlay import ConfigError, load_config
 from overlay.cli.main import main
-from tests.runtime.conftest import free_ports
+from tests.support.fleets import free_ports
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 POLICY = {

@@ -8,7 +8,7 @@ import pytest
 import trio
 
 import overlay
-from overlay.transports import socket_options as options
+from overlay.transports import socket_options
 from overlay.util.address import Address
 from tests.netns.railway import NO_HEARTBEATS, PORTS, SERVICE_6
 from tests.support.waiting import PATIENCE_S, until
@@ -201,7 +201,7 @@ async def test_a_link_with_a_small_mtu_carries_large_messages(railway):
 
 
 async def test_a_blocked_socket_holds_up_no_other_path(railway, monkeypatch):
-    monkeypatch.setattr(options, "BUFFER_BYTES", 4096)
+    monkeypatch.setattr(socket_options, "BUFFER_BYTES", 4096)
     async with railway.ride() as ride:
         railway.train.run(
             *[

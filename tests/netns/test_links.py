@@ -8,7 +8,7 @@ from collections import Counter
 import pytest
 import trio
 
-from overlay.transports import link_watch as links
+from overlay.transports import link_watch
 from overlay.transports.socket_options import Binding
 from overlay.transports.udp import UdpListener
 from overlay.util.address import Address
@@ -19,7 +19,7 @@ from tests.support.waiting import until
 
 @pytest.fixture(autouse=True)
 def only_notices(monkeypatch):
-    monkeypatch.setattr(links, "REVIEW_INTERVAL_S", 3600)
+    monkeypatch.setattr(link_watch, "REVIEW_INTERVAL_S", 3600)
 
 
 def counter(host, name, match):
@@ -116,7 +116,7 @@ async def test_the_meter_agrees_with_the_kernel(railway, host):
 
 async def test_a_listener_waits_for_its_interface_and_hears_no_other(railway):
     railway.train.ip("link del wifi")
-    watch, heard = links.LinkWatch(), []
+    watch, heard = link_watch.LinkWatch(), []
     listener = UdpListener(Counter(), binding=Binding("wifi"), links=watch)
 
     def send(payload, host):

@@ -22,7 +22,7 @@ from overlay.observe import status as snapshot
 from overlay.observe.monitor import metrics, web
 from overlay.testing import Simulator
 from overlay_plan import line_keys
-from tests.observe.monitor.conftest import status_of
+from tests.support.monitor import status_of
 
 ROOT = Path(__file__).parents[2]
 # These serve the dashboard alone.

@@ -96,7 +96,7 @@ def main():
         )
     record(folder)
     digest = hashlib.sha256((folder / SUMS).read_bytes()).hexdigest()
-    click.echo(f'Add to RELEASES in tests/release/conftest.py: "{folder.name}": "{digest}"')
+    click.echo(f'Add to RELEASES in tests/support/releases.py: "{folder.name}": "{digest}"')
 
 
 if __name__ == "__main__":

@@ -17,9 +17,9 @@ import overlay_plan
 from overlay.cli.main import main as overlay_command
 from overlay_plan.cli import main as plan_command
 from tests.release import inside, readings, record
-from tests.release.conftest import HERE, RELEASES
 from tests.release.network import Network
 from tests.release.record_frames import WIFI, long_text
+from tests.support.releases import RELEASES, RELEASES_FOLDER
 
 
 def run(command, *arguments):
@@ -35,7 +35,7 @@ def on_its_day(expected, monkeypatch):
 
 
 def test_every_release_has_fixtures():
-    assert {folder.name for folder in HERE.glob("[0-9]*")} == set(RELEASES)
+    assert {folder.name for folder in RELEASES_FOLDER.glob("[0-9]*")} == set(RELEASES)
     if re.fullmatch(r"[\d.]+", today := version("railoverlay")):
         assert today in RELEASES, "Make them as docs/reference/compatibility.md says."
 

@@ -5,14 +5,14 @@ import pytest
 import overlay
 from tests.release import inside, readings
 from tests.release import version_1 as wire
-from tests.release.conftest import HERE, RELEASES
 from tests.release.network import Network
 from tests.release.replay import Recording, Replay
+from tests.support.releases import RELEASES, RELEASES_FOLDER
 
 PARTS = [
     pytest.param(file, node, id=f"{name}-{file.stem}-{node}")
     for name in RELEASES
-    for file in sorted((HERE / name / "frames").glob("*.jsonl"))
+    for file in sorted((RELEASES_FOLDER / name / "frames").glob("*.jsonl"))
     for node in Recording(file).head["replayable"]
 ]
 

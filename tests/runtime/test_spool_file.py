@@ -11,7 +11,7 @@ import overlay
 from overlay import blocking
 from overlay.fleet.create import init_fleet
 from overlay.runtime.spool_file import SpoolFile
-from tests.runtime.conftest import free_ports
+from tests.support.fleets import free_ports
 from tests.support.security import contents, invoke
 
 HOUR_MS = 3_600_000

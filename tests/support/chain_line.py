@@ -7,8 +7,8 @@ from contextlib import ExitStack
 import trio
 
 import overlay
-from overlay.fleet.chain_layout import ChainLayout
 from overlay.fleet.create import init_chain
+from overlay.fleet.layouts import ChainLayout
 from tests.support.waiting import PATIENCE_S
 
 

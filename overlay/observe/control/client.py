@@ -8,8 +8,9 @@ from typing import TypeVar
 
 import msgspec
 
-from overlay.observe.control import location as place
+from overlay.observe.control import location
 from overlay.observe.control.messages import PING_S_MAX, VERSION, End, Refused, Request
+from overlay.observe.status import PeerStatus, Status, worst_first
 from overlay_common.text import printable
 
 SILENCE_S_MAX = 10
@@ -60,11 +61,11 @@ def decode(line: bytes, kind: type[T]) -> T:
 
 
 def _connect(config: Path, pid: int | None, cleanup: ExitStack) -> socket.socket:
-    if not place.supported():
+    if not location.supported():
         raise Refused("this system has no Unix sockets. Set [monitor], and read its /status.")
     live: dict[int | None, socket.socket] = {}
-    for path in place.sockets_of(config):
-        if pid not in (None, place.pid_of(path)):
+    for path in location.sockets_of(config):
+        if pid not in (None, location.pid_of(path)):
             continue
         connection = cleanup.enter_context(socket.socket(socket.AF_UNIX))
         connection.settimeout(SILENCE_S_MAX)
@@ -74,12 +75,12 @@ def _connect(config: Path, pid: int | None, cleanup: ExitStack) -> socket.socket
             continue  # left by a node that was killed
         except (BlockingIOError, TimeoutError):
             raise Unreachable(
-                f"the node, process {place.pid_of(path)}, takes no connection: it is paused, "
+                f"the node, process {location.pid_of(path)}, takes no connection: it is paused, "
                 "or its program blocks it."
             ) from None
         except OSError as error:
             raise Unreachable(f"{path} cannot be opened: {error.strerror or error}.") from None
-        if live.setdefault(place.pid_of(path), connection) is not connection:
+        if live.setdefault(location.pid_of(path), connection) is not connection:
             raise Refused("one process runs several nodes from this file. Give each its own.")
     if len(live) > 1:
         pids = ", ".join(map(str, live))
@@ -100,3 +101,12 @@ def _connect(config: Path, pid: int | None, cleanup: ExitStack) -> socket.socket
         f"{which} is running from this file. If it runs as another user, run this as that user, "
         "or with sudo. If it has logged control_unavailable, that line says why."
     )
+
+
+def fetch_status(config: Path, pid: int | None) -> Status:
+    head, *slices = ask(config, pid, "status")
+    status, peers = decode(head, Status), {}
+    for line in slices:
+        peers.update(decode(line, dict[str, PeerStatus]))
+    status.peers.update((name, peers[name]) for name in worst_first(peers))
+    return status

@@ -10,7 +10,7 @@ import trio
 
 from overlay.config import Config
 from overlay.core.events import Event
-from overlay.observe.control import location as place
+from overlay.observe.control import location
 from overlay.observe.control.commands import Commands, Driver
 from overlay.observe.control.messages import (
     CONNECTION_S_MAX,
@@ -29,13 +29,13 @@ _ACCEPT_RETRY_S = 1
 
 
 @asynccontextmanager
-async def serve_control(
+async def serve_admin_socket(
     config: Config, driver: Driver, recorder: Recorder, events: Callable[[], AsyncIterator[Event]]
 ) -> AsyncIterator[None]:
     """Only for a node that came from a file and runs on real sockets."""
     with ExitStack() as cleanup:
         real = config.files is not None and driver.on_sockets
-        listener = _listen(config, cleanup) if real and place.supported() else None
+        listener = _listen(config, cleanup) if real and location.supported() else None
         if listener is None:
             yield
             return
@@ -48,9 +48,9 @@ async def serve_control(
 
 def _listen(config: Config, cleanup: ExitStack) -> socket.socket | None:
     failures, listener = [], None
-    for folder in place.folders_to_serve():
+    for folder in location.folders_to_serve():
         try:
-            listener, path = place.listen(folder, config.source)
+            listener, path = location.listen(folder, config.source)
         except (OSError, ValueError) as error:
             failures.append(f"{folder}: {getattr(error, 'strerror', None) or error}")
         else:
@@ -62,7 +62,7 @@ def _listen(config: Config, cleanup: ExitStack) -> socket.socket | None:
             config.identity.member.name,
             "control_folder_skipped" if listener else "control_unavailable",
             why="; ".join(failures),
-            fix=f"set {place.FOLDER_VARIABLE} to a private folder with a short path",
+            fix=f"set {location.FOLDER_VARIABLE} to a private folder with a short path",
         )
     return listener
 

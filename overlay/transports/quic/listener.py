@@ -1,7 +1,7 @@
 """The wayside's end of the `quic` transport.
 
 The core sees a source as the socket's address with the connection's key at its end. So a train
-that reconnects looks like one behind a NAT that rebinds, and must prove its new place likewise.
+that reconnects looks like one behind a NAT that rebinds, and must prove its new parts likewise.
 """
 
 import datetime
@@ -24,7 +24,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from overlay.transports.base import Endpoint
 from overlay.transports.quic.connection import VERSION, Connection, configure
 from overlay.transports.quic.endpoint import Frames, QuicEndpoint
-from overlay.transports.quic.retry import Gate
+from overlay.transports.quic.retry import HandshakeLimiter
 
 CONNECTIONS_MAX = 4096
 # Connections that no member is known to use. At the gate's rates, each lasts 4 s at least.
@@ -55,25 +55,25 @@ class QuicListener(QuicEndpoint):
         super().__init__(udp, counters)
         self._joined = joined
         self._configuration = _throwaway_configuration()
-        self._gate = Gate(counters)
+        self._limiter = HandshakeLimiter(counters)
         self._newcomers: dict[bytes, Connection] = {}  # the oldest first
 
     def write(self, datagram: bytes, address: Hashable) -> None:
-        place = cast(tuple[Any, ...], address)
-        if (connection := self._connections.get(place[-1])) is None:
+        parts = cast(tuple[Any, ...], address)
+        if (connection := self._connections.get(parts[-1])) is None:
             self._counters["quic_frames_dropped"] += 1
             return
         now = self._now()
-        connection.send(now, datagram, place[:-1])
+        connection.send(now, datagram, parts[:-1])
         self._settle(now, connection)
 
     def reopen(self) -> None:
         self._udp.reopen()
 
     def _receive(self, now: float, header: QuicHeader, datagram: bytes, source: Hashable) -> Frames:
-        place = cast(tuple[Any, ...], source)
+        parts = cast(tuple[Any, ...], source)
         connection = self._routes.get(header.destination_cid)
-        connection = connection or self._accept(now, header, len(datagram), place)
+        connection = connection or self._accept(now, header, len(datagram), parts)
         if connection is None:
             return []
         shaking_hands = not connection.established
@@ -81,7 +81,7 @@ class QuicListener(QuicEndpoint):
         if shaking_hands or connection.ended:
             connection.transmit(now)
         self._settle(now, connection)
-        return [(frame, (*place, connection.key)) for frame in frames or ()]
+        return [(frame, (*parts, connection.key)) for frame in frames or ()]
 
     def _accept(
         self, now: float, header: QuicHeader, size: int, source: tuple[Any, ...]
@@ -100,7 +100,7 @@ class QuicListener(QuicEndpoint):
         if not padded or header.packet_type != QuicPacketType.INITIAL:
             self._counters["quic_packets_dropped"] += 1
             return None
-        original = self._gate.admit(now, header, source[0], reply)
+        original = self._limiter.admit(now, header, source[0], reply)
         if original is None or not self._make_room():
             return None
         quic = QuicConnection(

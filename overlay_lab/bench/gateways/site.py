@@ -8,12 +8,12 @@ from pathlib import Path
 
 from overlay.fleet.create import init_gateways
 from overlay.fleet.files import create_files
-from overlay.fleet.gateway_layout import GatewayLayout
+from overlay.fleet.layouts import GatewayLayout
 from overlay.util.address import Address
 from overlay_lab.support.measuring import LOOPBACK, free_ports
 
 PASSWORD_FILE = "redis.key"
-_GATEWAY = "from overlay.cli.gateway import gateway; gateway()"
+_GATEWAY = "from overlay.cli.run import gateway; gateway()"
 
 
 class Site:

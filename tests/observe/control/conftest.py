@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 from overlay.cli.main import main
 from overlay.fleet.create import init_fleet
-from overlay.observe.control import location as place
+from overlay.observe.control import location
 from tests.support.chain_line import free_ports
 
 
@@ -19,8 +19,8 @@ def machine(monkeypatch):
     root = Path(tempfile.mkdtemp(dir="/tmp"))
     for name in ("RUN", "TMP"):
         (root / name).mkdir(mode=0o755)
-        monkeypatch.setattr(place, name, root / name)
-    for variable in (place.FOLDER_VARIABLE, "RUNTIME_DIRECTORY"):
+        monkeypatch.setattr(location, name, root / name)
+    for variable in (location.FOLDER_VARIABLE, "RUNTIME_DIRECTORY"):
         monkeypatch.delenv(variable, raising=False)
     yield root
     shutil.rmtree(root)

@@ -13,7 +13,7 @@ import trio
 import overlay
 from overlay.core.multipath import path_tests
 from overlay.core.units import SECOND
-from overlay.observe.control import location as place
+from overlay.observe.control import location
 from tests.support.waiting import PATIENCE_S, until
 
 
@@ -133,7 +133,7 @@ async def test_with_no_node_each_command_says_so(fleet, command):
 
 
 async def test_watch_redraws_a_terminal_and_outlasts_the_node(fleet, machine, monkeypatch):
-    monkeypatch.setenv(place.FOLDER_VARIABLE, str(machine / "own"))
+    monkeypatch.setenv(location.FOLDER_VARIABLE, str(machine / "own"))
     config = fleet / "train-1.toml"
     ours, theirs = pty.openpty()
     code = (

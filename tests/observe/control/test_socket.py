@@ -11,8 +11,7 @@ import pytest
 import trio
 
 import overlay
-from overlay.observe.control import client, commands, server
-from overlay.observe.control import location as place
+from overlay.observe.control import client, commands, location, server
 from overlay.testing import Simulator
 from tests.support.waiting import until
 
@@ -26,7 +25,7 @@ async def test_only_the_owner_can_open_it_and_it_goes_with_the_node(config):
     files, umask = set(config.parent.iterdir()), os.umask(0)
     try:
         async with overlay.open_node(config):
-            (path,) = place.sockets_of(config)
+            (path,) = location.sockets_of(config)
             assert stat.S_IMODE(path.stat().st_mode) == 0o600
             assert stat.S_IMODE(path.parent.stat().st_mode) == 0o700
             assert set(config.parent.iterdir()) == files  # so that folder may be read-only
@@ -49,16 +48,16 @@ async def test_any_name_of_the_file_finds_it_even_once_it_is_gone(config, comman
 
 @pytest.mark.parametrize("name", ["railoverlay/train-1", "my-vobc"])
 async def test_a_shell_finds_the_runtime_directory_of_a_unit(config, command, monkeypatch, name):
-    (place.RUN / name).mkdir(parents=True, mode=0o700)
-    monkeypatch.setenv("RUNTIME_DIRECTORY", f"/elsewhere/x:{place.RUN / name}")
+    (location.RUN / name).mkdir(parents=True, mode=0o700)
+    monkeypatch.setenv("RUNTIME_DIRECTORY", f"/elsewhere/x:{location.RUN / name}")
     async with overlay.open_node(config):
         monkeypatch.delenv("RUNTIME_DIRECTORY")
-        assert [path.parent for path in place.sockets_of(config)] == [place.RUN / name]
+        assert [path.parent for path in location.sockets_of(config)] == [location.RUN / name]
         await command("status", config)
 
 
 async def test_a_folder_with_too_long_a_path_is_skipped(config, command, monkeypatch, caplog):
-    monkeypatch.setenv(place.FOLDER_VARIABLE, str(config.parent / "sockets"))
+    monkeypatch.setenv(location.FOLDER_VARIABLE, str(config.parent / "sockets"))
     async with overlay.open_node(config):
         await command("status", config)
     assert "control_folder_skipped" in caplog.text
@@ -68,9 +67,9 @@ async def test_a_folder_with_too_long_a_path_is_skipped(config, command, monkeyp
 async def test_a_node_starts_without_it(config, command, machine, monkeypatch, caplog, fault):
     uid = os.geteuid() + (fault == "another user's")
     monkeypatch.setattr(os, "geteuid", lambda: uid)
-    folder = place.TMP / f"railoverlay-{uid}"
+    folder = location.TMP / f"railoverlay-{uid}"
     if fault == "missing":
-        place.TMP.rmdir()
+        location.TMP.rmdir()
     elif fault == "link":
         folder.symlink_to(machine)
     else:
@@ -84,7 +83,7 @@ async def test_a_node_starts_without_it(config, command, machine, monkeypatch, c
 
 async def test_a_socket_in_a_folder_that_others_can_write_to_is_not_believed(config, command):
     async with overlay.open_node(config):
-        place.sockets_of(config)[0].parent.chmod(0o777)
+        location.sockets_of(config)[0].parent.chmod(0o777)
         await command("status", config, status=1)
 
 
@@ -97,19 +96,19 @@ async def test_a_system_without_unix_sockets(config, command, monkeypatch, caplo
 
 async def test_a_configuration_made_in_code_has_none(config):
     async with overlay.open_node(replace(overlay.load_config(config), files=None)):
-        assert not place.sockets_of(config)
+        assert not location.sockets_of(config)
 
 
 def test_a_simulated_node_has_none(config):
     async def main():
         async with overlay.open_node(config):
-            return place.sockets_of(config)
+            return location.sockets_of(config)
 
     assert Simulator().run(main) == []
 
 
 async def test_two_nodes_from_one_file_and_a_killed_one(config, command, machine, monkeypatch):
-    monkeypatch.setenv(place.FOLDER_VARIABLE, str(machine / "own"))
+    monkeypatch.setenv(location.FOLDER_VARIABLE, str(machine / "own"))
     code = "from overlay.cli.main import main; main()"
     other = await trio.lowlevel.open_process([sys.executable, "-c", code, "run", config])
     try:
@@ -120,11 +119,13 @@ async def test_two_nodes_from_one_file_and_a_killed_one(config, command, machine
             assert "Out of service" not in await command("status", config, "--pid", os.getpid())
             other.kill()
             await other.wait()
-            assert len(place.sockets_of(config)) == 2
+            assert len(location.sockets_of(config)) == 2
             await command("status", config)
-            place._sweep.cache_clear()  # as in a new process
+            location._sweep.cache_clear()  # as in a new process
             async with overlay.open_node(config.with_name("train-2.toml")):
-                assert [place.pid_of(path) for path in place.sockets_of(config)] == [os.getpid()]
+                assert [location.pid_of(path) for path in location.sockets_of(config)] == [
+                    os.getpid()
+                ]
     finally:
         other.kill()
 
@@ -150,7 +151,7 @@ def _answers(config, pid):
 )
 async def test_a_bad_request_is_refused(config, command, line):
     async with overlay.open_node(config):
-        async with await trio.open_unix_socket(place.sockets_of(config)[0]) as stream:
+        async with await trio.open_unix_socket(location.sockets_of(config)[0]) as stream:
             await stream.send_all(line)
             assert json.loads(await stream.receive_some())["refused"]
         await command("status", config)
@@ -162,7 +163,7 @@ async def test_connections_are_bounded_and_counted(config, command, monkeypatch)
     async with overlay.open_node(config) as node:
         async with AsyncExitStack() as idle:
             for _ in range(2):
-                stream = await trio.open_unix_socket(place.sockets_of(config)[0])
+                stream = await trio.open_unix_socket(location.sockets_of(config)[0])
                 await idle.enter_async_context(stream)
             assert "busy" in await command("status", config, status=1)
         await until(lambda: node.statistics().counters["control_connections_dropped"] == 3)
@@ -188,4 +189,4 @@ async def test_the_application_s_exception_comes_out_as_it_was(config):
     with pytest.raises(KeyError):
         async with overlay.open_node(config):
             raise KeyError
-    assert not place.sockets_of(config)
+    assert not location.sockets_of(config)

@@ -12,7 +12,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from overlay.observe.monitor.launch import Monitor
 from overlay.testing import Simulator
-from tests.observe.monitor.conftest import eventually, get, status_of
+from tests.support.monitor import eventually, get, status_of
 from tests.support.waiting import PATIENCE_S
 
 expect.set_options(timeout=PATIENCE_S * 1000)

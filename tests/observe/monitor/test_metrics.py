@@ -9,7 +9,7 @@ from prometheus_client.parser import text_string_to_metric_families
 import overlay.blocking
 from overlay.observe.monitor import metrics
 from overlay.observe.monitor.metrics import render_metrics
-from tests.observe.monitor.conftest import eventually, free_tcp_port, get_json, status_of
+from tests.support.monitor import eventually, free_tcp_port, get_json, status_of
 
 ROOT = Path(__file__).parents[3]
 DEPLOY = ROOT / "deploy" / "prometheus"

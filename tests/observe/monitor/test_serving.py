@@ -15,7 +15,7 @@ import overlay
 import overlay.blocking
 from overlay.observe.monitor import launch, process
 from overlay.testing import Simulator
-from tests.observe.monitor.conftest import eventually, get, get_json
+from tests.support.monitor import eventually, get, get_json
 from tests.support.waiting import PATIENCE_S
 
 RUN = [sys.executable, "-c", "from overlay.cli.main import main; main()", "run"]

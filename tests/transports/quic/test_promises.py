@@ -7,9 +7,7 @@ import trio
 import overlay
 from overlay import Use
 from overlay.config.validate import QUIC_FRAME_BYTES_MAX
-from overlay.transports.quic import connection as quic_connection
-from overlay.transports.quic import listener as quic_listener
-from overlay.transports.quic import retry as quic_gate
+from overlay.transports.quic import connection, listener, retry
 from overlay.transports.quic.client import QuicPath
 
 
@@ -73,7 +71,7 @@ async def test_a_cold_backup_carries_no_byte_before_or_after_its_use(
             network.cut(network.lte)
         await trio.sleep(4)
         used_bytes = network.bytes[network.lte]
-        await trio.sleep(quic_connection.IDLE_S + 2)
+        await trio.sleep(connection.IDLE_S + 2)
         assert network.bytes[network.lte] == used_bytes > 0
         network.cuts.clear()
         network.cut(network.wifi)
@@ -140,7 +138,7 @@ async def test_the_largest_frames_and_messages_fit(network, autojump_clock):
 
 
 async def test_what_cannot_leave_now_never_leaves(network, autojump_clock, monkeypatch):
-    monkeypatch.setattr(quic_connection, "WINDOW_BYTES", 12_000)
+    monkeypatch.setattr(connection, "WINDOW_BYTES", 12_000)
     counters = Counter()
     async with overlay.open_node(network.wayside), trio.open_nursery() as nursery:
         path = QuicPath(network.dial("198.51.100.1"), counters)
@@ -172,13 +170,13 @@ async def test_a_busy_host_is_limited_and_a_train_still_joins(network, autojump_
             with trio.fail_after(4.1 * network.round_trip_s):
                 await train.wait_for_peer("wayside")
             assert count(wayside, "quic_retries") > 30
-            paid_for = quic_gate.UNPROVEN[1] + quic_gate.PROVEN_PER_HOST[1]
+            paid_for = retry.UNPROVEN[1] + retry.PROVEN_PER_HOST[1]
             assert count(wayside, "quic_handshakes") <= paid_for + 2
         nursery.cancel_scope.cancel()
 
 
 async def test_strangers_evict_only_each_other(network, autojump_clock, monkeypatch):
-    monkeypatch.setattr(quic_listener, "NEWCOMERS_MAX", 3)
+    monkeypatch.setattr(listener, "NEWCOMERS_MAX", 3)
     async with network.joined() as (train, wayside), trio.open_nursery() as nursery:
         for number in range(10):
             start_stranger(network, nursery, f"198.51.100.{number}")
@@ -201,7 +199,7 @@ async def test_noise_is_counted_and_harms_nobody(network, autojump_clock):
 async def test_a_connection_that_acknowledges_nothing_is_replaced(
     network, autojump_clock, monkeypatch
 ):
-    monkeypatch.setattr(quic_connection, "UNACKNOWLEDGED_PACKETS_MAX", 20)
+    monkeypatch.setattr(connection, "UNACKNOWLEDGED_PACKETS_MAX", 20)
     async with network.joined() as (train, wayside):
         network.cut(network.lte, ["up"])
         for _ in range(30):

@@ -1,0 +1,42 @@
+"""Runs a gateway as a whole process, until a signal stops it."""
+
+import gc
+import signal
+from contextlib import ExitStack
+
+import trio
+
+from overlay.config import ConfigError
+from overlay.config.gateway import GatewayConfig
+from overlay.observe.log import log_info, log_warning
+from overlay.runtime.supervision import supervise
+
+
+class _NotReloadable:
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    async def reload(self) -> None:
+        problem = "a gateway reads its file only as it starts. Restart it: trains switch over."
+        log_warning(self.name, "reload_refused", problem=problem)
+        raise ConfigError(problem)
+
+
+async def run_gateway(config: GatewayConfig) -> None:
+    from overlay.cluster.gateway import Gateway  # an extra
+
+    with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals, ExitStack() as stack:
+        running = Gateway(config)
+        await running.open(stack)
+        if config.monitor:
+            from overlay.cluster.status import serve_status
+
+            serve_status(running, config.source, config.monitor.address, stack)
+        gc.freeze()  # or each full collection walks every imported module, while the trains wait
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(running.run)
+            nursery.start_soon(supervise, _NotReloadable(config.name))
+            log_info(config.name, "started", role="gateway", wayside=config.wayside.name)
+            await anext(signals)
+            nursery.cancel_scope.cancel()
+        log_info(config.name, "stopped", **+running.counters)

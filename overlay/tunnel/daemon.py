@@ -1,0 +1,81 @@
+"""The life of the node behind `overlay run`."""
+
+import signal
+from contextlib import ExitStack, closing
+
+import trio
+
+from overlay import Node, serve
+from overlay.config import Config, ConfigError
+from overlay.observe.log import log_info
+from overlay.tunnel.udp import Forwarder
+
+# SIGBREAK is how one process asks another to stop on Windows, and exists only there.
+_STOP_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)
+]
+_STOP_S_MAX = 5.0
+
+
+class _Daemon:
+    def __init__(self, config: Config, cleanup: ExitStack) -> None:
+        self._config = config
+        self._ports = cleanup.enter_context(ExitStack())
+        self._node: Node | None = None
+        self._forwarder: Forwarder | None = None
+        # A second copy must fail before it joins and displaces the one that is running.
+        # With [redis] the lease sees to that, and a standby holds no port.
+        if config.redis is None:
+            self._bind()
+        self._serving = trio.CancelScope()
+        self._forwarding: trio.CancelScope | None = None
+
+    async def run(self) -> None:
+        with self._serving:
+            await serve(self._config, self._forward)
+        counters = self._node.statistics().counters if self._node else {}
+        chain = {key: n for key, n in counters.items() if n and key.startswith("chain_")}
+        forwarded = self._forwarder.counters if self._forwarder else {}
+        log_info(self._config.identity.member.name, "stopped", **forwarded, **chain)
+
+    def stop(self) -> None:
+        if self._forwarding:
+            # Only our own tasks: the node closes normally, so its last messages still arrive.
+            self._forwarding.cancel()
+        # It ends by itself long before, unless it loses its lease just now and stands by.
+        self._serving.relative_deadline = _STOP_S_MAX if self._forwarding else 0
+
+    def _bind(self) -> Forwarder:
+        self._forwarder = self._ports.enter_context(closing(Forwarder(self._config)))
+        return self._forwarder
+
+    async def _forward(self, node: Node) -> None:
+        forwarder = self._bind() if self._config.redis else self._forwarder
+        assert forwarder is not None
+        self._node = node
+        log_info(node.name, "started", role=node.role, forwards=len(self._config.forwards))
+        with self._ports, trio.CancelScope() as self._forwarding:
+            try:
+                await forwarder.run(node)
+            finally:
+                if not self._forwarding.cancel_called:  # the lease is lost
+                    self._forwarding = None
+
+
+async def run_daemon(config: Config) -> None:
+    """Raises ConfigError if the node cannot start."""
+    with trio.open_signal_receiver(*_STOP_SIGNALS) as signals, ExitStack() as cleanup:
+        daemon = _Daemon(config, cleanup)
+
+        async def stop_on_signal() -> None:
+            async for _ in signals:
+                daemon.stop()
+
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(stop_on_signal)
+                await daemon.run()
+                # Trio would deliver a second signal again on the way out, which is no clean stop.
+                nursery.cancel_scope.deadline = trio.current_time() + 0.01
+        except* ConfigError as group:
+            raise group.exceptions[0] from None

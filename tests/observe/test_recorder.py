@@ -1,0 +1,61 @@
+import json
+from types import SimpleNamespace
+
+import overlay
+from overlay.core.units import SECOND
+from overlay.observe import recorder
+from overlay.observe.control.commands import Commands
+from overlay.observe.control.messages import Request
+from overlay.testing import Simulator
+
+SWITCHOVER = overlay.Switchover("train-1", "wifi", "lte", "failure")
+
+
+async def written_out(kept, now):
+    sim, sent = Simulator(), bytearray()
+    wayside = sim.add_wayside()
+    sim.advance(0)
+
+    async def send(lines):
+        sent.extend(lines)
+
+    driver = SimpleNamespace(engine=wayside.engine, now=lambda: now)
+    await Commands(driver, kept, None).answer(Request(1, "events"), send)
+    head, *entries = map(json.loads, sent.splitlines())
+    return head, entries
+
+
+async def test_a_flood_of_expired_messages_is_tallied_with_no_payload():
+    kept = recorder.Recorder()
+    kept.record(0, SWITCHOVER)
+    for number in range(2000):
+        kept.record(number * 1000, overlay.MessageExpired("train-1", b"secret", "lifetime"))
+    _, entries = await written_out(kept, 2 * SECOND)
+    tally = {"peer": "train-1", "reason": "lifetime", "count": 1000}
+    assert entries[0][1:] == [
+        "switchover",
+        {"peer": "train-1", "old_path": "wifi", "new_path": "lte", "reason": "failure"},
+    ]
+    assert entries[1:] == [[0, "messages_expired", tally], [SECOND, "messages_expired", tally]]
+
+
+def test_no_other_event_can_hold_a_payload():
+    kinds = overlay.Event.__subclasses__()
+    holders = [kind for kind in kinds if "bytes" in str(kind.__annotations__)]
+    assert holders == [overlay.MessageExpired]
+
+
+async def test_the_recorder_keeps_its_bounds_and_counts_only_what_goes_early(monkeypatch):
+    monkeypatch.setattr(recorder, "EVENTS_MAX", 600)
+    monkeypatch.setattr(recorder, "TALLIES_MAX", 10)
+    kept = recorder.Recorder()
+    for number in range(700):
+        kept.record(number, SWITCHOVER)
+        kept.record(number, overlay.MessageExpired(f"train-{number}", b"", "lifetime"))
+    head, entries = await written_out(kept, SECOND)
+    assert [at for at, name, _ in entries if name == "switchover"] == list(range(100, 700))
+    assert (len(entries), head["dropped"]) == (610, 100 + 690)
+    later = (recorder.WINDOW_S + 1) * SECOND
+    kept.record(later, SWITCHOVER)
+    head, entries = await written_out(kept, later)
+    assert (len(entries), head["dropped"]) == (1, 790)

@@ -1,3 +1,0 @@
-from tests.tunnel.conftest import fleet, free_port, start
-
-__all__ = ["fleet", "free_port", "start"]
