@@ -2,6 +2,7 @@ import json
 from types import SimpleNamespace
 
 import overlay
+from overlay.core import events
 from overlay.core.units import SECOND
 from overlay.observe import recorder
 from overlay.observe.control.commands import Commands
@@ -40,7 +41,8 @@ async def test_a_flood_of_expired_messages_is_tallied_with_no_payload():
 
 
 def test_no_other_event_can_hold_a_payload():
-    kinds = overlay.Event.__subclasses__()
+    classes = [kind for kind in vars(events).values() if isinstance(kind, type)]
+    kinds = [kind for kind in classes if issubclass(kind, overlay.Event)]
     holders = [kind for kind in kinds if "bytes" in str(kind.__annotations__)]
     assert holders == [overlay.MessageExpired]
 
