@@ -7,16 +7,16 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 import numpy as np
 
 from overlay_common.text import FileName, read_text
+from overlay_common.toml import Table, advice, parse, show
 from overlay_plan import line_keys as keys
 from overlay_plan import polygons
 from overlay_plan.errors import PlanError
 from overlay_plan.line import CONCRETE, AccessPoint, Antenna, Line, Material, Receiver, Section
-from overlay_plan.toml_tables import advice, check, parse, show
 
 EXAMPLE = Path(__file__).with_name("example-line.toml")
 LINE_BYTES_MAX = 2_000_000
@@ -37,7 +37,7 @@ def load_line(path: FileName) -> Line:
     source = os.fspath(path)
     text = read_text(path, bytes_max=LINE_BYTES_MAX, error=PlanError, lenient=True)
     try:
-        return _line(parse(text), source)
+        return _line(parse(text, _refuse), source)
     except PlanError as error:
         raise PlanError(f"{source}: {error}") from None
 
@@ -57,6 +57,14 @@ def sections_toml(sections: Sequence[Section]) -> str:
     return "\n".join(tables)
 
 
+def _refuse(problem: str) -> NoReturn:
+    raise PlanError(problem) from None
+
+
+def _read(values: keys.Table, kind: type[T], place: str) -> T:
+    return Table(values, place, _refuse).read(kind)
+
+
 def _line(document: keys.Table, source: str) -> Line:
     # First, since a later version may have keys that this one does not know.
     if type(version := document.get("version")) is int and version != keys.VERSION:
@@ -64,7 +72,7 @@ def _line(document: keys.Table, source: str) -> Line:
             f"version is {show(version)}, but this overlay-plan reads version = {keys.VERSION}. "
             "Correct it, or upgrade railoverlay."
         )
-    top = check(document, keys.LineKeys, "at the top")
+    top = _read(document, keys.LineKeys, "")
     if top.threshold_dbm < top.sensitivity_dbm:
         raise PlanError(
             f"threshold_dbm is {top.threshold_dbm:g}, below sensitivity_dbm, so a train would "
@@ -92,12 +100,12 @@ def _line(document: keys.Table, source: str) -> Line:
 
 
 def _material(name: str, top: keys.LineKeys) -> Material:
-    given = check(top.material[name], keys.MaterialKeys, f"[material.{name}]")
+    given = _read(top.material[name], keys.MaterialKeys, f"[material.{name}]")
     return Material(given.permittivity, given.conductivity_s_per_m)
 
 
 def _beam(name: str, top: keys.LineKeys) -> Antenna:
-    given = check(top.antenna[name], keys.AntennaKeys, f"[antenna.{name}]")
+    given = _read(top.antenna[name], keys.AntennaKeys, f"[antenna.{name}]")
     return Antenna("beam", given.gain_dbi, "both", given.beamwidth_deg, given.front_to_back_db)
 
 
@@ -118,9 +126,9 @@ def _sections(
         place = f"[[section]] number {number}"
         given: keys.CloudKeys | keys.SectionKeys
         if "cloud" in table:
-            given = check(table, keys.CloudKeys, f"{place}, which is a cloud")
+            given = _read(table, keys.CloudKeys, f"{place} (a cloud)")
         else:
-            given = check(table, keys.SectionKeys, place)
+            given = _read(table, keys.SectionKeys, place)
         walls = _named(materials, given.walls, "material", place)
         floor = _named(materials, given.floor, "material", place)
         if isinstance(given, keys.CloudKeys):
@@ -228,7 +236,7 @@ def _receivers(
 ) -> Iterator[Receiver]:
     for number, table in enumerate(top.receiver, 1):
         place = f"[[receiver]] number {number}"
-        given = check(table, keys.ReceiverKeys, place)
+        given = _read(table, keys.ReceiverKeys, place)
         _check_inside(given, place, placed)
         antenna = _antenna(given, antennas, place)
         yield Receiver(given.offset_m, given.height_m, antenna, given.loss_db)
@@ -244,7 +252,7 @@ def _access_points(
     for number, table in enumerate(top.access_point, 1):
         name = table.get("name")
         place = f"[[access_point]] {show(name) if isinstance(name, str) else f'number {number}'}"
-        given = check(table, keys.AccessPointKeys, place)
+        given = _read(table, keys.AccessPointKeys, place)
         if given.name in names or re.search(r"[\x00-\x1f\x7f-\x9f]", given.name):
             raise PlanError(f"{place}: give each access point a name of its own, in plain text.")
         names.add(given.name)

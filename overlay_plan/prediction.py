@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from overlay_common.toml import advice, show
 from overlay_plan.errors import PlanError
 from overlay_plan.line import AccessPoint, Floats, Line, Receiver
 from overlay_plan.pathloss import PRESETS
 from overlay_plan.signals import AVERAGE_WAVELENGTHS, Progress, Signal, Solution
 from overlay_plan.solvers import SOLVERS, heard, solver
-from overlay_plan.toml_tables import advice, show
 
 MODELS = (*SOLVERS, *PRESETS)
 SAMPLES_MAX = 5_000_000  # positions times access points

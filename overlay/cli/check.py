@@ -9,6 +9,7 @@ import click
 from overlay.cli.command import bad_input, say
 from overlay.config import HandoffConfig
 from overlay.config.gateway import is_gateway_file, load_gateway
+from overlay.config.validate import to_settings
 from overlay.fleet.lint import (
     Findings,
     check_config,
@@ -76,7 +77,7 @@ def _summarise(findings: Findings) -> dict[str, Any]:
                 "use": path.use,
                 "detection_ms": timing.heartbeat_ms * timing.misses,
             }
-            for path, timing in zip(config.paths, config.settings().paths, strict=True)
+            for path, timing in zip(config.paths, to_settings(config).paths, strict=True)
         ],
         "listens": [
             {"name": listen.name, "transport": listen.transport, "address": str(listen.address)}

@@ -18,8 +18,8 @@ from click.shell_completion import CompletionItem
 from overlay.cli.command import say
 from overlay.cli.status_table import columns, render
 from overlay.config import ConfigError
+from overlay.config.document import read_document
 from overlay.config.gateway import is_gateway_file
-from overlay.config.load import read_document
 from overlay.core.units import SECOND
 from overlay.fleet.files import create_files
 from overlay.observe.control.client import Unreachable, ask, decode, fetch_status

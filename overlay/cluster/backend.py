@@ -13,7 +13,8 @@ from overlay.cluster.lease import CLAIM_INTERVAL_S, Lease, LeaseLost
 from overlay.cluster.messages import ID_BYTES, Batch, Channels, Claim, Message, Presence
 from overlay.cluster.redis import QUEUE_FRAMES_MAX, Connection
 from overlay.config import Config
-from overlay.config.redis import RedisConfig, tls_context
+from overlay.config.model import RedisConfig
+from overlay.config.redis import tls_context
 from overlay.observe.log import log_info, log_warning
 from overlay.transports.base import BATCH_DATAGRAMS_MAX
 from overlay.util.nursery import open_plain_nursery

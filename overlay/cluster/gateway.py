@@ -16,9 +16,9 @@ from overlay.cluster.lease import LeaseFollower
 from overlay.cluster.messages import ID_BYTES, Batch, Channels, Claim, Item, Message, Presence
 from overlay.cluster.redis import QUEUE_FRAMES_MAX, Connection
 from overlay.config import ListenConfig
-from overlay.config.gateway import GatewayConfig
+from overlay.config.errors import fail
+from overlay.config.model import GatewayConfig
 from overlay.config.redis import tls_context
-from overlay.config.table import fail
 from overlay.core.handshake.responder import DISCOVER_BYTES_MIN
 from overlay.core.wire import frames
 from overlay.observe.log import log_info, log_warning

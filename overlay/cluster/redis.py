@@ -15,7 +15,7 @@ from coredis.exceptions import RedisError
 
 from overlay.cluster import messages
 from overlay.cluster.messages import BATCH_FRAMES_MAX, Batch, Item, Message
-from overlay.config.redis import RedisConfig
+from overlay.config.model import RedisConfig
 from overlay.core.wire import frames
 from overlay.observe.log import log_info, log_warning
 

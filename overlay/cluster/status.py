@@ -19,7 +19,7 @@ from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
 from overlay.cluster.gateway import Gateway
-from overlay.config.table import fail
+from overlay.config.errors import fail
 from overlay.util.address import Address, explain_bind_error
 
 JSON_VERSION = 1

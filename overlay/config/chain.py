@@ -1,20 +1,15 @@
 """The radios of `transport = "chain"`, and what their configuration must satisfy."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-from overlay.config.table import fail, place_of, show, suggest
+from overlay.config.errors import fail, place_of
+from overlay.config.model import CHAIN, Config, ListenConfig, PathConfig
 from overlay.core.crypto.identity import Role
 from overlay.core.wire.chain import PAYLOAD_BYTES_MAX
 from overlay.util.address import Address, ip_of
+from overlay_common.toml import show, suggest
 
-if TYPE_CHECKING:
-    from overlay.config.model import Config, ListenConfig, PathConfig
-
-CHAIN = "chain"
 LEFT, RIGHT, TOP = RELAY_RADIOS = ("left", "right", "top")
 RADIOS_MAX = 8
 
@@ -27,7 +22,7 @@ class RadioConfig:
 
 
 def path_radios(path: PathConfig) -> list[RadioConfig]:
-    """Without an `address`, a train hears where it sends."""
+    """A train's radios. Without an `address`, each receives at the address that it sends to."""
     channels = (
         [(path.address, path.remotes)]
         if path.address
@@ -41,14 +36,14 @@ def path_radios(path: PathConfig) -> list[RadioConfig]:
 
 
 def listen_radio(config: Config, listen: ListenConfig) -> RadioConfig:
-    """Without a `remote`, a radio sends where it hears."""
+    """Without a `remote`, a radio sends to its own address. A relay's top radio only receives."""
     silent = config.identity.member.role is Role.RELAY and listen.name == TOP
     remotes = () if silent else listen.remotes or (listen.address,)
     return RadioConfig(listen.address, remotes, listen.interface)
 
 
 def radios_of(config: Config) -> Iterator[tuple[str, RadioConfig]]:
-    """Each radio, after the words that an error names it by."""
+    """Yield each radio's place in the file, for errors, and the radio."""
     for index, path in enumerate(config.paths):
         if path.transport == CHAIN:
             for radio in path_radios(path):

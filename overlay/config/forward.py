@@ -1,51 +1,22 @@
 """`[[forward]]`: the local UDP ports that `overlay run` joins to the overlay."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING
 
-from overlay.config.table import Table, fail, place_of, show, suggest
+from overlay.config.errors import fail, place_of
+from overlay.config.model import Config, ForwardConfig
 from overlay.core.crypto.identity import NAME_RULE, Role
 from overlay.core.settings import NAME_PATTERN
 from overlay.util.address import Address, ip_of
+from overlay_common.toml import show, suggest
 
-if TYPE_CHECKING:
-    from overlay.config.model import Config
-
-# Leaves room in a message's service for a dot and the tag of one local program.
+# Shorter than a message's service may be, since the tunnel appends a dot and a tag that tells
+# one local program from another.
 SERVICE_PATTERN = r"[A-Za-z0-9][A-Za-z0-9._-]{0,47}"
 
 
-@dataclass(frozen=True, slots=True)
-class ForwardConfig:
-    """Either `listen` and `peer`, with `client`; or `target`, with `sources` by peer's name."""
-
-    service: str
-    _: KW_ONLY
-    peer: str | None = None
-    listen: Address | None = None
-    client: Address | None = None
-    target: Address | None = None
-    sources: tuple[tuple[str, Address], ...] = ()
-
-
-def read_forwards(document: Table) -> tuple[ForwardConfig, ...]:
-    return tuple(
-        ForwardConfig(
-            table.text("service"),
-            **table.present(table.text, "peer"),
-            **table.present(table.address, "listen", "client", "target"),
-            **table.present(table.named_addresses, "sources"),
-        )
-        for table in document.tables("forward")
-    )
-
-
 def bound_addresses(config: Config) -> Iterator[tuple[str, Address]]:
-    """Each address that the forwards hold, after its place in the file."""
+    """Yield the place in the file, and the address, of each socket that the forwards bind."""
     for index, forward in enumerate(config.forwards):
         place = place_of("forward", index, forward.service)
         if forward.listen:
@@ -99,7 +70,7 @@ def _check_keys(source: str, place: str, forward: ForwardConfig) -> None:
 
 def _check_peers(config: Config, place: str, forward: ForwardConfig) -> None:
     member = config.identity.member
-    dialled = {path.peer for path in config.paths}
+    reached = {path.peer for path in config.paths}
     named = [("sources", name) for name, _ in forward.sources]
     for key, name in named if forward.peer is None else [("peer", forward.peer)]:
         names = f"{key} in {place} names {show(name)}"
@@ -107,8 +78,8 @@ def _check_peers(config: Config, place: str, forward: ForwardConfig) -> None:
             fail(config.source, f"{names}, which no node can be called. Use {NAME_RULE}.")
         if name == member.name:
             fail(config.source, f"{names}, which is this node. Name the other end.")
-        if member.role is Role.TRAIN and name not in dialled:
-            advice = suggest(name, dialled) or " Add one."
+        if member.role is Role.TRAIN and name not in reached:
+            advice = suggest(name, reached) or " Add one."
             fail(config.source, f"{names}, but no [[path]] leads there.{advice}")
 
 

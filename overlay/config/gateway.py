@@ -2,33 +2,26 @@
 
 import os
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
 from overlay.config import keyfiles
-from overlay.config.keys import KEYS
-from overlay.config.load import read_document, read_listens
-from overlay.config.model import ListenConfig
-from overlay.config.monitor import MonitorConfig, check_monitor, read_monitor
-from overlay.config.redis import RedisConfig, read_redis
-from overlay.config.table import Table, fail, place_of, show
-from overlay.config.validate import check_listens
+from overlay.config.document import KEYS, Table, read_document
+from overlay.config.errors import fail, place_of
+from overlay.config.load import read_listens, read_monitor
+from overlay.config.model import (
+    GatewayConfig,
+    GatewayKeys,
+    ListenConfig,
+)
+from overlay.config.redis import read_redis
+from overlay.config.validate import check_listens, check_monitor
 from overlay.core.crypto.identity import NAME_RULE, Member, Role
 from overlay.core.settings import NAME_PATTERN
+from overlay_common.toml import show
 
 TRANSPORTS = ("udp", "quic")
 LISTENS_MAX = 64
 _TABLES = ("version", "gateway", "redis", "listen", "monitor")
-
-
-@dataclass(frozen=True, slots=True)
-class GatewayConfig:
-    source: str
-    name: str
-    wayside: Member
-    redis: RedisConfig
-    listens: tuple[ListenConfig, ...]
-    monitor: MonitorConfig | None = None
 
 
 def is_gateway_file(path: str | os.PathLike[str]) -> bool:
@@ -45,24 +38,24 @@ def load_gateway(path: str | os.PathLike[str]) -> GatewayConfig:
         if key in document and key not in _TABLES:
             document.fail(key, "has no place in a gateway's file. Move it to the wayside's.")
     table = document.table("gateway")
-    name = table.text("name", Path(source).stem)
+    keys = table.read(GatewayKeys)
+    name = Path(source).stem if keys.name is None else keys.name
     if not re.fullmatch(NAME_PATTERN, name):
         table.fail("name", f"is {show(name)}, which is not allowed. Use {NAME_RULE}.")
     redis = read_redis(document)
     if redis is None:
         fail(source, "a gateway reaches the control server through [redis]. Add that table.")
     check_monitor(source, monitor := read_monitor(document))
-    return GatewayConfig(source, name, _read_wayside(table), redis, _listens(document), monitor)
+    wayside = _read_wayside(table, keys)
+    return GatewayConfig(source, name, wayside, redis, _listens(document), monitor)
 
 
-def _read_wayside(table: Table) -> Member:
+def _read_wayside(table: Table, keys: GatewayKeys) -> Member:
     folder, key = Path(table.source).parent, "authority"
     try:
-        name = table.text(key, keyfiles.AUTHORITY_CERTIFICATE)
-        authority = keyfiles.read_authority(folder / name.replace("\\", "/"))
+        authority = keyfiles.read_authority(folder / keys.authority.replace("\\", "/"))
         key = "wayside"
-        name = table.text(key, "wayside.crt")
-        wayside = keyfiles.read_member(folder / name.replace("\\", "/"), authority)
+        wayside = keyfiles.read_member(folder / keys.wayside.replace("\\", "/"), authority)
     except keyfiles.KeyFileError as error:
         table.fail(key, f"cannot be used: {error} Name {key}.crt, relative to this file.")
     if wayside.role is not Role.WAYSIDE:

@@ -12,22 +12,24 @@ from overlay.core.wire.chain import EPOCH_MAX, KEY_BYTES
 HOP_KEY_FILE = "fleet.hopkey"
 _LABEL = "OVERLAY HOP KEY"
 _VERSION = 1
-# Version, the fleet's mark, epoch, and the keys of the epochs before, at and after it.
+# The version, a digest of the fleet's id, the epoch, and the previous, current and following keys.
 _LAYOUT = struct.Struct(f"!B8sI{KEY_BYTES}s{KEY_BYTES}s{KEY_BYTES}s")
 _CHECK_BYTES = 8
 
 
 @dataclass(frozen=True, slots=True)
 class HopKeyFile:
-    """A node sends with `current` and accepts all three. So nodes whose files are one rotation
-    apart understand each other, and a new file can reach them in any order.
+    """The keys of three epochs in a row.
+
+    A node sends with `current` and accepts all three. So nodes whose files are one rotation apart
+    understand each other, and a new file can reach them in any order.
     """
 
     epoch: int
     previous: bytes = field(repr=False)
     current: bytes = field(repr=False)
     following: bytes = field(repr=False)
-    # Where a running node looks for the next.
+    # The file that a running node watches for the next rotation.
     path: Path | None = field(default=None, compare=False)
 
     def by_epoch(self) -> dict[int, bytes]:

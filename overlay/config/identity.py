@@ -2,38 +2,23 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
 from overlay.config import keyfiles
+from overlay.config.document import Table
 from overlay.config.hop_keys import HOP_KEY_FILE, HopKeyFile
-from overlay.config.table import Table
+from overlay.config.model import IdentityFiles, IdentityKeys
 from overlay.core.crypto.identity import Identity
-
-
-@dataclass(frozen=True, slots=True)
-class IdentityFiles:
-    """An identity as it was loaded, and where a running node looks for changes to it."""
-
-    loaded: Identity
-    certificate: Path
-    key: Path
-    peers: tuple[Path, ...]
-    revoked: Path
-    revoked_optional: bool
-
-    def read_revoked(self) -> frozenset[int]:
-        authority, optional = self.loaded.authority, self.revoked_optional
-        return frozenset(keyfiles.read_revocations(self.revoked, authority, optional=optional))
 
 
 def read_identity(table: Table, peer_names: Iterable[str]) -> IdentityFiles:
     """Load the files that `table` names; by default, the ones that `overlay init` makes."""
-    authority_file = _locate(table, table.text("authority", keyfiles.AUTHORITY_CERTIFICATE))
-    certificate_file, key_file = _certificate_file(table), private_key_file(table)
-    names = table.texts("peers") if "peers" in table else [f"{n}.crt" for n in peer_names]
+    keys = _read_keys(table)
+    authority_file = _locate(table, keys.authority)
+    certificate_file, key_file = _certificate_file(table, keys), private_key_file(table)
+    names = [f"{name}.crt" for name in peer_names] if keys.peers is None else keys.peers
     peer_files = dict.fromkeys(_locate(table, name) for name in names)
-    revoked_file = _locate(table, table.text("revoked", keyfiles.REVOCATIONS))
+    revoked_file = _locate(table, keys.revoked)
     optional = "revoked" not in table
 
     with _blame(table, "authority", "the fleet's authority.crt"):
@@ -46,10 +31,9 @@ def read_identity(table: Table, peer_names: Iterable[str]) -> IdentityFiles:
         peers = tuple(keyfiles.read_member(file, authority) for file in peer_files)
     with _blame(table, "revoked", "this fleet's revocation list", "`overlay revoke` makes it"):
         revoked = frozenset(keyfiles.read_revocations(revoked_file, authority, optional=optional))
-    trust_clock = table.boolean("trust_clock", False)
-    # Absolute, since a program may change its directory while the node runs.
+    # The paths are absolute, since a program may change its directory while the node runs.
     return IdentityFiles(
-        Identity(authority, member, private_key, peers, trust_clock, revoked),
+        Identity(authority, member, private_key, peers, keys.trust_clock, revoked),
         certificate_file.absolute(),
         key_file.absolute(),
         tuple(file.absolute() for file in peer_files),
@@ -60,19 +44,26 @@ def read_identity(table: Table, peer_names: Iterable[str]) -> IdentityFiles:
 
 def read_hop_key(table: Table, identity: Identity) -> HopKeyFile:
     with _blame(table, "hop_key", f"this fleet's {HOP_KEY_FILE}", "`overlay hop-key` makes it"):
-        file = _locate(table, table.text("hop_key", HOP_KEY_FILE))
+        file = _locate(table, table.read(IdentityKeys).hop_key)
         return HopKeyFile.read(file, identity.authority.overlay_id)
 
 
 def private_key_file(table: Table) -> Path:
-    if "key" in table:
-        return _locate(table, table.text("key"))
-    certificate = _certificate_file(table)
+    keys = _read_keys(table)
+    if keys.key is not None:
+        return _locate(table, keys.key)
+    certificate = _certificate_file(table, keys)
     return certificate.parent / f"{certificate.stem}.key"
 
 
-def _certificate_file(table: Table) -> Path:
-    return _locate(table, table.text("certificate", f"{Path(table.source).stem}.crt"))
+def _read_keys(table: Table) -> IdentityKeys:
+    # Only a node on a chain reads hop_key, so another node is not refused for a bad one.
+    return table.read(IdentityKeys, hop_key=HOP_KEY_FILE)
+
+
+def _certificate_file(table: Table, keys: IdentityKeys) -> Path:
+    default = f"{Path(table.source).stem}.crt"
+    return _locate(table, default if keys.certificate is None else keys.certificate)
 
 
 def _locate(table: Table, name: str) -> Path:

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from overlay.core.crypto.identity import Authority, IdentityError, Member, public_key_of
-from overlay_common.text import TextFileError, printable, read_text
+from overlay_common.text import printable, read_text
 
 PEM_BYTES_MAX = 16 * 1024
 AUTHORITY_CERTIFICATE = "authority.crt"
@@ -45,7 +45,7 @@ def read_member(path: Path, authority: Authority) -> Member:
 
 
 def read_revocations(path: Path, authority: Authority, *, optional: bool) -> dict[int, int]:
-    """Return when each serial number was revoked. Lists put end to end all count."""
+    """Return when each serial number was revoked. A file may hold several lists."""
     if optional and not os.path.lexists(path):
         return {}
     revoked: dict[int, int] = {}
@@ -97,10 +97,7 @@ def private_key_pem(key: PrivateKey) -> str:
 
 def read_pem(path: Path, label: str, bytes_max: int = PEM_BYTES_MAX) -> list[bytes]:
     """Return each block with that label: at least one, and none cut short."""
-    try:
-        text = read_text(path, bytes_max=bytes_max)
-    except TextFileError as error:
-        raise KeyFileError(str(error)) from None
+    text = read_text(path, bytes_max=bytes_max, error=KeyFileError)
     begin = f"-----BEGIN {label}-----"
     blocks = re.findall(f"{begin}([^-]*)-----END {label}-----", text)
     what = "revocation list" if label == REVOCATIONS_LABEL else label.lower()

@@ -1,71 +1,119 @@
-"""The values of a configuration. Each class is one table of the file, with the same names."""
+"""The values of a configuration, and the one declaration of each key.
+
+Each class is one table of the file, and each field is one of its keys. The annotation gives the
+key's type, its `Limits`, and a `Key` where the file differs from the class.
+"""
 
 from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
+from typing import Annotated
 
-from overlay.config.forward import ForwardConfig
-from overlay.config.handoff import HandoffConfig, check_handoff
-from overlay.config.hop_keys import HopKeyFile
-from overlay.config.identity import IdentityFiles
-from overlay.config.monitor import MonitorConfig, check_monitor
-from overlay.config.redis import RedisConfig, check_control_server
-from overlay.config.spool import SpoolConfig, check_spool
-from overlay.config.validate import check
+from overlay.config import keyfiles
+from overlay.config.hop_keys import HOP_KEY_FILE, HopKeyFile
+from overlay.core import settings
 from overlay.core.chain.pacer import GAP_US
-from overlay.core.crypto.identity import Identity
-from overlay.core.engine import listen_endpoint
-from overlay.core.settings import (
-    FRAME_BYTES,
-    RELAY_KBPS,
-    RELAYS,
-    ROUTED_FRAME_BYTES,
-    PathSettings,
-    Settings,
-    Use,
-)
+from overlay.core.crypto.identity import Identity, Member
+from overlay.core.settings import FRAME_BYTES, HandoffSettings, Use
 from overlay.util.address import Address
+from overlay_common.toml import Key
+
+CHAIN = "chain"
+TRANSPORTS = ("udp", "quic", "adhoc", CHAIN)
+WHEN_SPENT = ("last-resort", "stop")
+FAILBACK_MS_MAX = 3_600_000
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    """The range of a number. For the error, `harm` says what goes wrong below the least."""
+
+    least: float
+    most: float
+    harm: str = ""
+
+
+_Transport = Annotated[str, Key(choices=TRANSPORTS, default="udp")]
+_HeartbeatMs = Annotated[
+    int,
+    Limits(
+        settings.HEARTBEAT_MS_MIN, settings.HEARTBEAT_MS_MAX, "no host keeps so short an interval"
+    ),
+]
+_Misses = Annotated[
+    int,
+    Limits(
+        settings.MISSES_MIN,
+        settings.MISSES_MAX,
+        "the ordinary wait for a heartbeat would take a path down",
+    ),
+]
+_FrameBytes = Annotated[
+    int,
+    Limits(
+        settings.FRAME_BYTES_MIN,
+        settings.FRAME_BYTES_MAX,
+        "headers would leave too little for messages",
+    ),
+]
+_Dscp = Annotated[int, Limits(0, 63, "a code point is not negative")]
+_LifetimeMs = Annotated[
+    int, Limits(1, settings.LIFETIME_MS_MAX, "every message would expire before it left")
+]
+_LossPercent = Annotated[
+    float, Limits(1, 99, "it is in percent, and one lost frame would exceed it")
+]
+_RoundTripMs = Annotated[int, Limits(1, 60_000, "every round trip would exceed it")]
+_BudgetMb = Annotated[float, Limits(0.001, 1_000_000_000, "joining alone would spend it")]
+_Relays = Annotated[int, Limits(0, settings.RELAYS_MAX, "a count is not negative")]
+_TestIntervalS = Annotated[int, Limits(5, 30 * 86_400, "one test would run into the next")]
+_RelayKbps = Annotated[int, Limits(16, 1_000_000, "not even one train could be polled")]
+
+# The core takes [handoff] as it stands, so its class is the core's.
+HandoffConfig = HandoffSettings
 
 
 @dataclass(frozen=True, slots=True)
 class OverlayConfig:
-    heartbeat_ms: int = 100
-    misses: int = 3
-    lifetime_ms: int = 1000
-    failback_ms: int = 1000
+    heartbeat_ms: _HeartbeatMs = 100
+    misses: _Misses = 3
+    lifetime_ms: _LifetimeMs = 1000
+    failback_ms: Annotated[int, Limits(0, FAILBACK_MS_MAX, "a wait cannot be negative")] = 1000
     in_order: bool = False
     _: KW_ONLY
-    frame_bytes: int = FRAME_BYTES
-    dscp: int = 0
-    chain_gap_us: int = GAP_US
+    frame_bytes: _FrameBytes = FRAME_BYTES
+    dscp: _Dscp = 0
+    chain_gap_us: Annotated[int, Limits(0, 100_000, "a wait cannot be negative")] = GAP_US
 
 
 @dataclass(frozen=True, slots=True)
 class PathConfig:
-    """One way to a peer. Where [overlay] has the same setting, None follows that."""
+    """One way to a peer. A setting that [overlay] also has takes its value from there if None."""
 
     name: str
     peer: str
-    transport: str
+    transport: _Transport
     remote: Address
     use: Use
-    heartbeat_ms: int | None = None
-    misses: int | None = None
+    heartbeat_ms: _HeartbeatMs | None = None
+    misses: _Misses | None = None
     _: KW_ONLY
-    # In the file, `remote` is then a list.
-    other_remotes: tuple[Address, ...] = ()
+    # If the file gives `remote` as a list, these are the addresses after the first.
+    other_remotes: Annotated[tuple[Address, ...], Key(names=())] = ()
     interface: str | None = None
     source: str | None = None
-    dscp: int | None = None
-    frame_bytes: int | None = None
-    loss_percent_max: float | None = None
-    round_trip_ms_max: int | None = None
-    budget_mb: float | None = None
-    budget_hours: int = 24
-    when_spent: str = "last-resort"
-    relays_max: int | None = None
-    test_interval_s: int | None = None
-    # On a chain: where the train hears, and its further radios if `interface` is a list.
+    dscp: _Dscp | None = None
+    frame_bytes: _FrameBytes | None = None
+    loss_percent_max: _LossPercent | None = None
+    round_trip_ms_max: _RoundTripMs | None = None
+    budget_mb: _BudgetMb | None = None
+    budget_hours: Annotated[int, Limits(1, 366 * 24, "a budget lasts an hour at least")] = 24
+    when_spent: Annotated[str, Key(choices=WHEN_SPENT)] = "last-resort"
+    relays_max: _Relays | None = None
+    test_interval_s: _TestIntervalS | None = None
+    # Only on a chain: the address at which the train receives.
     address: Address | None = None
-    other_interfaces: tuple[str, ...] = ()
+    # Only on a chain: if the file gives `interface` as a list, these are the ones after the first.
+    other_interfaces: Annotated[tuple[str, ...], Key(names=())] = ()
 
     @property
     def remotes(self) -> tuple[Address, ...]:
@@ -75,14 +123,97 @@ class PathConfig:
 @dataclass(frozen=True, slots=True)
 class ListenConfig:
     name: str
-    transport: str
+    transport: _Transport
     address: Address
     _: KW_ONLY
     interface: str | None = None
-    dscp: int | None = None
-    relay_kbps: int | None = None
-    # On a chain: where this radio sends. In the file it is `remote`.
-    remotes: tuple[Address, ...] = ()
+    dscp: _Dscp | None = None
+    relay_kbps: _RelayKbps | None = None
+    # Only on a chain: the addresses to which this radio sends.
+    remotes: Annotated[tuple[Address, ...], Key(names=("remote",))] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class ForwardConfig:
+    """One end of a tunnel for UDP.
+
+    The end where a local program sends has `listen` and `peer`, and may have `client`. The end
+    where a server listens has `target`, and may have `sources`, an address for each peer's name.
+    """
+
+    service: str
+    _: KW_ONLY
+    peer: str | None = None
+    listen: Address | None = None
+    client: Address | None = None
+    target: Address | None = None
+    sources: tuple[tuple[str, Address], ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class SpoolConfig:
+    """Where messages that can wait are stored."""
+
+    file: str
+    _: KW_ONLY
+    # The limit is low because a node keeps a copy of its spool in memory.
+    size_mb: Annotated[int, Limits(1, 300)] = 30
+    store_over_ms: Annotated[int, Limits(settings.LIFETIME_MS_MIN, settings.LIFETIME_MS_MAX)] = (
+        settings.LIFETIME_MS_MAX
+    )
+
+
+@dataclass(frozen=True, slots=True)
+class MonitorConfig:
+    """Where a node serves its dashboard, status and metrics."""
+
+    address: Address
+
+
+@dataclass(frozen=True, slots=True)
+class RedisConfig:
+    """The servers through which gateways and the control server reach each other."""
+
+    addresses: Annotated[tuple[Address, ...], Key(names=("address",))]
+    _: KW_ONLY
+    username: str | None = None
+    password: Annotated[str, Key(names=("password", "password_file"))] | None = field(
+        default=None, repr=False
+    )
+    tls: bool = False
+    tls_authority: str | None = None
+    tls_certificate: str | None = None
+    tls_key: str | None = None
+    lease_ms: Annotated[int, Limits(300, 60_000)] = 1000
+
+
+@dataclass(frozen=True, slots=True)
+class IdentityKeys:
+    """[identity] as the file has it. Where a name is None, it is derived from other names."""
+
+    authority: str = keyfiles.AUTHORITY_CERTIFICATE
+    certificate: str | None = None
+    key: str | None = None
+    peers: tuple[str, ...] | None = None
+    revoked: str = keyfiles.REVOCATIONS
+    trust_clock: bool = False
+    hop_key: str = HOP_KEY_FILE
+
+
+@dataclass(frozen=True, slots=True)
+class IdentityFiles:
+    """An identity as it was loaded, and where a running node looks for changes to it."""
+
+    loaded: Identity
+    certificate: Path
+    key: Path
+    peers: tuple[Path, ...]
+    revoked: Path
+    revoked_optional: bool
+
+    def read_revoked(self) -> frozenset[int]:
+        authority, optional = self.loaded.authority, self.revoked_optional
+        return frozenset(keyfiles.read_revocations(self.revoked, authority, optional=optional))
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,45 +234,21 @@ class Config:
     hop_key: HopKeyFile | None = None
     files: IdentityFiles | None = field(default=None, compare=False, repr=False)
 
-    def settings(self) -> Settings:
-        """Return what the core needs. Values changed in code get the checks that a file gets."""
-        check_control_server(self)
-        check(self)
-        check_handoff(self)
-        check_spool(self.source, self.spool)
-        check_monitor(self.source, self.monitor)
-        overlay = self.overlay
-        adhoc = [listen for listen in self.listens if listen.transport == "adhoc"]
-        return Settings(
-            tuple(self._path_settings(path) for path in self.paths),
-            overlay.lifetime_ms,
-            overlay.failback_ms,
-            overlay.in_order,
-            overlay.frame_bytes,
-            handoff=self.handoff,
-            listens=tuple(listen.name for listen in self.listens),
-            adhoc_listens=tuple(listen_endpoint(listen.name) for listen in adhoc),
-            relay_kbps=sum(listen.relay_kbps or RELAY_KBPS for listen in adhoc) or RELAY_KBPS,
-        )
 
-    def _path_settings(self, path: PathConfig) -> PathSettings:
-        routed, frame_bytes = (
-            path.transport == "adhoc",
-            path.frame_bytes or self.overlay.frame_bytes,
-        )
-        return PathSettings(
-            path.name,
-            path.peer,
-            Use(path.use),
-            path.heartbeat_ms or self.overlay.heartbeat_ms,
-            path.misses or self.overlay.misses,
-            min(frame_bytes, ROUTED_FRAME_BYTES) if routed else frame_bytes,
-            loss_max=path.loss_percent_max and path.loss_percent_max / 100,
-            round_trip_ms_max=path.round_trip_ms_max,
-            budget_bytes=None if path.budget_mb is None else round(path.budget_mb * 1e6),
-            budget_hours=path.budget_hours,
-            stop_when_spent=path.when_spent == "stop",
-            routed=routed,
-            test_interval_s=path.test_interval_s,
-            relays_max=RELAYS if path.relays_max is None else path.relays_max,
-        )
+@dataclass(frozen=True, slots=True)
+class GatewayKeys:
+    """[gateway] as the file has it. With no `name`, a gateway is called after its file."""
+
+    name: str | None = None
+    authority: str = keyfiles.AUTHORITY_CERTIFICATE
+    wayside: str = "wayside.crt"
+
+
+@dataclass(frozen=True, slots=True)
+class GatewayConfig:
+    source: str
+    name: str
+    wayside: Member
+    redis: RedisConfig
+    listens: tuple[ListenConfig, ...]
+    monitor: MonitorConfig | None = None

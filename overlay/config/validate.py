@@ -1,66 +1,91 @@
 """What a configuration must satisfy, whether it came from a file or was made in code."""
 
-from __future__ import annotations
-
 import importlib.util
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
-from overlay.config.chain import CHAIN, check_chain
+from overlay.config.chain import check_chain
+from overlay.config.errors import fail, place_of
 from overlay.config.forward import check_forwards
-from overlay.config.table import fail, place_of, show, suggest
-from overlay.core import settings
+from overlay.config.handoff import check_handoff
+from overlay.config.model import (
+    CHAIN,
+    TRANSPORTS,
+    WHEN_SPENT,
+    Config,
+    Limits,
+    ListenConfig,
+    MonitorConfig,
+    PathConfig,
+    RedisConfig,
+    SpoolConfig,
+)
 from overlay.core.crypto.identity import NAME_RULE, Role
-from overlay.core.settings import NAME_PATTERN, PATHS_PER_PEER_MAX
-from overlay.util.address import Address, ip_of
+from overlay.core.engine import listen_endpoint
+from overlay.core.settings import (
+    NAME_PATTERN,
+    PATHS_PER_PEER_MAX,
+    RELAY_KBPS,
+    RELAYS,
+    ROUTED_FRAME_BYTES,
+    PathSettings,
+    Settings,
+    Use,
+)
+from overlay.util.address import PORT_MAX, Address, ip_of
 from overlay_common.extras import install_command
+from overlay_common.toml import fields_of, show, suggest
 
-if TYPE_CHECKING:
-    from overlay.config.model import Config, ListenConfig, PathConfig
-
-TRANSPORTS = ("udp", "quic", "adhoc", CHAIN)
-# What a DATAGRAM frame holds in a packet of 1,200 bytes, whatever the connection id.
+# The most that a DATAGRAM frame holds in a packet of 1,200 bytes, with the longest connection id.
 QUIC_FRAME_BYTES_MAX = 1158
-WHEN_SPENT = ("last-resort", "stop")
-FAILBACK_MS_MAX = 3_600_000
 REMOTES_MAX = 8
+SERVERS_MAX = 7
+TLS_FILES = ("tls_authority", "tls_certificate", "tls_key")
 INTERFACE_PATTERN = r"[^\s/\x00]{1,15}"
 
-# For each number: the least, the most, and what goes wrong below the least.
-_LIMITS: dict[str, tuple[float, float, str]] = {
-    "heartbeat_ms": (
-        settings.HEARTBEAT_MS_MIN,
-        settings.HEARTBEAT_MS_MAX,
-        "no host keeps so short an interval",
-    ),
-    "misses": (
-        settings.MISSES_MIN,
-        settings.MISSES_MAX,
-        "the ordinary wait for a heartbeat would take a path down",
-    ),
-    "lifetime_ms": (1, settings.LIFETIME_MS_MAX, "every message would expire before it left"),
-    "failback_ms": (0, FAILBACK_MS_MAX, "a wait cannot be negative"),
-    "frame_bytes": (
-        settings.FRAME_BYTES_MIN,
-        settings.FRAME_BYTES_MAX,
-        "headers would leave too little for messages",
-    ),
-    "relays_max": (0, settings.RELAYS_MAX, "a count is not negative"),
-    "relay_kbps": (16, 1_000_000, "not even one train could be polled"),
-    "chain_gap_us": (0, 100_000, "a wait cannot be negative"),
-    "dscp": (0, 63, "a code point is not negative"),
-    "loss_percent_max": (1, 99, "it is in percent, and one lost frame would exceed it"),
-    "round_trip_ms_max": (1, 60_000, "every round trip would exceed it"),
-    "budget_mb": (0.001, 1_000_000_000, "joining alone would spend it"),
-    "test_interval_s": (5, 30 * 86_400, "one test would run into the next"),
-    "budget_hours": (1, 366 * 24, "a budget lasts an hour at least"),
-}
+
+def to_settings(config: Config) -> Settings:
+    """Check a configuration and return what the core needs of it, or raise ConfigError."""
+    _check(config)
+    overlay = config.overlay
+    adhoc = [listen for listen in config.listens if listen.transport == "adhoc"]
+    return Settings(
+        tuple(_path_settings(config, path) for path in config.paths),
+        overlay.lifetime_ms,
+        overlay.failback_ms,
+        overlay.in_order,
+        overlay.frame_bytes,
+        handoff=config.handoff,
+        listens=tuple(listen.name for listen in config.listens),
+        adhoc_listens=tuple(listen_endpoint(listen.name) for listen in adhoc),
+        relay_kbps=sum(listen.relay_kbps or RELAY_KBPS for listen in adhoc) or RELAY_KBPS,
+    )
 
 
-def check(config: Config) -> None:
-    """Raise ConfigError at the first thing that is wrong."""
+def _path_settings(config: Config, path: PathConfig) -> PathSettings:
+    routed = path.transport == "adhoc"
+    frame_bytes = path.frame_bytes or config.overlay.frame_bytes
+    return PathSettings(
+        path.name,
+        path.peer,
+        Use(path.use),
+        path.heartbeat_ms or config.overlay.heartbeat_ms,
+        path.misses or config.overlay.misses,
+        min(frame_bytes, ROUTED_FRAME_BYTES) if routed else frame_bytes,
+        loss_max=path.loss_percent_max and path.loss_percent_max / 100,
+        round_trip_ms_max=path.round_trip_ms_max,
+        budget_bytes=None if path.budget_mb is None else round(path.budget_mb * 1e6),
+        budget_hours=path.budget_hours,
+        stop_when_spent=path.when_spent == "stop",
+        routed=routed,
+        test_interval_s=path.test_interval_s,
+        relays_max=RELAYS if path.relays_max is None else path.relays_max,
+    )
+
+
+def _check(config: Config) -> None:
+    _check_control_server(config)
     check_numbers(config.source, "[overlay]", config.overlay)
     _check_rows(config.source, "path", config.paths)
     check_listens(config.source, config.listens)
@@ -68,15 +93,26 @@ def check(config: Config) -> None:
     _check_paths(config)
     check_chain(config)
     check_forwards(config)
+    check_handoff(config)
+    _check_spool(config.source, config.spool)
+    check_monitor(config.source, config.monitor)
 
 
-def check_numbers(source: str, place: str, values: object) -> None:
-    for key, (least, most, harm) in _LIMITS.items():
-        value = getattr(values, key, None)
-        if value is None or least <= value <= most:
+def check_numbers(source: str, place: str, table: object) -> None:
+    """Hold each field of one table to the `Limits` in its annotation."""
+    for field in fields_of(type(table)):
+        limits = next((each for each in field.metadata if isinstance(each, Limits)), None)
+        value = getattr(table, field.name)
+        if limits is None or value is None or limits.least <= value <= limits.most:
             continue
-        cause = f"but {harm}" if value < least else "which is over the limit"
-        fail(source, f"{key} in {place} is {show(value)}, {cause}. Use {least} to {most}.")
+        found, span = (
+            f"{field.name} in {place} is {show(value)}",
+            f"{limits.least} to {limits.most}",
+        )
+        if not limits.harm:
+            fail(source, f"{found}, but must be from {span}.")
+        cause = f"but {limits.harm}" if value < limits.least else "which is over the limit"
+        fail(source, f"{found}, {cause}. Use {span}.")
 
 
 def _check_rows(source: str, kind: str, rows: Sequence[PathConfig | ListenConfig]) -> None:
@@ -155,7 +191,7 @@ def _check_paths(config: Config) -> None:
                 f"{counts[path.peer]} paths lead to {path.peer}. "
                 f"Keep at most {PATHS_PER_PEER_MAX}.",
             )
-        if path.test_interval_s is not None and path.use != settings.Use.JOIN_ON_FAILURE:
+        if path.test_interval_s is not None and path.use != Use.JOIN_ON_FAILURE:
             fail(
                 source,
                 f'test_interval_s in {place} is only for use = "join-on-failure", since heartbeats '
@@ -207,3 +243,54 @@ def check_listens(source: str, listens: Sequence[ListenConfig]) -> None:
                 f"{owners[spot]}. Choose another port.",
             )
         owners[spot] = place
+
+
+def _check_spool(source: str, spool: SpoolConfig | None) -> None:
+    if spool is None:
+        return
+    if not spool.file or "\0" in str(spool.file):
+        fail(source, f'file in [spool] is {show(spool.file)}. Name one, such as "train-1.spool".')
+    check_numbers(source, "[spool]", spool)
+
+
+def check_monitor(source: str, monitor: MonitorConfig | None) -> None:
+    if monitor is not None and not 1 <= monitor.address.port <= PORT_MAX:
+        fail(
+            source,
+            f"address in [monitor] is {show(str(monitor.address))}, but its port must be from 1 "
+            f'to {PORT_MAX}. Name one, as in "127.0.0.1:9470".',
+        )
+
+
+def _check_control_server(config: Config) -> None:
+    if config.redis is None:
+        return
+    check_redis(config.source, config.redis)
+    member = config.identity.member
+    if member.role is not Role.WAYSIDE:
+        fail(config.source, f"[redis] is for a wayside, but {member.name} is a {member.role}.")
+    if config.listens:
+        fail(
+            config.source,
+            "a wayside with [redis] has no [[listen]], since only a gateway can keep two control "
+            "servers from both answering. Move each [[listen]] to a gateway's file.",
+        )
+
+
+def check_redis(source: str, redis: RedisConfig) -> None:
+    if not 1 <= len(redis.addresses) <= SERVERS_MAX:
+        count = len(redis.addresses)
+        fail(source, f"address in [redis] has {count} servers. Give 1 to {SERVERS_MAX}.")
+    for address in redis.addresses:
+        if address.is_wildcard or address.port == 0:
+            fail(source, f'address in [redis] is "{address}". Give one at which Redis is reached.')
+    check_numbers(source, "[redis]", redis)
+    if redis.password == "":
+        fail(source, "password in [redis] is empty. Fill it, or remove it.")
+    for key in TLS_FILES:
+        if getattr(redis, key) and not redis.tls:
+            fail(source, f"{key} in [redis] has no effect without tls = true. Add that.")
+    if redis.tls_key and not redis.tls_certificate:
+        fail(source, "tls_key in [redis] has no effect without tls_certificate. Add that.")
+    if importlib.util.find_spec("coredis") is None:
+        fail(source, f"[redis] needs the extra 'gateway'. Run: {install_command('gateway')}")

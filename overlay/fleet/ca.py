@@ -12,7 +12,7 @@ from typing import Self
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from overlay.config import keyfiles
-from overlay.config.table import ConfigError, fail
+from overlay.config.errors import ConfigError, fail
 from overlay.core.crypto.identity import KEY_BYTES, Member, Role, public_key_of
 from overlay.fleet.create import new_train_toml
 from overlay.fleet.files import replace_files

@@ -11,12 +11,13 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from overlay.config import Config, ConfigError, ListenConfig, OverlayConfig, PathConfig, keyfiles
-from overlay.config.chain import CHAIN
+from overlay.config.document import read_document
+from overlay.config.errors import fail
 from overlay.config.hop_keys import HOP_KEY_FILE
 from overlay.config.keyfiles import AUTHORITY_CERTIFICATE
-from overlay.config.load import read_document, read_listens, read_overlay, read_paths
-from overlay.config.redis import RedisConfig, check_redis
-from overlay.config.table import fail, show
+from overlay.config.load import read_listens, read_overlay, read_paths
+from overlay.config.model import CHAIN, RedisConfig
+from overlay.config.validate import check_redis, to_settings
 from overlay.core.crypto.identity import DAY_S, Identity, Issuer, Member, Role, public_key_of
 from overlay.core.settings import Use
 from overlay.fleet.files import create_files
@@ -32,6 +33,7 @@ from overlay.fleet.register import (
 )
 from overlay.fleet.templates import gateway_toml, redis_table, relay_toml, train_toml, wayside_toml
 from overlay.util.address import PORT_MAX, Address, ip_of, parse_host
+from overlay_common.toml import show
 
 TRAINS_MAX = 10_000
 HOST_DEFAULT = "127.0.0.1"
@@ -167,7 +169,7 @@ def add_relay(
             listens = ChainLayout(1, port, tuple(radios)).relay(1)
         identity = _enrol_new(register, name, Role.RELAY)
         name, hop_key = identity.member.name, read_hop_key(register)
-        Config(str(model or folder), identity, listens=listens, hop_key=hop_key).settings()
+        to_settings(Config(str(model or folder), identity, listens=listens, hop_key=hop_key))
         _write(folder, _node_files(identity, relay_toml(name, listens)), "Choose another name.")
     return folder / f"{name}.toml"
 
@@ -204,7 +206,7 @@ def new_train_toml(register: Register, member: Member) -> str:
         raise ConfigError(f"{error} A train needs the certificate of each path's peer.") from None
     hop_key = read_hop_key(register) if any(path.transport == CHAIN for path in paths) else None
     identity = Identity(authority, member, b"", peers)
-    Config(str(model), identity, overlay, paths, hop_key=hop_key).settings()
+    to_settings(Config(str(model), identity, overlay, paths, hop_key=hop_key))
     return train_toml(member.name, overlay, paths, trust_clock=trust_clock)
 
 

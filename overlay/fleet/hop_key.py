@@ -4,9 +4,9 @@ import os
 import secrets
 from pathlib import Path
 
+from overlay.config.errors import ConfigError, fail
 from overlay.config.hop_keys import HOP_KEY_FILE, HopKeyFile
 from overlay.config.keyfiles import KeyFileError
-from overlay.config.table import ConfigError, fail
 from overlay.core.wire.chain import KEY_BYTES
 from overlay.fleet.files import replace_files
 from overlay.fleet.register import Register, open_register

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from typing import Self
 
 from overlay.config import ConfigError, ListenConfig, PathConfig
-from overlay.config.chain import CHAIN, LEFT, RELAY_RADIOS, RIGHT, TOP
-from overlay.config.table import show
+from overlay.config.chain import LEFT, RELAY_RADIOS, RIGHT, TOP
+from overlay.config.model import CHAIN
 from overlay.config.validate import INTERFACE_PATTERN
 from overlay.core.settings import Use
 from overlay.transports.broadcast import LIMITED_BROADCAST
 from overlay.util.address import PORT_MAX, Address
+from overlay_common.toml import show
 
 CHAIN_PORT = 47100
 RELAYS_MAX = 1000

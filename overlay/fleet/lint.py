@@ -12,10 +12,11 @@ from pathlib import Path
 
 from overlay.config import Config, ListenConfig, load_config
 from overlay.config.chain import radios_of
+from overlay.config.document import read_document
+from overlay.config.errors import fail, place_of
 from overlay.config.forward import bound_addresses, sent_to_addresses
 from overlay.config.identity import private_key_file
-from overlay.config.load import read_document
-from overlay.config.table import fail, place_of
+from overlay.config.validate import to_settings
 from overlay.core.crypto.identity import EXPIRY_WARNING_S
 from overlay.core.settings import Use
 from overlay.observe.monitor import launch
@@ -180,7 +181,7 @@ def _resolve(address: Address) -> tuple[socket.AddressFamily, tuple[object, ...]
 
 
 def _short_lifetimes(config: Config) -> Iterator[str]:
-    paths = config.settings().paths
+    paths = to_settings(config).paths
     # A backup may have a slow heartbeat to save data: a switchover waits only for the primaries.
     watched = [path for path in paths if path.use is Use.PRIMARY] or paths
     detection_ms = {

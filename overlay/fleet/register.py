@@ -12,8 +12,9 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from overlay.config import keyfiles
-from overlay.config.table import ConfigError, fail, show, suggest
+from overlay.config.errors import ConfigError, fail
 from overlay.core.crypto.identity import DAY_S, IdentityError, Issuer, Member, Role, check_name
+from overlay_common.toml import show, suggest
 
 AUTHORITY_KEY = "authority.key"
 ISSUED = "issued"

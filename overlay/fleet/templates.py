@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import MISSING, fields
 
 from overlay.config import Address, ListenConfig, OverlayConfig, PathConfig
+from overlay.config.document import VERSION
 from overlay.config.keyfiles import AUTHORITY_CERTIFICATE
-from overlay.config.load import VERSION
-from overlay.config.table import show
+from overlay_common.toml import show
 
 
 def train_toml(

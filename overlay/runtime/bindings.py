@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from overlay.config import Config, ListenConfig, PathConfig
-from overlay.config.table import fail, place_of
+from overlay.config.errors import fail, place_of
 from overlay.transports.broadcast import is_broadcast, is_multicast
 from overlay.transports.socket_options import (
     Binding,

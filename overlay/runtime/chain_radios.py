@@ -11,8 +11,9 @@ from functools import partial
 import trio
 
 from overlay.config import Config, ListenConfig, PathConfig
-from overlay.config.chain import CHAIN, LEFT, RIGHT, RadioConfig, listen_radio, path_radios
-from overlay.config.table import fail, place_of
+from overlay.config.chain import LEFT, RIGHT, RadioConfig, listen_radio, path_radios
+from overlay.config.errors import fail, place_of
+from overlay.config.model import CHAIN
 from overlay.core.chain.forwarding import End, Relay
 from overlay.core.chain.pacer import Pacer
 from overlay.core.crypto.identity import Role

@@ -12,6 +12,7 @@ import trio
 
 from overlay.cluster import reach_gateways
 from overlay.config import Config
+from overlay.config.validate import to_settings
 from overlay.core.engine import Engine, listen_endpoint
 from overlay.core.spool.spool import DAMAGED, Spool
 from overlay.core.units import NEVER, SECOND
@@ -60,7 +61,7 @@ class SocketDriver:
         self._clock = trio.lowlevel.current_clock().current_time
         self.engine = Engine(
             config.identity,
-            config.settings(),
+            to_settings(config),
             self.now(),
             random_bytes=os.urandom,
             calendar_s=time.time,
@@ -195,7 +196,7 @@ async def _spool_file(config: Config) -> AsyncIterator[SpoolFile | None]:
 
 @asynccontextmanager
 async def open_sockets(config: Config) -> AsyncIterator[Driver]:
-    config.settings()  # a bad value is reported before any file is made
+    to_settings(config)  # a bad value is reported before any file is made
     async with (
         reach_gateways(config) as backend,  # a standby waits here, and holds no file and no port
         _spool_file(config) as file,

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 import trio
 
 from overlay.config import ConfigError
-from overlay.config.gateway import GatewayConfig
+from overlay.config.model import GatewayConfig
 from overlay.observe.log import log_info, log_warning
 from overlay.runtime.supervision import supervise
 

@@ -14,8 +14,8 @@ import trio
 
 from overlay.config import Config, keyfiles
 from overlay.config.hop_keys import HopKeyFile
-from overlay.config.identity import IdentityFiles
 from overlay.config.keyfiles import KeyFileError
+from overlay.config.model import IdentityFiles
 from overlay.core.crypto.identity import DAY_S, EXPIRY_WARNING_S, Identity, Member
 from overlay.core.engine import Engine
 from overlay.core.wire.chain import HopKeys

@@ -10,7 +10,8 @@ from typing import Protocol
 import trio
 
 from overlay.config import Config, ConfigError, ListenConfig, PathConfig, load_config
-from overlay.config.table import fail
+from overlay.config.errors import fail
+from overlay.config.validate import to_settings
 from overlay.core.engine import Engine
 from overlay.observe.log import log_info, log_warning
 from overlay.runtime.bindings import binding_of, refuse_unsupported
@@ -136,7 +137,7 @@ class Reloader:
             driver.flush(now := driver.now())
             moved = {path.name for path in paths if path.name in sockets}
             try:
-                driver.engine.update_paths(now, new.settings(), moved, new.identity.peers)
+                driver.engine.update_paths(now, to_settings(new), moved, new.identity.peers)
             except ValueError as error:
                 fail(new.source, f"{error}.")
             undo.pop_all()
@@ -171,7 +172,7 @@ def _socket_settings(config: Config, path: PathConfig) -> object:
 def _rows(config: Config) -> dict[str, tuple[PathConfig | ListenConfig, object]]:
     """Each path and listener by its place in the file, with what it takes from [overlay]."""
     rows: dict[str, tuple[PathConfig | ListenConfig, object]] = {}
-    for path, settings in zip(config.paths, config.settings().paths, strict=True):
+    for path, settings in zip(config.paths, to_settings(config).paths, strict=True):
         rows[f'[[path]] "{path.name}"'] = path, (binding_of(config, path), settings)
     for listen in config.listens:
         rows[f'[[listen]] "{listen.name}"'] = listen, binding_of(config, listen)

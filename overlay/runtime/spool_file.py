@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import NoReturn
 
 from overlay.config import Config
-from overlay.config.table import fail, show
+from overlay.config.errors import fail
 from overlay.observe.log import log_warning
+from overlay_common.toml import show
 
 APPLICATION_ID = int.from_bytes(b"ROsp")
 SCHEMA_VERSION = 1

@@ -8,7 +8,7 @@ from typing import Protocol
 import trio
 
 from overlay.config import Config, ConfigError, ListenConfig, PathConfig
-from overlay.config.chain import CHAIN
+from overlay.config.model import CHAIN
 from overlay.core.engine import Engine, listen_endpoint
 from overlay.observe.log import log_warning
 from overlay.runtime.bindings import binding_of, refuse_unsupported

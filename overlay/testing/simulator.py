@@ -7,6 +7,7 @@ from random import Random
 from typing import Any, Self, TypeVar, cast
 
 from overlay.config import Config
+from overlay.config.validate import to_settings
 from overlay.core.context import Place
 from overlay.core.engine import listen_endpoint
 from overlay.core.events import MessageExpired
@@ -102,7 +103,7 @@ class Simulator:
             link.heal()
         waits_ms = [
             max(settings.lifetime_ms, 2 * path.heartbeat_ms * path.misses)
-            for settings in (node.config.settings() for node in self.nodes.values())
+            for settings in (to_settings(node.config) for node in self.nodes.values())
             for path in settings.paths
         ]
         self.advance(2 * REJOIN_US / SECOND + max(waits_ms, default=0) / 1000)

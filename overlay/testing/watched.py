@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from overlay.config.validate import to_settings
 from overlay.core.delivery.batch import Batch
 from overlay.core.delivery.inbox import Arrival
 from overlay.core.engine import Engine
@@ -38,7 +39,7 @@ class WatchedEngine(Engine):
         config = node.config
         super().__init__(
             config.identity,
-            config.settings(),
+            to_settings(config),
             node.now(),
             random_bytes=random_bytes,
             calendar_s=node.calendar_s,

@@ -19,7 +19,7 @@ import trio
 
 from overlay import Message, Node
 from overlay.config import Config, ForwardConfig
-from overlay.config.table import fail, place_of
+from overlay.config.errors import fail, place_of
 from overlay.observe.log import log_warning
 from overlay.tunnel.local import LocalSocket, Resolved, SocketAddress, is_held, resolve
 from overlay.util.address import Address, explain_bind_error, ip_of

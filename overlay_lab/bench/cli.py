@@ -25,13 +25,12 @@ def _load(name: str) -> click.Command:
     return command
 
 
-class _Benchmarks(LazyGroup):
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return _load(cmd_name) if cmd_name in BENCHMARKS else None
-
-
 @click.group(
-    cls=_Benchmarks, extra="lab", summaries=BENCHMARKS, modules={}, invoke_without_command=True
+    cls=LazyGroup,
+    extra="lab",
+    summaries=BENCHMARKS,
+    modules={name: f"overlay_lab.bench.{name}.command" for name in BENCHMARKS},
+    invoke_without_command=True,
 )
 @output.output_options
 @click.pass_context

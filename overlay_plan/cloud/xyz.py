@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from overlay_common.text import FileName, read_text
+from overlay_common.toml import show
 from overlay_plan.errors import PlanError
 from overlay_plan.line import Floats
-from overlay_plan.toml_tables import show
 
 CLOUD_BYTES_MAX = 200_000_000
 METRES_PER = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048}

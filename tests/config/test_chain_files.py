@@ -14,6 +14,7 @@ from click.testing import CliRunner
 from overlay.cli.main import main
 from overlay.config import ConfigError, load_config
 from overlay.config.keyfiles import pem, read_pem
+from overlay.config.validate import to_settings
 from tests.support.chain_line import make_chain
 
 RADIOS = "--radios", "wlan0", "wlan1", "wlan2"
@@ -140,9 +141,9 @@ def test_a_mistake_gets_its_cause(chain, name, old, new, cause):
 def test_a_relay_needs_both_sides_but_no_top(chain):
     config = load_config(chain / "relay-1.toml")
     left, right, top = config.listens
-    replace(config, listens=(left, right)).settings()
+    to_settings(replace(config, listens=(left, right)))
     with pytest.raises(ConfigError, match='named "right"'):
-        replace(config, listens=(left, top)).settings()
+        to_settings(replace(config, listens=(left, top)))
 
 
 def test_a_bad_hop_key_is_explained_and_never_quoted_or_replaced(chain):

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from overlay.config import ConfigError, load_config
-from overlay.config.keys import KEYS
+from overlay.config.document import KEYS
+from overlay.config.validate import to_settings
 from overlay.core.settings import PathSettings, Settings, Use
 from overlay.fleet.create import init_fleet
 from overlay.util.address import Address
@@ -62,7 +63,7 @@ def test_a_new_train_has_wifi_and_a_cold_backup(fleet):
     assert config.identity.member.name == "train-2"
     assert [peer.name for peer in config.identity.peers] == ["wayside"]
     assert not config.identity.trust_clock
-    assert config.settings() == Settings(
+    assert to_settings(config) == Settings(
         (
             PathSettings("wifi", "wayside", Use.PRIMARY, 100, 3),
             PathSettings("lte", "wayside", Use.JOIN_ON_FAILURE, 100, 3),
@@ -103,13 +104,13 @@ def test_file_names_are_relative_to_the_file_with_either_slash(fleet, edit, monk
 def test_a_path_follows_the_overlay_unless_it_has_its_own_timing(edit):
     config = load_config(edit('use = "primary"', 'use = "primary"\nheartbeat_ms = 20'))
     config = replace(config, overlay=replace(config.overlay, heartbeat_ms=50, misses=4))
-    assert [(p.heartbeat_ms, p.misses) for p in config.settings().paths] == [(20, 4), (50, 4)]
+    assert [(p.heartbeat_ms, p.misses) for p in to_settings(config).paths] == [(20, 4), (50, 4)]
 
 
 def test_values_changed_in_code_are_checked_too(fleet):
     config = load_config(fleet / "train-1.toml")
     with pytest.raises(ConfigError, match="misses in"):
-        replace(config, overlay=replace(config.overlay, misses=1)).settings()
+        to_settings(replace(config, overlay=replace(config.overlay, misses=1)))
 
 
 MISTAKES = [
@@ -182,9 +183,9 @@ def test_a_file_of_the_wrong_shape_is_explained(fleet, name, text, cause):
 def test_the_number_of_paths_to_a_peer_is_bounded(fleet):
     config = load_config(fleet / "train-1.toml")
     paths = tuple(replace(config.paths[0], name=f"radio-{n}") for n in range(17))
-    assert len(replace(config, paths=paths[:16]).settings().paths) == 16
+    assert len(to_settings(replace(config, paths=paths[:16])).paths) == 16
     with pytest.raises(ConfigError, match="at most 16"):
-        replace(config, paths=paths).settings()
+        to_settings(replace(config, paths=paths))
 
 
 @pytest.mark.parametrize("name", ["train-1.crt", "wayside.crt"])

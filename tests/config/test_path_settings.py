@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from overlay import ConfigError, Use, load_config
+from overlay.config.validate import to_settings
 from overlay.fleet.create import add_train
 
 FULL = """\
@@ -48,7 +49,7 @@ def test_every_setting_arrives_in_the_units_of_the_core(full):
     assert list(map(str, wifi.remotes)) == ["192.0.2.10:47001", "[2001:db8::10]:47001"]
     assert (wifi.interface, wifi.source, wifi.dscp) == ("wlan0", "192.0.2.77", 0)
     assert (config.overlay.dscp, lte.dscp) == (40, None)
-    wifi, lte = config.settings().paths
+    wifi, lte = to_settings(config).paths
     assert (wifi.frame_bytes, wifi.loss_max, wifi.round_trip_ms_max) == (1200, 0.125, 150)
     assert (wifi.budget_bytes, wifi.stop_when_spent) == (None, False)
     assert (lte.frame_bytes, lte.budget_bytes, lte.budget_hours) == (600, 250_000_000, 720)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from overlay import Alarm, PathState, PathTested, Switchover
+from overlay.config.validate import to_settings
 from overlay.core.settings import PathSettings, Use
 from tests.support.scene import WIFI_ONLY, Scene, act, with_backup
 
@@ -120,7 +121,7 @@ def test_a_listener_out_of_service_is_silent():
 @pytest.mark.parametrize("loss", [0, 0.15])
 def test_paths_are_changed_removed_and_added_under_traffic(loss):
     scene = operated(misses=6).talk()
-    settings = scene.train.config.settings()
+    settings = to_settings(scene.train.config)
     wifi, lte = settings.paths
     slow = replace(wifi, heartbeat_ms=400, frame_bytes=256)
     for link in (scene.wifi, scene.lte):
@@ -143,7 +144,7 @@ def test_paths_are_changed_removed_and_added_under_traffic(loss):
 def test_settings_that_have_not_changed_disturb_nothing_and_refill_no_budget():
     scene = operated(path_keys={"wifi": {"budget_mb": 100}}).talk()
     marks, used = len(scene.train.timeline), scene.path("wifi").metered_bytes
-    assert act(scene.train, "update_paths", scene.train.config.settings()) == []
+    assert act(scene.train, "update_paths", to_settings(scene.train.config)) == []
     assert scene.path("wifi").metered_bytes >= used
     scene.advance(1)
     assert len(scene.train.timeline) == marks
@@ -151,7 +152,7 @@ def test_settings_that_have_not_changed_disturb_nothing_and_refill_no_budget():
 
 def test_what_needs_a_restart_is_refused_whole():
     scene = operated()
-    settings = scene.train.config.settings()
+    settings = to_settings(scene.train.config)
     many = tuple(PathSettings(f"p{n}", "wayside", Use.STANDBY) for n in range(15))
     for change, cause in (
         ({"in_order": True}, "in_order"),

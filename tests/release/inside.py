@@ -8,6 +8,7 @@ import msgspec
 import overlay
 from overlay.cluster import messages as redis_messages
 from overlay.config import gateway
+from overlay.config.validate import to_settings
 from overlay.core.chain import forwarding
 from overlay.core.crypto import noise
 from overlay.core.engine import Engine, listen_endpoint
@@ -46,7 +47,7 @@ class Host:
         self._now = self._origin_us = rng.randrange(1 << 40)
         self._engine = Engine(
             config.identity,
-            config.settings(),
+            to_settings(config),
             self._now,
             random_bytes=rng.randbytes,
             calendar_s=lambda: calendar_s,

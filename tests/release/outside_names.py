@@ -16,8 +16,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import pytest_railoverlay
 from overlay.cluster import status as gateway_status
-from overlay.config.keys import KEYS
-from overlay.config.validate import TRANSPORTS, WHEN_SPENT
+from overlay.config.document import KEYS
+from overlay.config.model import TRANSPORTS, WHEN_SPENT
 from overlay.observe import status as snapshot
 from overlay.observe.monitor import metrics, web
 from overlay.testing import Simulator

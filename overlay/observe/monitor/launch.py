@@ -16,7 +16,7 @@ from pathlib import Path
 import trio
 
 from overlay.config import Config
-from overlay.config.table import fail
+from overlay.config.errors import fail
 from overlay.core.engine import Engine
 from overlay.observe.log import log_info, log_warning
 from overlay.observe.monitor.feed import Feed

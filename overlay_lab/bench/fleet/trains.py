@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from overlay import Config, Switchover
+from overlay.config.validate import to_settings
 from overlay.core.engine import Engine, QueueFull
 from overlay.core.units import NEVER, SECOND
 from overlay.polling import Vobc, VobcState
@@ -41,7 +42,7 @@ class Member:
         self.config = config
         self.wayside = config.paths[0].peer
         self.remotes = {path.name: (path.remote.host, path.remote.port) for path in config.paths}
-        self._settings = config.settings()
+        self._settings = to_settings(config)
         self.train = Train()
         self.sockets: dict[str, socket.socket] = {}
         # The paths whose links swallow everything, in both directions.

@@ -12,6 +12,7 @@ import trio
 
 from overlay import Config, load_config
 from overlay.cli.command import bad_input
+from overlay.config.validate import to_settings
 from overlay_common.cli import BadInput, F
 from overlay_lab.bench.switchover.plan import (
     ADHOC,
@@ -126,7 +127,7 @@ def switchover(
         backup_transport=transport,
     )
     with bad_input():  # here, since a worker could only die of a missing extra
-        replace(local_fleet(1, transport)[1][0], source="--transport").settings()
+        to_settings(replace(local_fleet(1, transport)[1][0], source="--transport"))
     _measure(plan, partial(run_in_workers, plan), out, as_json)
 
 

@@ -6,6 +6,7 @@ from functools import partial
 from typing import cast
 
 from overlay import Message
+from overlay.config.validate import to_settings
 from overlay.core.context import Place
 from overlay.core.engine import listen_endpoint
 from overlay.polling import VobcState
@@ -72,7 +73,7 @@ class Polled(Simulator):
             for _ in range(count):
                 self.after(self.line.rng.random() * seconds, self._send, sender, receiver.name)
         # The packets go on, or the last messages would be resent over an empty chain.
-        seconds += self._train.config.settings().lifetime_ms / 1000
+        seconds += to_settings(self._train.config).lifetime_ms / 1000
         self.line.start_packets(seconds)
         return seconds
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from overlay import PathChanged, PathState, Switchover, load_config
+from overlay.config.validate import to_settings
 from overlay.fleet.create import init_fleet
 from overlay_lab.bench.failover.contenders import TUNED_HEARTBEAT_MS, TUNED_MISSES
 from tests.support.scene import Scene, Stream, with_backup
@@ -83,6 +84,6 @@ def test_a_cut_during_a_pause_is_a_switchover_once_the_wayside_is_back(use):
 def test_the_tuned_example_has_the_settings_that_are_measured(tmp_path):
     init_fleet(tmp_path, trains=1)
     example = shutil.copy(Path(__file__).parents[3] / "configs" / "tuned.toml", tmp_path)
-    primary, backup = load_config(example).settings().paths
+    primary, backup = to_settings(load_config(example)).paths
     assert (primary.heartbeat_ms, primary.misses) == (TUNED_HEARTBEAT_MS, TUNED_MISSES)
     assert (backup.heartbeat_ms, backup.misses) == (100, 3)

@@ -15,6 +15,7 @@ from aioquic.quic.configuration import QuicConfiguration
 from aioquic.quic.events import DatagramFrameReceived
 
 import overlay
+from overlay.config.validate import to_settings
 from overlay.core.engine import Engine
 from overlay_lab.bench.switchover.plan import COLD_JOIN, Plan
 from overlay_lab.support.measuring import local_fleet
@@ -48,7 +49,7 @@ async def ask_with_stock_client(config):
         return time.monotonic_ns() // 1000
 
     engine = Engine(
-        config.identity, config.settings(), now(), random_bytes=os.urandom, calendar_s=time.time
+        config.identity, to_settings(config), now(), random_bytes=os.urandom, calendar_s=time.time
     )
     settings = QuicConfiguration(
         alpn_protocols=["railoverlay/1"], max_datagram_frame_size=65536, verify_mode=ssl.CERT_NONE
@@ -95,14 +96,14 @@ async def test_two_nodes_talk_over_real_sockets(fleet, nursery):
 def test_a_frame_that_quic_cannot_hold_is_refused(fleet):
     _, train = fleet
     with pytest.raises(overlay.ConfigError, match=r'"lte" is 1159.*at most 1158'):
-        replace(train, overlay=replace(train.overlay, frame_bytes=1159)).settings()
+        to_settings(replace(train, overlay=replace(train.overlay, frame_bytes=1159)))
 
 
 def test_a_missing_aioquic_names_the_extra(fleet, monkeypatch):
     monkeypatch.setitem(sys.modules, "aioquic", None)
     for config in fleet:
         with pytest.raises(overlay.ConfigError, match=r"extra 'quic'"):
-            config.settings()
+            to_settings(config)
 
 
 def test_importing_the_library_does_not_load_aioquic():
