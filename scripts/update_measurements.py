@@ -2,7 +2,7 @@
 
     OVERLAY_TEST_DATA=FOLDER .venv/bin/python scripts/update_measurements.py [SECTION ...]
 
-The sections are `clean` (with the overhead), `alone`, `quic`, `adhoc` and `traces`.
+The sections are `clean` (with the overhead), `quic`, `adhoc` and `traces`.
 The default is all.
 """
 
@@ -23,7 +23,6 @@ from overlay import Use
 from overlay_lab.bench import overhead
 from overlay_lab.bench.switchover.plan import COLD_JOIN, JOINS, SESSION_JOIN
 from overlay_lab.bench.switchover.report import (
-    LATE_MS_MAX,
     Report,
     delay_table,
     delivery_table,
@@ -147,16 +146,6 @@ def clean() -> None:
     print(*warnings(report), sep="\n", file=sys.stderr)
 
 
-def alone() -> None:
-    report = lab("alone", ["switchover", *ALONE_OPTIONS], Report)
-    rewrite(
-        "alone",
-        f"```sh\noverlay-lab switchover {' '.join(ALONE_OPTIONS)}\n```",
-        delay_table(report.rows),
-        f"[Plot](../img/alone.png). {host(report)}",
-    )
-
-
 def quic() -> None:
     """UDP is run again, so that both meet the host in the same state."""
     reports = {
@@ -186,7 +175,7 @@ def adhoc() -> None:
         delay_table(report.rows),
         "Messages offered / lost / doubled:",
         delivery_table(report.rows),
-        host(report) + " It was busy." * ((report.harness_late_p95_ms or 0) > LATE_MS_MAX),
+        host(report),
     )
     print(*warnings(report), sep="\n", file=sys.stderr)
 
@@ -206,7 +195,7 @@ def traces() -> None:
 
 
 def main() -> None:
-    sections = {"clean": clean, "alone": alone, "quic": quic, "adhoc": adhoc, "traces": traces}
+    sections = {"clean": clean, "quic": quic, "adhoc": adhoc, "traces": traces}
     chosen = sys.argv[1:] or list(sections)
     if not set(chosen) <= set(sections):
         sys.exit(__doc__)

@@ -24,13 +24,13 @@ LINES = {
 # Blocks that other tests run: by page and language, how many there are, and those tests' files.
 BLOCKS = {
     ("README.md", "python"): (1, "docs/test_programs.py"),
-    ("guide/api.md", "python"): (4, "docs/test_programs.py", "tunnel/test_blocking.py"),
+    ("guide/api.md", "python"): (4, "docs/test_programs.py", "blocking/test_blocking.py"),
     ("guide/paths.md", "python"): (1, "docs/test_programs.py"),
     ("guide/relays.md", "python"): (2, "docs/test_programs.py"),
     ("guide/testing.md", "python"): (9, "testing/test_pages.py"),
-    ("guide/tunnel.md", "c"): (1, "tunnel/test_command.py"),
-    ("guide/tunnel.md", "python"): (1, "tunnel/test_command.py"),
-    ("guide/tunnel.md", "toml"): (4, "tunnel/test_command.py"),
+    ("guide/tunnel.md", "c"): (1, "tunnel/test_daemon.py"),
+    ("guide/tunnel.md", "python"): (1, "tunnel/test_daemon.py"),
+    ("guide/tunnel.md", "toml"): (4, "tunnel/test_daemon.py"),
     ("operate/deploy.md", "python"): (1, "docs/test_programs.py"),
     ("reference/configuration.md", "toml"): (1, "config/test_config.py"),
 }
