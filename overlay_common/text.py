@@ -6,8 +6,12 @@ The message starts with the file's name.
 
 import codecs
 import os
+from collections.abc import Callable
+from typing import NoReturn
 
 FileName = str | os.PathLike[str]
+# Raises the caller's own exception, with the problem in its message.
+Refuse = Callable[[str], NoReturn]
 
 _SAMPLE_BYTES = 4096
 _DOS_END_OF_FILE = "\x1a"

@@ -18,9 +18,9 @@ from typing import Annotated, Any, Literal, NoReturn, TypeVar, get_args, get_ori
 
 import msgspec
 
+from overlay_common.text import Refuse
+
 T = TypeVar("T")
-# Raises the caller's own exception, with the problem in its message.
-Refuse = Callable[[str], NoReturn]
 
 _SHOWN_CHARACTERS_MAX = 100
 # Text copied from a web page or a word processor is often spaced with these.

@@ -4,48 +4,48 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from overlay_plan.cloud import cut_cloud, load_cloud
-    from overlay_plan.comparison import compare_signals
     from overlay_plan.coverage.radio import Radio
     from overlay_plan.coverage.study import study_coverage
     from overlay_plan.coverage.variation import Variation
     from overlay_plan.errors import PlanError
-    from overlay_plan.fitting import fit_survey
-    from overlay_plan.handoff import map_handoffs
-    from overlay_plan.line import AccessPoint, Antenna, Line, Material, Receiver, Section
-    from overlay_plan.line_file import load_line
-    from overlay_plan.placement import suggest
-    from overlay_plan.policy import Channels, PolicyParameters, policy_table
-    from overlay_plan.prediction import predict
+    from overlay_plan.handoff.maps import map_handoffs
+    from overlay_plan.handoff.placement import suggest
+    from overlay_plan.handoff.policy import Channels, PolicyParameters, policy_table
+    from overlay_plan.line.cloud import cut_cloud, load_cloud
+    from overlay_plan.line.file import load_line
+    from overlay_plan.line.model import AccessPoint, Antenna, Line, Material, Receiver, Section
+    from overlay_plan.propagation.prediction import predict
+    from overlay_plan.propagation.signals import Signal
     from overlay_plan.repeaters.scenario import RandomLine
     from overlay_plan.repeaters.study import study_repeaters
-    from overlay_plan.signals import Signal
-    from overlay_plan.survey import load_signal, load_survey, save_signal
-    from overlay_plan.survey_columns import Layout
+    from overlay_plan.survey.columns import Layout
+    from overlay_plan.survey.comparison import compare_signals
+    from overlay_plan.survey.fitting import fit_survey
+    from overlay_plan.survey.readings import load_signal, load_survey, save_signal
     from overlay_plan.timetable.gtfs import load_gtfs
     from overlay_plan.timetable.model import Timetable
     from overlay_plan.timetable.plain import load_timetable
 
 # A name is imported when it is first used: scipy is slow to load, and may not be installed.
 _MODULES = {
-    "cloud": ("cut_cloud", "load_cloud"),
-    "comparison": ("compare_signals",),
     "coverage.radio": ("Radio",),
     "coverage.study": ("study_coverage",),
     "coverage.variation": ("Variation",),
     "errors": ("PlanError",),
-    "fitting": ("fit_survey",),
-    "handoff": ("map_handoffs",),
-    "line": ("AccessPoint", "Antenna", "Line", "Material", "Receiver", "Section"),
-    "line_file": ("load_line",),
-    "placement": ("suggest",),
-    "policy": ("Channels", "PolicyParameters", "policy_table"),
-    "prediction": ("predict",),
+    "handoff.maps": ("map_handoffs",),
+    "handoff.placement": ("suggest",),
+    "handoff.policy": ("Channels", "PolicyParameters", "policy_table"),
+    "line.cloud": ("cut_cloud", "load_cloud"),
+    "line.file": ("load_line",),
+    "line.model": ("AccessPoint", "Antenna", "Line", "Material", "Receiver", "Section"),
+    "propagation.prediction": ("predict",),
+    "propagation.signals": ("Signal",),
     "repeaters.scenario": ("RandomLine",),
     "repeaters.study": ("study_repeaters",),
-    "signals": ("Signal",),
-    "survey": ("load_signal", "load_survey", "save_signal"),
-    "survey_columns": ("Layout",),
+    "survey.columns": ("Layout",),
+    "survey.comparison": ("compare_signals",),
+    "survey.fitting": ("fit_survey",),
+    "survey.readings": ("load_signal", "load_survey", "save_signal"),
     "timetable.gtfs": ("load_gtfs",),
     "timetable.model": ("Timetable",),
     "timetable.plain": ("load_timetable",),

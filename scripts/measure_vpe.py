@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from overlay_plan import rays, vpe, waveguide
-from overlay_plan.line import AccessPoint, Floats, Line, Receiver, Section
-from overlay_plan.line_file import EXAMPLE, load_line
-from overlay_plan.signals import AVERAGE_WAVELENGTHS, Solution, average
+from overlay_plan.line.file import EXAMPLE, load_line
+from overlay_plan.line.model import AccessPoint, Floats, Line, Receiver, Section
+from overlay_plan.propagation import rays, vpe, waveguide
+from overlay_plan.propagation.signals import AVERAGE_WAVELENGTHS, Solution, average
 
 FAR_M = np.arange(5001.0)
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from overlay_plan.commands import output
 from overlay_plan.commands.survey_options import averaging_options, survey_options
-from overlay_plan.comparison import Comparison, Deviation, Pair, compare_signals
-from overlay_plan.survey import load_signal
-from overlay_plan.survey_columns import POSITION_M_MAX, Layout
+from overlay_plan.survey.columns import POSITION_M_MAX, Layout
+from overlay_plan.survey.comparison import Comparison, Deviation, Pair, compare_signals
+from overlay_plan.survey.readings import load_signal
 
 JSON_VERSION = 1
 PANELS_MAX = 12

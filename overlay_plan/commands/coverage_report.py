@@ -14,7 +14,7 @@ from overlay_plan.coverage.profiles import TrainTime
 from overlay_plan.coverage.radio import Radio
 from overlay_plan.coverage.study import BaseChange, Coverage
 from overlay_plan.coverage.variation import Varied
-from overlay_plan.sheet import write_sheet
+from overlay_plan.survey.sheet import write_sheet
 from overlay_plan.timetable.model import Timetable, clock
 
 JSON_VERSION = 1

@@ -7,7 +7,7 @@ import click
 
 from overlay_plan.commands.output import say
 from overlay_plan.errors import PlanError
-from overlay_plan.line_file import EXAMPLE
+from overlay_plan.line.file import EXAMPLE
 from overlay_plan.timetable.plain import SAMPLE
 
 _RADIO = "--bases-km 0,40,80 --base-range-km 8 --train-range-km 10"

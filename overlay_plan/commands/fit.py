@@ -7,14 +7,14 @@ from pathlib import Path
 import click
 import numpy as np
 
+from overlay_common.table.cells import METRES_PER_UNIT, parse_quantity, quote
 from overlay_plan.commands import output
 from overlay_plan.commands.survey_options import averaging_options, survey_options
 from overlay_plan.errors import PlanError
-from overlay_plan.fitting import Fit, OneSlope, Place, fit_survey
-from overlay_plan.line_file import load_line
-from overlay_plan.sheet_cells import METRES_PER_UNIT, parse_quantity, quote
-from overlay_plan.survey import Survey, load_survey
-from overlay_plan.survey_columns import POSITION_M_MAX, Layout
+from overlay_plan.line.file import load_line
+from overlay_plan.survey.columns import POSITION_M_MAX, Layout
+from overlay_plan.survey.fitting import Fit, OneSlope, Place, fit_survey
+from overlay_plan.survey.readings import Survey, load_survey
 
 JSON_VERSION = 1
 LEGEND_NAMES_MAX = 10

@@ -12,15 +12,15 @@ from overlay_plan.commands.handoff_plot import plot_maps
 from overlay_plan.commands.output import Number, check_folder, note, output_options, progress
 from overlay_plan.commands.survey_options import survey_options
 from overlay_plan.errors import PlanError
-from overlay_plan.handoff import SENSITIVITY_DBM, THRESHOLD_DBM, check_levels, map_handoffs
-from overlay_plan.holes import with_empty_cells_judged
-from overlay_plan.line import Line
-from overlay_plan.line_file import load_line
-from overlay_plan.placement import candidates, fewest, suggest
-from overlay_plan.prediction import MODELS, predict
-from overlay_plan.signals import Signal
-from overlay_plan.survey import load_signal
-from overlay_plan.survey_columns import POSITION_M_MAX, Layout
+from overlay_plan.handoff.holes import with_empty_cells_judged
+from overlay_plan.handoff.maps import SENSITIVITY_DBM, THRESHOLD_DBM, check_levels, map_handoffs
+from overlay_plan.handoff.placement import candidates, fewest, suggest
+from overlay_plan.line.file import load_line
+from overlay_plan.line.model import Line
+from overlay_plan.propagation.prediction import MODELS, predict
+from overlay_plan.propagation.signals import Signal
+from overlay_plan.survey.columns import POSITION_M_MAX, Layout
+from overlay_plan.survey.readings import load_signal
 
 MAPS_MAX = 16
 _DBM = Number(-200, 50)

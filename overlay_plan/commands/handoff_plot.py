@@ -9,7 +9,7 @@ import numpy as np
 from overlay_common.text import printable
 from overlay_plan.commands.handoff_report import Result, all_names
 from overlay_plan.commands.output import plot
-from overlay_plan.handoff import NOBODY, HandoffMap
+from overlay_plan.handoff.maps import NOBODY, HandoffMap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

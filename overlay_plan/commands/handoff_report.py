@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from overlay_plan.commands.output import print_json, print_table, say
-from overlay_plan.handoff import Handoff, HandoffMap, Journey
-from overlay_plan.holes import Stretch, total_m
-from overlay_plan.placement import Placement
+from overlay_plan.handoff.holes import Stretch, total_m
+from overlay_plan.handoff.maps import Handoff, HandoffMap, Journey
+from overlay_plan.handoff.placement import Placement
 
 JSON_VERSION = 1
 _LISTED_MAX = 4

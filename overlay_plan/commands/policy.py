@@ -13,15 +13,21 @@ from overlay_common.cli import F
 from overlay_plan.commands import output
 from overlay_plan.commands.output import Number, note, print_table, say
 from overlay_plan.errors import PlanError
-from overlay_plan.policy import plots
-from overlay_plan.policy.channels import PAPER, RADIO_LIMITS, Channels, Radio, from_path_loss
-from overlay_plan.policy.outcome import Outcome
-from overlay_plan.policy.parameters import LIMITS, PolicyParameters
-from overlay_plan.policy.process import build
-from overlay_plan.policy.snr_log import from_snr_log
-from overlay_plan.policy.solver import solve
-from overlay_plan.policy.study import Study, study, warnings
-from overlay_plan.policy.table import as_table
+from overlay_plan.handoff.policy import plots
+from overlay_plan.handoff.policy.channels import (
+    PAPER,
+    RADIO_LIMITS,
+    Channels,
+    Radio,
+    from_path_loss,
+)
+from overlay_plan.handoff.policy.outcome import Outcome
+from overlay_plan.handoff.policy.parameters import LIMITS, PolicyParameters
+from overlay_plan.handoff.policy.process import build
+from overlay_plan.handoff.policy.snr_log import from_snr_log
+from overlay_plan.handoff.policy.solver import solve
+from overlay_plan.handoff.policy.study import Study, study, warnings
+from overlay_plan.handoff.policy.table import as_table
 
 JSON_VERSION = 1
 _HELP = {

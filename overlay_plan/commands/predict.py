@@ -7,12 +7,12 @@ import click
 import numpy as np
 from numpy.typing import NDArray
 
-from overlay_plan import prediction
 from overlay_plan.commands import output
-from overlay_plan.line import Floats, Line
-from overlay_plan.line_file import load_line
-from overlay_plan.signals import Signal
-from overlay_plan.survey import save_signal
+from overlay_plan.line.file import load_line
+from overlay_plan.line.model import Floats, Line
+from overlay_plan.propagation import prediction
+from overlay_plan.propagation.signals import Signal
+from overlay_plan.survey.readings import save_signal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

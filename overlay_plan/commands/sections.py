@@ -7,11 +7,11 @@ from pathlib import Path
 import click
 import numpy as np
 
-from overlay_plan.cloud import Cut, cut_cloud, load_cloud
-from overlay_plan.cloud.cutting import AREA_PERCENT, TURN_DEG
-from overlay_plan.cloud.xyz import METRES_PER
 from overlay_plan.commands import output
-from overlay_plan.line_file import sections_toml, size_keys
+from overlay_plan.line.cloud import Cut, cut_cloud, load_cloud
+from overlay_plan.line.cloud.cutting import AREA_PERCENT, TURN_DEG
+from overlay_plan.line.cloud.xyz import METRES_PER
+from overlay_plan.line.file import sections_toml, size_keys
 
 JSON_VERSION = 1
 _DRAWN_MAX = 6

@@ -7,9 +7,9 @@ from typing import Any
 import click
 
 from overlay_plan.commands.output import Number
-from overlay_plan.line import LIGHT_M_PER_S
-from overlay_plan.signals import AVERAGE_WAVELENGTHS
-from overlay_plan.survey_columns import Layout
+from overlay_plan.line.model import LIGHT_M_PER_S
+from overlay_plan.propagation.signals import AVERAGE_WAVELENGTHS
+from overlay_plan.survey.columns import Layout
 
 _OPTIONS = (
     click.option("--position-column", metavar="NAME", help="Column of positions: name or number."),

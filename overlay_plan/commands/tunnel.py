@@ -7,12 +7,12 @@ from pathlib import Path
 import click
 import numpy as np
 
-from overlay_plan import line_keys as limits
 from overlay_plan.commands import output
-from overlay_plan.line import Section
-from overlay_plan.pathloss import free_space_loss_db
-from overlay_plan.solvers import SOLVERS
-from overlay_plan.straight_tunnel import EIRP_DBM, TunnelSignal, straight_tunnel
+from overlay_plan.line import keys as limits
+from overlay_plan.line.model import Section
+from overlay_plan.propagation.pathloss import free_space_loss_db
+from overlay_plan.propagation.solvers import SOLVERS
+from overlay_plan.propagation.straight_tunnel import EIRP_DBM, TunnelSignal, straight_tunnel
 
 JSON_VERSION = 1
 _ROWS = 10

@@ -15,7 +15,7 @@ from overlay_plan.coverage.samples import Bools, Samples, sample, step_times_s
 from overlay_plan.coverage.step import check_step, choose_step_s, resolving_step_s, train_time_s
 from overlay_plan.coverage.variation import Variation, Varied, vary
 from overlay_plan.errors import PlanError
-from overlay_plan.signals import Progress
+from overlay_plan.progress import Progress
 from overlay_plan.timetable.model import Floats, Ints, Timetable
 
 

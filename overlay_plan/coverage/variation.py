@@ -10,7 +10,7 @@ from overlay_plan.coverage.outages import longest_of_each_trip_s
 from overlay_plan.coverage.radio import Radio
 from overlay_plan.coverage.samples import sample, step_times_s
 from overlay_plan.errors import PlanError
-from overlay_plan.signals import Progress
+from overlay_plan.progress import Progress
 from overlay_plan.timetable.model import Floats, Timetable
 
 ROUNDS, ROUNDS_MAX = 30, 10_000

@@ -7,12 +7,12 @@ import numpy as np
 
 from overlay_plan.coverage.radio import BASES_MAX
 from overlay_plan.errors import PlanError
-from overlay_plan.line import Floats
+from overlay_plan.line.model import Floats
+from overlay_plan.progress import Progress
 from overlay_plan.repeaters.intervals import Estimate, from_rounds
 from overlay_plan.repeaters.rounds import shares_online
 from overlay_plan.repeaters.scenario import ROUNDS, RandomLine, check_run
 from overlay_plan.repeaters.study import RepeaterStudy, study_repeaters
-from overlay_plan.signals import Progress
 
 SWEEP_MAX = 50
 _SEARCH_ROUNDS = 400

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from overlay_plan.line import Floats
+from overlay_plan.line.model import Floats
 from overlay_plan.repeaters.scenario import RandomLine
 
 _POINTS = 201

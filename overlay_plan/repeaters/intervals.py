@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from overlay_plan.line import Floats
+from overlay_plan.line.model import Floats
 
 CONFIDENCE = 0.95
 # Enough for any use, and too few to show the slack that ranges are given against rounding.

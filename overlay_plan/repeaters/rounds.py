@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from overlay_plan.line import Floats
+from overlay_plan.line.model import Floats
 from overlay_plan.repeaters.scenario import RandomLine
 
 Counts = NDArray[np.int16]

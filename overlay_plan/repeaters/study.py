@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from overlay_plan.line import Floats
+from overlay_plan.line.model import Floats
+from overlay_plan.progress import Progress
 from overlay_plan.repeaters import intervals
 from overlay_plan.repeaters.intervals import Estimate
 from overlay_plan.repeaters.rounds import Stretches, connected, cover, draws
 from overlay_plan.repeaters.scenario import ROUNDS, RandomLine, check_run
-from overlay_plan.signals import Progress
 
 _POINTS_MAX = 1_000
 _POINTS_PER_HOLE = 21

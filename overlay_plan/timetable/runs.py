@@ -8,8 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from overlay_common.table.cells import quote, tidy
 from overlay_plan.errors import PlanError
-from overlay_plan.sheet_cells import quote, tidy
 from overlay_plan.timetable.model import MAIN, Floats, Places, Trip, clock
 
 DAY_S = 86_400

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import overlay_plan
-from tests.plan.scans import scan
+from tests.plan.line.scans import scan
 
 # It takes the place of `overlay-plan example`'s line, which needs most of a minute to solve.
 SHORT_LINE = """

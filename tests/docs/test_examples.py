@@ -12,7 +12,7 @@ from click.testing import CliRunner
 import overlay
 import overlay_plan
 from overlay.testing import load_trace
-from overlay_plan.policy.snr_log import from_snr_log
+from overlay_plan.handoff.policy.snr_log import from_snr_log
 from tests.docs import samples, shell, untested
 from tests.docs.manual import PAGES, ROOT, all_blocks, blocks
 

@@ -14,6 +14,7 @@ import msgspec
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
+import overlay_plan.line.keys
 import pytest_railoverlay
 from overlay.cluster import status as gateway_status
 from overlay.config.document import KEYS
@@ -21,7 +22,6 @@ from overlay.config.model import TRANSPORTS, WHEN_SPENT
 from overlay.observe import status as snapshot
 from overlay.observe.monitor import metrics, web
 from overlay.testing import Simulator
-from overlay_plan import line_keys
 from tests.support.monitor import status_of
 
 ROOT = Path(__file__).parents[2]
@@ -81,7 +81,7 @@ def keys():
         yield from (f"configuration [{table}] {name}".replace(" []", "") for name in names)
     yield from (f"configuration transport = {name}" for name in TRANSPORTS)
     yield from (f"configuration when_spent = {name}" for name in WHEN_SPENT)
-    for name, kind in vars(line_keys).items():
+    for name, kind in vars(overlay_plan.line.keys).items():
         if name.endswith("Keys") and name != "MountKeys":
             table = re.sub(r"\B(?=[A-Z])", "_", name.removesuffix("Keys")).lower()
             for field in msgspec.structs.fields(kind):

@@ -6,8 +6,8 @@ from random import Random
 
 import numpy as np
 
-from overlay_plan.line import Floats
-from overlay_plan.signals import Signal
+from overlay_plan.line.model import Floats
+from overlay_plan.propagation.signals import Signal
 
 # Stands for minus infinity, between which and a number nothing can be interpolated.
 SILENT_DBM = -200.0

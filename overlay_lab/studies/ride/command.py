@@ -22,13 +22,13 @@ from overlay_lab.support.process import cores
 from overlay_plan.commands import output
 from overlay_plan.commands.output import Number
 from overlay_plan.commands.survey_options import survey_options
-from overlay_plan.line import Line
-from overlay_plan.line_file import EXAMPLE, load_line
-from overlay_plan.policy import policy_table
-from overlay_plan.prediction import MODELS
-from overlay_plan.signals import Signal
-from overlay_plan.survey import load_signal
-from overlay_plan.survey_columns import Layout
+from overlay_plan.handoff.policy import policy_table
+from overlay_plan.line.file import EXAMPLE, load_line
+from overlay_plan.line.model import Line
+from overlay_plan.propagation.prediction import MODELS
+from overlay_plan.propagation.signals import Signal
+from overlay_plan.survey.columns import Layout
+from overlay_plan.survey.readings import load_signal
 
 VERSION = 1
 MODEL = "vpe"

@@ -13,7 +13,7 @@ from overlay_lab.studies.ride.air import Conditions
 from overlay_lab.studies.ride.results import Handoff, Ride
 from overlay_lab.studies.ride.study import Summary
 from overlay_plan.commands.output import plot
-from overlay_plan.signals import Signal
+from overlay_plan.propagation.signals import Signal
 
 _MARKERS = {"up": ">", "down": "<"}
 _WHOLE, _SILENT, _BEACONING = "black", "tab:red", "tab:orange"

@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 
 from overlay_lab.support.process import run_all
-from overlay_plan.line import AccessPoint, Line
-from overlay_plan.prediction import SAMPLES_MAX, predict
-from overlay_plan.signals import Progress, Signal
-from overlay_plan.solvers import SOLVERS
+from overlay_plan.line.model import AccessPoint, Line
+from overlay_plan.progress import Progress
+from overlay_plan.propagation.prediction import SAMPLES_MAX, predict
+from overlay_plan.propagation.signals import Signal
+from overlay_plan.propagation.solvers import SOLVERS
 
 
 def predict_shared(line: Line, model: str, seed: int, processes: int, progress: Progress) -> Signal:

@@ -18,7 +18,7 @@ from overlay_lab.studies.ride.results import Halt, Handoff, Ride, Traffic, Trip
 from overlay_lab.studies.ride.schemes import SCHEMES, handoff_config
 from overlay_lab.studies.ride.stream import Pause, Stream
 from overlay_lab.studies.simulate.railway import OnBoard, Railway
-from overlay_plan.signals import Signal
+from overlay_plan.propagation.signals import Signal
 from vobc_app.train import Train
 
 STEP_S = 0.05

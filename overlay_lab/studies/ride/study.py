@@ -15,8 +15,9 @@ from overlay_lab.studies.ride.results import Direction, Ride, Trip
 from overlay_lab.studies.ride.run import ride
 from overlay_lab.support.process import run_all
 from overlay_plan.errors import PlanError
-from overlay_plan.line import Line
-from overlay_plan.signals import Progress, Signal
+from overlay_plan.line.model import Line
+from overlay_plan.progress import Progress
+from overlay_plan.propagation.signals import Signal
 
 RIDE_S_MAX = 3600
 RIDES_MAX = 10_000

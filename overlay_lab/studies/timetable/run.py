@@ -15,7 +15,7 @@ from overlay.testing.host import SimulatedNode
 from overlay.testing.link import LinkModel
 from overlay.testing.simulator import Simulator
 from overlay_lab.studies.timetable.scene import BASE, STEP_S, Change, Scene
-from overlay_plan.signals import Progress
+from overlay_plan.progress import Progress
 from overlay_plan.timetable.model import Floats
 
 MESSAGE_BYTES = 100

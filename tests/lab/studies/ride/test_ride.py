@@ -14,8 +14,8 @@ from overlay_lab.studies.ride.results import Trip
 from overlay_lab.studies.ride.run import gaps_at, ride
 from overlay_lab.studies.ride.schemes import SCHEMES
 from overlay_lab.studies.ride.stream import Pause
-from overlay_plan.policy import policy_table
-from overlay_plan.signals import Signal
+from overlay_plan.handoff.policy import policy_table
+from overlay_plan.propagation.signals import Signal
 
 USUAL = Conditions(speed_kmh=72, interval_ms=50)  # 20 m/s
 POSITION_M = np.arange(401.0)

@@ -9,9 +9,9 @@ from click.testing import CliRunner
 
 from overlay_lab import cli
 from overlay_lab.studies.ride.predicting import predict_shared
-from overlay_plan.line_file import load_line
-from overlay_plan.policy import policy_table
-from overlay_plan.prediction import predict
+from overlay_plan.handoff.policy import policy_table
+from overlay_plan.line.file import load_line
+from overlay_plan.propagation.prediction import predict
 
 QUICK = "--speed-kmh 72 --interval-ms 100 --parallel 1"
 LINE = """

@@ -1,0 +1,1 @@
+"""Reads tables as people, loggers and spreadsheets write them."""

@@ -1,6 +1,0 @@
-"""The sections of a line, from a laser scan of it."""
-
-from overlay_plan.cloud.cutting import Cut, cut_cloud
-from overlay_plan.cloud.xyz import load_cloud
-
-__all__ = ["Cut", "cut_cloud", "load_cloud"]

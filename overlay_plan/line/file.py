@@ -1,0 +1,277 @@
+"""Reads a line from its TOML file."""
+
+import json
+import os
+import re
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NoReturn, TypeVar
+
+import numpy as np
+
+from overlay_common.text import FileName, read_text
+from overlay_common.toml import Table, advice, parse, show
+from overlay_plan.errors import PlanError
+from overlay_plan.line import keys, polygons
+from overlay_plan.line.model import (
+    CONCRETE,
+    AccessPoint,
+    Antenna,
+    Line,
+    Material,
+    Receiver,
+    Section,
+)
+
+EXAMPLE = Path(__file__).with_name("example-line.toml")
+LINE_BYTES_MAX = 2_000_000
+CLEARANCE_M = 0.02
+SIZE_KEYS = {
+    "rectangle": ("width_m", "height_m"),
+    "arch": ("width_m", "height_m", "wall_height_m"),
+    "outline": ("outline",),
+    "open": (),
+}
+_ANTENNAS = {"isotropic": Antenna("isotropic"), "dipole": Antenna("dipole")}
+
+T = TypeVar("T")
+
+
+def load_line(path: FileName) -> Line:
+    """Raises PlanError, with the file, the place and a fix."""
+    source = os.fspath(path)
+    text = read_text(path, bytes_max=LINE_BYTES_MAX, error=PlanError, lenient=True)
+    try:
+        return _line(parse(text, _refuse), source)
+    except PlanError as error:
+        raise PlanError(f"{source}: {error}") from None
+
+
+def size_keys(section: Section) -> dict[str, object]:
+    """A section as a file gives it, but for its materials."""
+    names = ("length_m", "shape", *SIZE_KEYS[section.shape], "radius_m")
+    return {name: value for name in names if (value := getattr(section, name)) is not None}
+
+
+def sections_toml(sections: Sequence[Section]) -> str:
+    """[[section]] tables, to paste into a line's file."""
+    tables = []
+    for section in sections:
+        rows = (f"{key} = {json.dumps(value)}\n" for key, value in size_keys(section).items())
+        tables.append(f"[[section]]\n{''.join(rows)}")
+    return "\n".join(tables)
+
+
+def _refuse(problem: str) -> NoReturn:
+    raise PlanError(problem) from None
+
+
+def _read(values: keys.Table, kind: type[T], place: str) -> T:
+    return Table(values, place, _refuse).read(kind)
+
+
+def _line(document: keys.Table, source: str) -> Line:
+    # First, since a later version may have keys that this one does not know.
+    if type(version := document.get("version")) is int and version != keys.VERSION:
+        raise PlanError(
+            f"version is {show(version)}, but this overlay-plan reads version = {keys.VERSION}. "
+            "Correct it, or upgrade railoverlay."
+        )
+    top = _read(document, keys.LineKeys, "")
+    if top.threshold_dbm < top.sensitivity_dbm:
+        raise PlanError(
+            f"threshold_dbm is {top.threshold_dbm:g}, below sensitivity_dbm, so a train would "
+            f"lose its link before a handoff. Raise it to at least {top.sensitivity_dbm:g}."
+        )
+    materials = {"concrete": CONCRETE} | {name: _material(name, top) for name in top.material}
+    antennas = _ANTENNAS | {name: _beam(name, top) for name in top.antenna}
+    placed = list(_sections(top, materials, Path(source).parent))
+    line = Line(
+        source,
+        tuple(section for _, section in placed),
+        access_points=(),
+        receivers=tuple(_receivers(top, antennas, placed)),
+        frequency_mhz=top.frequency_mhz,
+        polarisation=top.polarisation,
+        threshold_dbm=top.threshold_dbm,
+        sensitivity_dbm=top.sensitivity_dbm,
+    )
+    if line.length_m > keys.LENGTH_MAX_M or len(placed) > keys.SECTIONS_MAX:
+        raise PlanError(
+            f"the line has {len(placed)} sections and {line.length_m:,.0f} m, but the limits are "
+            f"{keys.SECTIONS_MAX} and {keys.LENGTH_MAX_M:,} m. Plan it in parts."
+        )
+    return replace(line, access_points=tuple(_access_points(top, antennas, placed, line.ends_m)))
+
+
+def _material(name: str, top: keys.LineKeys) -> Material:
+    given = _read(top.material[name], keys.MaterialKeys, f"[material.{name}]")
+    return Material(given.permittivity, given.conductivity_s_per_m)
+
+
+def _beam(name: str, top: keys.LineKeys) -> Antenna:
+    given = _read(top.antenna[name], keys.AntennaKeys, f"[antenna.{name}]")
+    return Antenna("beam", given.gain_dbi, "both", given.beamwidth_deg, given.front_to_back_db)
+
+
+def _named(known: Mapping[str, T], name: str, kind: str, place: str) -> T:
+    if name not in known:
+        raise PlanError(
+            f"{place}: there is no {kind} {show(name)}. {advice(name, known)} "
+            f"Or define it under [{kind}.{name}]."
+        )
+    return known[name]
+
+
+def _sections(
+    top: keys.LineKeys, materials: Mapping[str, Material], folder: Path
+) -> Iterator[tuple[str, Section]]:
+    """Each with its place in the file."""
+    for number, table in enumerate(top.section, 1):
+        place = f"[[section]] number {number}"
+        given: keys.CloudKeys | keys.SectionKeys
+        if "cloud" in table:
+            given = _read(table, keys.CloudKeys, f"{place} (a cloud)")
+        else:
+            given = _read(table, keys.SectionKeys, place)
+        walls = _named(materials, given.walls, "material", place)
+        floor = _named(materials, given.floor, "material", place)
+        if isinstance(given, keys.CloudKeys):
+            sections = _cloud(given, folder, place)
+        else:
+            sections = (_section(given, place),)
+        for section in sections:
+            yield place, replace(section, walls=walls, floor=floor)
+
+
+def _cloud(given: keys.CloudKeys, folder: Path, place: str) -> tuple[Section, ...]:
+    # Imported late: scipy's spatial code is slow to load, and most lines have no cloud.
+    from overlay_plan.line.cloud import cut_cloud, load_cloud
+
+    if not given.cloud.isprintable():
+        raise PlanError(f"{place}: cloud is {show(given.cloud)}. Write its name with /, not \\.")
+
+    try:
+        points = load_cloud(folder / given.cloud, up=given.up, unit=given.unit)
+        return cut_cloud(points, source=given.cloud, reverse=given.reverse).sections
+    except PlanError as error:
+        raise PlanError(f"{place}: {error}") from None
+
+
+def _section(given: keys.SectionKeys, place: str) -> Section:
+    for key in (*SIZE_KEYS["arch"], "outline"):
+        is_given, belongs = getattr(given, key) is not None, key in SIZE_KEYS[given.shape]
+        if is_given and not belongs:
+            raise PlanError(f'{place}: shape "{given.shape}" has no {key}. Remove it.')
+        if belongs and not is_given:
+            raise PlanError(f'{place}: {key} is missing. Add it: shape "{given.shape}" needs it.')
+    section = Section(
+        given.length_m,
+        given.shape,
+        given.width_m or 0.0,
+        given.height_m or 0.0,
+        given.wall_height_m or 0.0,
+        given.radius_m,
+    )
+    if given.outline:
+        section = _with_outline(section, given.outline, place)
+    if section.shape == "arch" and section.wall_height_m >= section.height_m:
+        raise PlanError(
+            f"{place}: wall_height_m is {section.wall_height_m:g}, which leaves no room for an "
+            f"arch under height_m, {section.height_m:g}. Lower it: it is where the arch starts."
+        )
+    least_m = max(keys.RADIUS_MIN_M, 2 * section.width_m)
+    if section.radius_m is not None and abs(section.radius_m) < least_m:
+        raise PlanError(
+            f"{place}: radius_m is {section.radius_m:g}, but must be at least {least_m:g} (to the "
+            f"right) or at most -{least_m:g} (to the left). Leave it out for a straight section."
+        )
+    return section
+
+
+def _with_outline(section: Section, outline: keys.Outline, place: str) -> Section:
+    outline = tuple(dict.fromkeys(outline))  # drawing programs repeat the first corner
+    corners = np.array(outline)
+    width_m, height_m = np.ptp(corners, axis=0).tolist()
+    area_m2 = polygons.area_m2(corners)
+    if polygons.crosses_itself(corners):
+        raise PlanError(f"{place}: outline crosses itself. List the corners in turn round it.")
+    if min(width_m, height_m, abs(area_m2)) < keys.SPAN_MIN_M or width_m > keys.SPAN_MAX_M:
+        raise PlanError(
+            f"{place}: outline is {width_m:g} by {height_m:g} m and encloses {abs(area_m2):g} m2. "
+            f"Make it {keys.SPAN_MIN_M} to {keys.SPAN_MAX_M} m each way, and at least 1 m2."
+        )
+    if corners[:, 1].min() > 0:
+        raise PlanError(f"{place}: outline has no corner at height 0. Measure from the floor.")
+    outline = outline if area_m2 > 0 else outline[::-1]
+    return replace(section, width_m=width_m, height_m=height_m, outline=outline)
+
+
+def _antenna(given: keys.MountKeys, antennas: Mapping[str, Antenna], place: str) -> Antenna:
+    antenna = _named(antennas, given.antenna, "antenna", place)
+    if antenna.pattern != "beam" and given.facing != "both":
+        raise PlanError(
+            f'{place}: the antenna "{given.antenna}" cannot face one way. '
+            "Remove facing, or name an antenna that has an [antenna.NAME] table."
+        )
+    return replace(antenna, facing=given.facing)
+
+
+def _check_inside(given: keys.MountKeys, place: str, placed: list[tuple[str, Section]]) -> None:
+    point = np.array([given.offset_m, given.height_m])
+    for section_place, section in placed:
+        corners = section.polygon()
+        if given.height_m < CLEARANCE_M or (
+            section.shape != "open"
+            and not (
+                polygons.contains(corners, point)
+                and polygons.distance_m(corners, point[None])[0] >= CLEARANCE_M - 1e-9
+            )
+        ):
+            size = f", {section.width_m:g} m wide and {section.height_m:g} m high"
+            raise PlanError(
+                f"{place}: offset_m {given.offset_m:g} and height_m {given.height_m:g} are not "
+                f"inside {section_place} ({section.shape}{size if section.width_m else ''}). "
+                f"Move the antenna at least {CLEARANCE_M:g} m clear of the walls, roof and floor."
+            )
+
+
+def _receivers(
+    top: keys.LineKeys, antennas: Mapping[str, Antenna], placed: list[tuple[str, Section]]
+) -> Iterator[Receiver]:
+    for number, table in enumerate(top.receiver, 1):
+        place = f"[[receiver]] number {number}"
+        given = _read(table, keys.ReceiverKeys, place)
+        _check_inside(given, place, placed)
+        antenna = _antenna(given, antennas, place)
+        yield Receiver(given.offset_m, given.height_m, antenna, given.loss_db)
+
+
+def _access_points(
+    top: keys.LineKeys,
+    antennas: Mapping[str, Antenna],
+    placed: list[tuple[str, Section]],
+    ends_m: list[float],
+) -> Iterator[AccessPoint]:
+    names = set()
+    for number, table in enumerate(top.access_point, 1):
+        name = table.get("name")
+        place = f"[[access_point]] {show(name) if isinstance(name, str) else f'number {number}'}"
+        given = _read(table, keys.AccessPointKeys, place)
+        if given.name in names or re.search(r"[\x00-\x1f\x7f-\x9f]", given.name):
+            raise PlanError(f"{place}: give each access point a name of its own, in plain text.")
+        names.add(given.name)
+        # A sum of lengths can fall a rounding error short of the end that the user worked out.
+        if given.position_m > ends_m[-1] + 1e-6:
+            raise PlanError(
+                f"{place}: position_m is {given.position_m:g}, but the sections end at "
+                f"{ends_m[-1]:g} m. Move it, or add a section."
+            )
+        at_m = min(given.position_m, ends_m[-1])
+        # On a joint, it lies in both sections.
+        touched = placed[bisect_left(ends_m, at_m) : bisect_right(ends_m, at_m) + 1]
+        _check_inside(given, place, touched)
+        antenna = _antenna(given, antennas, place)
+        yield AccessPoint(given.name, at_m, given.offset_m, given.height_m, given.eirp_dbm, antenna)

@@ -1,0 +1,108 @@
+"""The keys of a line's file, with their limits and defaults."""
+
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct
+
+from overlay_plan.line.model import Polarisation, Shape
+
+VERSION = 1
+LENGTH_MAX_M = 100_000
+SPAN_MIN_M, SPAN_MAX_M = 1, 30
+FREQUENCY_MIN_MHZ, FREQUENCY_MAX_MHZ = 100, 10_000
+RADIUS_MIN_M = 20
+SECTIONS_MAX = 2000
+CORNERS_MAX = 256
+
+Name = Annotated[str, Meta(min_length=1, max_length=64)]
+Span = Annotated[float, Meta(ge=SPAN_MIN_M, le=SPAN_MAX_M)]
+Offset = Annotated[float, Meta(ge=-SPAN_MAX_M, le=SPAN_MAX_M)]
+Height = Annotated[float, Meta(ge=0, le=SPAN_MAX_M)]
+Level = Annotated[float, Meta(ge=-150, le=0)]
+Facing = Literal["up", "down", "both"]
+Outline = Annotated[
+    tuple[tuple[Offset, Height], ...],
+    Meta(
+        min_length=3,
+        max_length=CORNERS_MAX,
+        description=f"3 to {CORNERS_MAX} corners of [offset_m, height_m], within {SPAN_MAX_M} m "
+        "and none below 0, such as [[-2, 0], [2, 0], [2, 3], [0, 4], [-2, 3]]",
+    ),
+]
+Table = dict[str, Any]
+Named = Annotated[
+    dict[str, Table],
+    Meta(
+        max_length=100,
+        description="at most 100 tables, each with a name: [material.brick], [antenna.yagi]",
+    ),
+]
+
+
+def _tables(key: str, most: int) -> Meta:
+    wanted = f"1 to {most} tables, each under a line [[{key}]], in double brackets"
+    return Meta(min_length=1, max_length=most, description=wanted)
+
+
+class LineKeys(Struct, kw_only=True):
+    version: Annotated[int, Meta(description=f"a whole number: version = {VERSION}")]
+    frequency_mhz: Annotated[float, Meta(ge=FREQUENCY_MIN_MHZ, le=FREQUENCY_MAX_MHZ)] = 2440.0
+    polarisation: Polarisation = "vertical"
+    threshold_dbm: Level = -70.0
+    sensitivity_dbm: Level = -84.0
+    material: Named = {}
+    antenna: Named = {}
+    section: Annotated[list[Table], _tables("section", SECTIONS_MAX)]
+    access_point: Annotated[list[Table], _tables("access_point", 500)]
+    receiver: Annotated[list[Table], _tables("receiver", 8)]
+
+
+class MaterialKeys(Struct):
+    permittivity: Annotated[float, Meta(ge=1.1, le=100)]
+    conductivity_s_per_m: Annotated[float, Meta(ge=0, le=1e8)]
+
+
+class AntennaKeys(Struct):
+    """A beam."""
+
+    gain_dbi: Annotated[float, Meta(ge=0, le=30)]
+    beamwidth_deg: Annotated[float, Meta(ge=5, le=180)] | None = None
+    front_to_back_db: Annotated[float, Meta(ge=0, le=60)] = 20.0
+
+
+class SectionKeys(Struct):
+    length_m: Annotated[float, Meta(ge=0.1, le=LENGTH_MAX_M)]
+    shape: Shape
+    width_m: Span | None = None
+    height_m: Span | None = None
+    wall_height_m: Height | None = None
+    outline: Outline | None = None
+    radius_m: Annotated[float, Meta(ge=-1e7, le=1e7)] | None = None
+    walls: Name = "concrete"
+    floor: Name = "concrete"
+
+
+class CloudKeys(Struct):
+    cloud: Annotated[str, Meta(min_length=1, max_length=1000)]
+    up: Literal["x", "y", "z"] = "z"
+    unit: Literal["m", "cm", "mm", "ft"] = "m"
+    reverse: bool = False
+    walls: Name = "concrete"
+    floor: Name = "concrete"
+
+
+class MountKeys(Struct, kw_only=True):
+    offset_m: Offset = 0.0
+    height_m: Height
+    antenna: Name = "isotropic"
+    facing: Facing = "both"
+
+
+class AccessPointKeys(MountKeys, kw_only=True):
+    name: Name
+    position_m: Annotated[float, Meta(ge=0, le=LENGTH_MAX_M)]
+    eirp_dbm: Annotated[float, Meta(ge=-30, le=60)] = 20.0
+
+
+class ReceiverKeys(MountKeys, kw_only=True):
+    loss_db: Annotated[float, Meta(ge=0, le=60)] = 0.0

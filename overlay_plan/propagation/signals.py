@@ -1,0 +1,58 @@
+"""Signal along a line: what a solver returns, and what predictions and surveys have in common."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from overlay_plan.line.model import Floats
+
+AVERAGE_WAVELENGTHS = 40
+
+
+@dataclass(frozen=True, slots=True)
+class Solution:
+    """One access point by one method: a row for each receiver, and a column for each position.
+
+    The power is at the antenna's terminals, before `Receiver.loss_db`, and is not averaged. It is
+    NaN where the method is not valid, and minus infinity where it is valid and nothing arrives.
+    `doubtful` marks the positions whose number has not converged. `notes` say why, in sentences.
+    """
+
+    rss_dbm: Floats
+    doubtful: NDArray[np.bool_]
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Signal:
+    """A prediction or a survey: a row for each access point, and a column for each position.
+
+    Positions rise. NaN is unknown, and minus infinity is known not to be heard. A survey has no
+    `doubtful`, which is how it is told from a prediction.
+    """
+
+    source: str
+    position_m: Floats
+    names: tuple[str, ...]
+    rss_dbm: Floats
+    doubtful: NDArray[np.bool_] | None = None
+    notes: tuple[str, ...] = ()
+
+
+def average(position_m: Floats, rss_dbm: Floats, window_m: float) -> Floats:
+    """The mean power in a window round each position, along the last axis. NaN stays NaN."""
+    known = ~np.isnan(rss_dbm)
+    power_mw = np.where(known, 10 ** (rss_dbm / 10), 0.0)
+    first = np.searchsorted(position_m, position_m - window_m / 2, "left")
+    past = np.searchsorted(position_m, position_m + window_m / 2, "right")
+    # Not a running sum, in which the power near the antenna would swamp that 150 dB down.
+    edges = np.column_stack([first, past]).ravel()
+
+    def sums(values: Floats) -> Floats:
+        padded = np.concatenate([values, np.zeros_like(values[..., :1])], axis=-1)
+        return np.add.reduceat(padded, edges, axis=-1)[..., ::2]
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mean_dbm = 10 * np.log10(sums(power_mw) / sums(known.astype(float)))
+    return np.where(known, mean_dbm, np.nan)

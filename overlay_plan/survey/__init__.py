@@ -1,0 +1,1 @@
+"""Measured signal: reading a survey, fitting models to it, and comparing two signals."""

@@ -1,0 +1,277 @@
+"""Surveys and saved predictions: their readings, and the signal along the line that they give."""
+
+import math
+import os
+import re
+from dataclasses import dataclass, replace
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from overlay_common.table.cells import quote, tidy
+from overlay_common.text import FileName
+from overlay_plan.errors import PlanError
+from overlay_plan.line.model import Floats
+from overlay_plan.propagation.signals import Signal
+from overlay_plan.survey import columns
+from overlay_plan.survey.columns import Layout
+from overlay_plan.survey.sheet import (
+    Column,
+    Sheet,
+    parse_sheet,
+    plain_text,
+    read_sheet_text,
+    write_sheet,
+)
+from overlay_plan.survey.values import metres_per_step, read_positions_m, read_rss_dbm
+
+FORMAT, VERSION = "railoverlay-signal", 1
+TUNNEL_JSON_VERSION = 1
+ACCESS_POINTS_MAX = 1000
+CELLS_MAX = 20_000_000
+# A gap of more than this many usual steps is a stretch that was not surveyed.
+GAP_STEPS_MAX = 3
+_RSS, _DOUBTFUL = " (dBm)", " (doubtful)"
+
+
+@dataclass(frozen=True, slots=True)
+class Series:
+    """One access point's readings, in the file's order. Minus infinity is not heard."""
+
+    name: str
+    position_m: Floats
+    rss_dbm: Floats
+    across_m: Floats | None = None  # the Y of a survey on a grid
+    doubtful: NDArray[np.bool_] | None = None  # only a prediction has it
+
+
+@dataclass(frozen=True, slots=True)
+class Survey:
+    source: str
+    series: tuple[Series, ...]
+    step_m: float = 1.0  # what a 1 in the file's positions stands for
+    is_distance: bool = False  # the file says that it counts from the access point
+    is_long: bool = False  # a row for each reading
+    notes: tuple[str, ...] = ()
+
+
+def load_survey(path: FileName, layout: Layout | None = None) -> Survey:
+    """Every reading of a table, a saved prediction, or the JSON of `overlay-plan tunnel`."""
+    source, text = os.fspath(path), read_sheet_text(path)
+    if re.match(r'\s*(\{|\[\s*[\[{"\d-])', text):
+        return _from_json(source, text)
+    sheet = parse_sheet(text, source)
+    if saved := re.search(rf"{FORMAT} version (\d{{1,9}})", "".join(sheet.titles[:1])):
+        return _from_saved(sheet, int(saved[1]))
+    return _from_sheet(sheet, layout or Layout())
+
+
+def load_signal(path: FileName, layout: Layout | None = None) -> Signal:
+    """A survey or a prediction, with one value for each access point and position."""
+    survey = load_survey(path, layout)
+    if survey.series[0].across_m is not None:
+        raise PlanError(
+            f"{survey.source}: X and Y make this a survey of an area, not of a line. To take X "
+            "for the line, give --position-column X, and the size of a step with --grid-step-m."
+        )
+    position_m = np.unique(np.concatenate([series.position_m for series in survey.series]))
+    if len(survey.series) * position_m.size > CELLS_MAX:
+        raise PlanError(
+            f"{survey.source}: access points times positions is over the limit of {CELLS_MAX:,}. "
+            "Give a part of the survey, or round its positions."
+        )
+    rss_dbm = np.full((len(survey.series), position_m.size), np.nan)
+    doubtful = np.zeros(rss_dbm.shape, dtype=bool)
+    notes = list(survey.notes)
+    for row, series in enumerate(survey.series):
+        own_m, own_dbm = merge_repeats(series.position_m, series.rss_dbm)
+        if own_m.size < np.count_nonzero(~np.isnan(series.rss_dbm)):
+            notes.append("Readings at one position are merged into their mean power.")
+        if survey.is_long:  # a scanner hears one access point after another, as the train moves
+            rss_dbm[row] = resample(own_m, own_dbm, position_m)
+            if np.count_nonzero(~np.isnan(rss_dbm[row])) > own_m.size:
+                notes.append("An access point's signal is interpolated between close readings.")
+        else:
+            rss_dbm[row, np.searchsorted(position_m, own_m)] = own_dbm
+        if series.doubtful is not None:
+            doubtful[row] = np.isin(position_m, series.position_m[series.doubtful])
+    names = tuple(series.name for series in survey.series)
+    marks = None if survey.series[0].doubtful is None else doubtful
+    return Signal(survey.source, position_m, names, rss_dbm, marks, tuple(dict.fromkeys(notes)))
+
+
+def merge_repeats(position_m: Floats, rss_dbm: Floats) -> tuple[Floats, Floats]:
+    """Rising positions, and the mean power heard at each; not heard, if most readings say so."""
+    known = ~np.isnan(rss_dbm)
+    places_m, place = np.unique(position_m[known], return_inverse=True)
+    peak_dbm = np.full(places_m.size, -np.inf)
+    np.maximum.at(peak_dbm, place, rss_dbm[known])
+    heard = np.bincount(place, np.isfinite(rss_dbm[known]))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shares = np.bincount(place, 10 ** ((rss_dbm[known] - peak_dbm[place]) / 10))
+        mean_dbm = peak_dbm + 10 * np.log10(shares / heard)
+    return places_m, np.where(2 * heard >= np.bincount(place), mean_dbm, -np.inf)
+
+
+def resample(position_m: Floats, rss_dbm: Floats, at_m: Floats) -> Floats:
+    """Linear in dB between neighbours. NaN outside the readings, and in their gaps."""
+    if not position_m.size:
+        return np.full(at_m.shape, np.nan)
+    after = np.minimum(np.searchsorted(position_m, at_m), position_m.size - 1)
+    before = np.maximum(after - 1, 0)
+    span_m = position_m[after] - position_m[before]
+    # The usual step is taken nearby, since surveys thin out with distance.
+    steps_m = np.pad(np.diff(position_m), (3, 2), "reflect") if position_m.size > 1 else np.zeros(5)
+    usual_m = np.median(np.lib.stride_tricks.sliding_window_view(steps_m, 5), axis=1)[after]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = (at_m - position_m[before]) / span_m
+        between = rss_dbm[before] + share * (rss_dbm[after] - rss_dbm[before])
+    nearest = np.where(share < 0.5, before, after)
+    edge = np.isinf(rss_dbm[before]) | np.isinf(rss_dbm[after])
+    inside = (share >= 0) & (share <= 1) & (span_m <= GAP_STEPS_MAX * usual_m)
+    between = np.where(inside, np.where(edge, rss_dbm[nearest], between), np.nan)
+    return np.where(np.abs(position_m[nearest] - at_m) < 1e-6, rss_dbm[nearest], between)
+
+
+def save_signal(signal: Signal, path: FileName) -> None:
+    """As CSV that `load_signal` and any spreadsheet read, to a thousandth of a dB."""
+    header = ["position (m)", *(name + _RSS for name in signal.names)]
+    table: list[list[object]] = [np.round(signal.position_m, 6).tolist()]
+    for row in np.round(signal.rss_dbm, 3).tolist():
+        table.append(["not heard" if value == -math.inf else value for value in row])
+    if signal.doubtful is not None:
+        marks = np.broadcast_to(signal.doubtful, signal.rss_dbm.shape)
+        for name, doubtful in zip(signal.names, marks, strict=True):
+            if doubtful.any():
+                header.append(name + _DOUBTFUL)
+                table.append(doubtful.astype(int).tolist())
+    comments = [f"{FORMAT} version {VERSION}", *(f"note: {note}" for note in signal.notes)]
+    write_sheet(path, header, zip(*table, strict=True), comments=comments)
+
+
+def _from_saved(sheet: Sheet, version: int) -> Survey:
+    if version != VERSION:
+        raise PlanError(
+            f"{sheet.source}: version {version} of the format, but this program reads "
+            f"{VERSION}. Upgrade railoverlay, or make the prediction again."
+        )
+    named = {column.name: column for column in sheet.columns}
+    signals = [column for column in sheet.columns if column.name.endswith(_RSS)]
+    position = sheet.column("position (m)")
+    position_m = read_positions_m(sheet, position, 1.0)
+    if np.isnan(position_m).any():
+        raise sheet.bad_cell(position, int(np.isnan(position_m).argmax()), "is empty. Fill it in.")
+    if not signals:
+        raise PlanError(f"{sheet.source}: no column ends in '(dBm)'. Make the prediction again.")
+    series = []
+    for column in signals:
+        name = column.name.removesuffix(_RSS)
+        marks = named.get(name + _DOUBTFUL)
+        rss_dbm = sheet.numbers(column, words=columns.NOT_HEARD)
+        doubtful = sheet.numbers(marks) > 0 if marks else np.zeros(rss_dbm.size, dtype=bool)
+        series.append(Series(name, position_m, rss_dbm, None, doubtful))
+    found = (re.fullmatch(r'"?# note: (.*?)"?[,;\t]*', title) for title in sheet.titles)
+    notes = tuple(match[1].replace('""', '"') for match in found if match)
+    return Survey(sheet.source, tuple(series), notes=notes + sheet.notes)
+
+
+class _Versioned(msgspec.Struct):
+    version: int = TUNNEL_JSON_VERSION
+
+
+class _Tunnel(msgspec.Struct):
+    distance_m: list[float]
+    rss_dbm: list[float | None]
+    doubtful: list[bool] | None = None
+    notes: tuple[str, ...] = ()
+
+
+def _from_json(source: str, text: str) -> Survey:
+    fix = "Give CSV, such as `overlay-plan predict` writes, or the JSON of `overlay-plan tunnel`."
+    try:
+        if (version := msgspec.json.decode(text, type=_Versioned).version) != TUNNEL_JSON_VERSION:
+            raise PlanError(
+                f"{source}: version {version} of the format, but this program reads "
+                f"{TUNNEL_JSON_VERSION}. Upgrade railoverlay."
+            )
+        tunnel = msgspec.json.decode(text, type=_Tunnel)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise PlanError(f"{source}: {error}. {fix}") from None
+    sizes = {len(tunnel.distance_m), len(tunnel.rss_dbm), len(tunnel.doubtful or tunnel.rss_dbm)}
+    if len(sizes) > 1 or not tunnel.distance_m:
+        raise PlanError(f"{source}: its lists are empty, or differ in length. {fix}")
+    doubtful = np.array(tunnel.doubtful or [False] * len(tunnel.rss_dbm))
+    rss_dbm = np.array(tunnel.rss_dbm, dtype=float)
+    series = Series("signal", np.array(tunnel.distance_m), rss_dbm, None, doubtful)
+    return Survey(source, (series,), is_distance=True, notes=tunnel.notes)
+
+
+def _from_sheet(sheet: Sheet, layout: Layout) -> Survey:
+    notes = list(sheet.notes)
+    signals = columns.find_signals(sheet, layout)
+    label = None
+    if len(signals) == 1 or layout.access_point_column:
+        given = [sheet.column(layout.position_column)] if layout.position_column else []
+        label = columns.find_access_point(sheet, layout, signals + given)
+    elif (label := columns.find_access_point(sheet, layout, signals)) and any(
+        columns.names_access_point(column) for column in signals
+    ):
+        label = None  # such as the serving access point, beside a column for each
+    if label and len(signals) > 1:
+        raise PlanError(
+            f"{sheet.source}: column {label.label} names the access point, but its signal may be "
+            f"in {signals[0].label} or {signals[1].label}. Name one with --rss-column."
+        )
+    used = [*signals, label] if label else [*signals]
+    position = columns.find_position(sheet, layout, used)
+    if position in used:
+        raise PlanError(f"{sheet.source}: column {position.label} is named twice. Name another.")
+    step_m = metres_per_step(sheet, position, layout, notes)
+    position_m = read_positions_m(sheet, position, step_m)
+    across = None if layout.position_column else columns.find_across(sheet, position)
+    across_m = read_positions_m(sheet, across, step_m) if across else None
+    placed = ~np.isnan(position_m if across_m is None else position_m + across_m)
+    readings = [read_rss_dbm(sheet, column, layout, notes) for column in signals]
+    if (lost := ~placed & ~np.isnan(readings).all(axis=0)).any():
+        first = sheet.lines[int(lost.argmax())]
+        notes.append(f"Rows left out for lack of a position: {lost.sum()}, from line {first}.")
+    if not (placed & ~np.isnan(readings)).any():
+        raise PlanError(f"{sheet.source}: no row has both a position and a signal. Fill them in.")
+    used += [position, across] if across else [position]
+    columns.note_unused(sheet, used, notes, one_series=len(signals) == 1 and not label)
+
+    def series(name: str, rss_dbm: Floats, rows: NDArray[np.bool_]) -> Series:
+        return Series(
+            name, position_m[rows], rss_dbm[rows], None if across_m is None else across_m[rows]
+        )
+
+    is_distance = columns.names_distance(position)
+    survey = Survey(
+        sheet.source, (), step_m, is_distance, label is not None, tuple(dict.fromkeys(notes))
+    )
+    if label is None:
+        pairs = zip(columns.access_point_names(signals), readings, strict=True)
+        return replace(survey, series=tuple(series(name, rss, placed) for name, rss in pairs))
+    rows = placed & ~np.isnan(readings[0])
+    names, owner = _owners(sheet, label, rows)
+    each = (series(name, readings[0], owner == index) for index, name in enumerate(names))
+    return replace(survey, series=tuple(each))
+
+
+def _owners(
+    sheet: Sheet, label: Column, rows: NDArray[np.bool_]
+) -> tuple[list[str], NDArray[np.int64]]:
+    """The access points in order of appearance, and for each row the index of its own."""
+    names: dict[str, tuple[int, str]] = {}
+    owner = np.full(rows.size, -1, dtype=np.int64)
+    for row in np.flatnonzero(rows).tolist():
+        if not (name := " ".join(plain_text(label.cells[row]).split())):
+            raise sheet.bad_cell(label, row, "names no access point. Fill in every row.")
+        owner[row] = names.setdefault(tidy(name), (len(names), name))[0]
+        if len(names) > ACCESS_POINTS_MAX:
+            raise PlanError(
+                f"{sheet.source}: with {quote(name)}, column {label.label} names more than the "
+                f"limit of {ACCESS_POINTS_MAX:,} access points. Give a part of the survey."
+            )
+    return [name for _, name in names.values()], owner
