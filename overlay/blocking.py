@@ -27,7 +27,11 @@ _WAIT_SLICE_S = 0.1
 
 
 class _Future(Generic[_T]):
-    """Takes no lock, so a signal handler may call the node while its own thread is waiting."""
+    """The result of one call, passed from the node's thread to the caller's.
+
+    Unlike `concurrent.futures.Future` it takes no lock, so a signal handler may call the node while
+    the thread that it interrupted is waiting for another result.
+    """
 
     def __init__(self) -> None:
         self._slot: queue.SimpleQueue[tuple[Any, BaseException | None]] = queue.SimpleQueue()
@@ -51,6 +55,8 @@ class _Future(Generic[_T]):
 
 
 class _NodeThread:
+    """Runs a Trio node in a thread of its own, and carries other threads' calls to it."""
+
     def __init__(self, config: Config | str | os.PathLike[str]) -> None:
         self._token: trio.lowlevel.TrioToken | None = None
         self._calls: trio.Nursery | None = None
@@ -73,7 +79,8 @@ class _NodeThread:
         self, config: Config | str | os.PathLike[str], opened: _Future[overlay.Node]
     ) -> None:
         self._token = trio.lowlevel.current_trio_token()
-        # The calls outlive the node, whose closing ends each of them with its usual error.
+        # The nursery of calls is outside the node's block. When the node closes, each waiting call
+        # therefore ends with the node's own error, and is not cancelled.
         async with trio.open_nursery() as calls:
             try:
                 async with overlay.open_node(config) as node:
@@ -89,8 +96,9 @@ class _NodeThread:
             self._calls = None
 
     def close(self) -> None:
+        """Stop the node and wait for its thread. Raises the error that ended the node, if any."""
         self._stop_wanted = True
-        self._soon(self._stop.set)
+        self._schedule(self._stop.set)
         if threading.current_thread() is not self._thread:
             while self._thread.is_alive():
                 self._thread.join(_WAIT_SLICE_S)
@@ -100,13 +108,16 @@ class _NodeThread:
                 raise failure
 
     def call(self, function: Callable[..., _T], *args: Any, **options: Any) -> _T:
+        """Run a synchronous function in the node's thread, and return its result."""
+
         async def run() -> _T:
             return function(*args, **options)
 
         try:
             return self.wait(None, run)
         except ClosedResourceError:
-            # A closed node no longer changes, and knows best what it can still future.
+            # A closed node no longer changes, so this thread may call it directly. Some methods,
+            # such as `statistics`, still work then, and the others raise their own errors.
             self._thread.join()
             return function(*args, **options)
 
@@ -117,6 +128,7 @@ class _NodeThread:
         *args: Any,
         **options: Any,
     ) -> _T:
+        """Run an async function in the node's thread, and block until it returns or times out."""
         if threading.current_thread() is self._thread:
             raise RuntimeError("the node's own thread, which runs log handlers, cannot wait for it")
         if timeout is not None and not timeout >= 0:
@@ -132,15 +144,16 @@ class _NodeThread:
                 self._calls.start_soon(_run_call, work, timeout, scope, future)
 
         try:
-            if not self._soon(start):
+            if not self._schedule(start):
                 raise self._closed()
             return future.result()
         except BaseException:
-            # After Ctrl-C, a receive left behind would swallow the next message.
-            self._soon(scope.cancel)
+            # Cancel the call. After Ctrl-C, an abandoned `receive` would consume the next message.
+            self._schedule(scope.cancel)
             raise
 
-    def _soon(self, function: Callable[[], object]) -> bool:
+    def _schedule(self, function: Callable[[], object]) -> bool:
+        """Schedule `function` in the node's thread. Returns False if Trio is not running there."""
         with suppress(trio.RunFinishedError):
             if self._token is not None:
                 self._token.run_sync_soon(function)
@@ -159,7 +172,8 @@ async def _run_call(
     scope: trio.CancelScope,
     future: _Future[_T],
 ) -> None:
-    # A task and not a deadline: even with a timeout of 0, what needs no wait gets done.
+    # The timeout is a task, because a deadline of 0 would cancel the call before it starts. This
+    # way a call that needs no wait succeeds even with a timeout of 0.
     async def expire(after_s: float) -> None:
         await trio.sleep(after_s)
         scope.cancel()
@@ -201,7 +215,10 @@ class Events:
 
 
 class Node:
-    """As `overlay.Node`. What waits takes a `timeout` in seconds, and raises TimeoutError."""
+    """The blocking form of `overlay.Node`.
+
+    The methods that wait take a `timeout` in seconds, and raise TimeoutError when it runs out.
+    """
 
     def __init__(self, thread: _NodeThread) -> None:
         self._thread, self._node = thread, thread.node
@@ -238,14 +255,16 @@ class Node:
         self._call(self._node.leave_group, group)
 
     def receive(self, timeout: float | None = None) -> Message:
-        # Messages wait in the node until they are asked for, so that stale ones are dropped there.
+        # Nothing reads ahead: messages stay in the node, which drops those that grow stale.
         async def read() -> tuple[Message, float]:
             return await self._node.receive(), time.monotonic()
 
-        return _aged(*self._wait(timeout, read))
+        return _with_current_age(*self._wait(timeout, read))
 
     def receive_nowait(self) -> Message:
-        return _aged(*self._call(lambda: (self._node.receive_nowait(), time.monotonic())))
+        return _with_current_age(
+            *self._call(lambda: (self._node.receive_nowait(), time.monotonic()))
+        )
 
     def events(self) -> Events:
         return Events(self._thread, self._call(self._node.events))
@@ -288,8 +307,8 @@ class Node:
             raise StopIteration from None
 
 
-def _aged(message: Message, read_s: float) -> Message:
-    """Add the time that the message took to pass between threads."""
+def _with_current_age(message: Message, read_s: float) -> Message:
+    """Add the time that the message took to pass between threads to its age."""
     return replace(message, age=message.age + time.monotonic() - read_s)
 
 

@@ -1,1 +1,1 @@
-"""The `overlay` command. Only this folder imports click."""
+"""The `overlay` command. No other folder of the library imports click."""

@@ -24,8 +24,11 @@ _days = click.option(
 )
 
 
-def _split(words: Sequence[str]) -> tuple[Path, str]:
-    """The directory, by default this one, and the other word. They may come in either order."""
+def _directory_and_name(words: Sequence[str]) -> tuple[Path, str]:
+    """Split `[DIR] NAME` into the directory, by default the current one, and the name.
+
+    The two are also accepted in the opposite order.
+    """
     if len(words) > 2:
         raise click.UsageError("Give one node at a time, with at most one directory.")
     directory, other = words if len(words) == 2 else (".", words[0])
@@ -42,7 +45,7 @@ def revoke(words: Sequence[str], superseded: bool) -> None:
 
     A running node acts on the new list within about a second of its arrival.
     """
-    folder, name = _split(words)
+    folder, name = _directory_and_name(words)
     with bad_input():
         count = ca.revoke(folder, name, superseded=superseded)
     if count:
@@ -63,7 +66,7 @@ def renew(words: Sequence[str], new_key: bool, days: int) -> None:
 
     The old one stays good until `overlay revoke NAME --superseded`.
     """
-    folder, name = _split(words)
+    folder, name = _directory_and_name(words)
     with bad_input():
         member = ca.renew(folder, name, new_key=new_key, days=days)
     say(f"Renewed {folder / name}.crt until {date_of(member.not_after_s)}.")
@@ -81,7 +84,7 @@ def request(words: Sequence[str], new_key: bool) -> None:
 
     If NAME.key exists, the request is for that key. The key never has to leave the node.
     """
-    folder, name = _split(words)
+    folder, name = _directory_and_name(words)
     with bad_input():
         made = ca.make_request(folder, name, new_key=new_key)
     say(f"Made {folder / name}{REQUEST_SUFFIX}, with fingerprint {made.fingerprint}.")
@@ -97,7 +100,7 @@ def sign(words: Sequence[str], renewal: bool, days: int) -> None:
 
     A new name becomes a train, and gets a configuration as with `add-train`.
     """
-    folder, file = _split(words)
+    folder, file = _directory_and_name(words)
     with bad_input():
         asked = Request.read(Path(file))
         member = ca.sign(folder, asked, renewal=renewal, days=days)

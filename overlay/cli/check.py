@@ -62,6 +62,7 @@ def check(config: Path, as_json: bool) -> None:
 
 
 def _summarise(findings: Findings) -> dict[str, Any]:
+    """The result as `--json` prints it. The text output is drawn from the same values."""
     config = findings.config
     member = config.identity.member
     return {

@@ -148,6 +148,7 @@ def _init_gateways(
 
 
 def _refuse_options(why: str, *names: str) -> None:
+    """Raise a usage error if any of the named options was given on the command line."""
     context = click.get_current_context()
     flags = {option.name: option.opts[0] for option in context.command.params}
     for name in names:

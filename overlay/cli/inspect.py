@@ -36,6 +36,7 @@ _HOME, _CLEAR_LINE, _CLEAR_BELOW = "\x1b[H", "\x1b[K", "\x1b[J"
 
 
 def _node_command(function: Callable[..., None]) -> click.Command:
+    """Make a command that takes CONFIG and --pid, which together identify a running node."""
     config = click.Argument(["config"], type=click.Path(path_type=Path, readable=False))
     command = click.command(params=[config])(function)
     pid_help = "Which process, if several run from CONFIG."
@@ -45,7 +46,7 @@ def _node_command(function: Callable[..., None]) -> click.Command:
 
 @contextmanager
 def _reporting_errors(config: Path) -> Iterator[None]:
-    """Exit status 2 for what is refused, and 1 if no node answers."""
+    """End the command with exit status 2 if the request is refused, and 1 if no node answers."""
     try:
         yield
     except Refused as error:
@@ -55,6 +56,7 @@ def _reporting_errors(config: Path) -> Iterator[None]:
 
 
 def _explain_unreachable(config: Path, error: Unreachable) -> str:
+    """The message for a node that does not answer. Raises BadInput for a gateway's file."""
     with suppress(ConfigError):
         if is_gateway_file(config):
             raise BadInput(
@@ -67,6 +69,7 @@ def _explain_unreachable(config: Path, error: Unreachable) -> str:
 
 
 def _complete_name(context: click.Context, _: click.Parameter, start: str) -> list[CompletionItem]:
+    """Complete the name of a path or a listener in the shell."""
     with suppress(ConfigError):
         document = read_document(context.params.get("config") or "")
         names = [table.text("name") for key in ("path", "listen") for table in document.tables(key)]
@@ -114,7 +117,7 @@ def status(
 
 
 def _watch(config: Path, pid: int | None, as_json: bool, interval_s: float) -> None:
-    """It outlasts the node's restarts, and meanwhile shows no old figures."""
+    """Show the status repeatedly. While the node is down, show the error and no old figures."""
     in_place = sys.stdout.isatty() and not as_json and os.environ.get("TERM") != "dumb"
     while True:
         try:
@@ -233,7 +236,8 @@ def _recording_text(head: RecordingHead, entries: list[tuple[int, str, dict[str,
     }
     lines = []
     for at_us, name, fields in sorted(entries, key=lambda entry: entry[0]):
-        # Counted back from now, so a clock that was set in between leaves the intervals true.
+        # The time is counted back from now on the node's monotonic clock. The intervals between
+        # events are therefore right even if the system clock was set in between.
         when = timestamp(head.unix_s - (head.now_us - at_us) / SECOND)
         lines.append("\n" + json.dumps({"time": when, "event": name, **fields}))
     return f'{json.dumps(about)[:-1]}, "events": [{",".join(lines)}\n]}}\n'

@@ -1,4 +1,4 @@
-"""The status document as text for a terminal."""
+"""Formats a node's status as a table for a terminal."""
 
 import time
 from collections import Counter
@@ -12,10 +12,12 @@ _HEADINGS = (
     *("PEER", "HEALTH", "PATH", "STATE", "USE"),
     *("RTT ms", "LOSS", "SENT", "RECEIVED", "LAST SWITCHOVER"),
 )
+# These columns hold numbers, and are aligned to the right.
 _FIGURES = range(5, 9)
 
 
 def columns(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[str]:
+    """Pad the cells into aligned lines. `right` lists the columns to align to the right."""
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return [
@@ -28,7 +30,10 @@ def columns(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[st
 
 
 def render(status: Status, lines_max: int | None = None) -> list[str]:
-    """Worst first. With `lines_max`, only as many whole peers as fit, and at least one."""
+    """The lines of the table, with the peers in the worst health first.
+
+    With `lines_max`, it shows only as many whole peers as fit, but always at least one.
+    """
     counts = Counter(peer.health for peer in status.peers.values())
     summary = ", ".join(f"{counts[health]:,} {health}" for health in Health if counts[health])
     taken = time.strftime("%H:%M:%S", time.localtime(status.taken_unix_s))
@@ -51,7 +56,7 @@ def render(status: Status, lines_max: int | None = None) -> list[str]:
 
 
 def _rows(name: str, peer: PeerStatus) -> Iterator[Sequence[str]]:
-    """Each row names its peer, so that grep finds all of a train."""
+    """One row for each path. Every row repeats the peer's name, so that grep finds them all."""
     last = ""
     if switchover := peer.last_switchover:
         last = (

@@ -1,6 +1,10 @@
-"""Several gateways for one wayside name: they pass sealed frames through Redis to its node.
+"""Several gateways in front of one wayside.
 
-This file loads no Redis client, so that `import overlay` needs none.
+The gateways listen for trains, and pass their encrypted frames through Redis to the backend, which
+is the wayside's node. Logs and messages call the backend the "control server". Further backends
+wait as standbys, and a lease decides which one is active.
+
+This file and `lease` load no Redis client, so that `import overlay` needs none.
 """
 
 from __future__ import annotations
@@ -15,6 +19,10 @@ if TYPE_CHECKING:
 
 
 def reach_gateways(config: Config) -> AbstractAsyncContextManager[Backend | None]:
+    """Wait for the lease and yield the backend's endpoint.
+
+    Without `[redis]`, yield None at once.
+    """
     if config.redis is None:
         return nullcontext()
     from overlay.cluster.backend import open_backend

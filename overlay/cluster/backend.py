@@ -1,4 +1,4 @@
-"""The control server's end: to its node, all gateways together are one endpoint."""
+"""The backend's side of the cluster. Its node sees all the gateways together as one endpoint."""
 
 import os
 from collections import Counter, deque
@@ -19,27 +19,33 @@ from overlay.observe.log import log_info, log_warning
 from overlay.transports.base import BATCH_DATAGRAMS_MAX
 from overlay.util.nursery import open_plain_nursery
 
-# Gateways and standbys together.
+# The most gateways and standbys, counted together, that a backend keeps track of.
 PROCESSES_MAX = 1024
+# A gateway or a standby that has been silent for this long is forgotten.
 GONE_S = 2.0
+# How long a closing backend may take to publish its last frames.
 FINISH_S = 0.25
 
-# The train's host comes first, since the core limits failed handshakes by it. Then the
-# gateway's id, and its note of the listener and the source.
+# A train's address as the engine sees it: the train's host, the gateway's id, and the gateway's
+# return route. The host comes first, because the core limits failed handshakes by that item.
 Address = tuple[str, bytes, bytes]
 
 
 @dataclass(slots=True)
 class _Process:
+    """A gateway or a standby that the backend has heard from."""
+
     channel: bytes
     heard_s: float
-    # None until its first presence, and "" for a standby.
+    # The gateway's name. It is "" for a standby, and None until the first `Presence` arrives.
     gateway: str | None = None
-    # The gateway chooses the Redis server, and answers go back the way that its frames came.
+    # The Redis server on which the gateway's frames last came. Replies use the same one.
     server: int = 0
 
 
 class Backend:
+    """An `Endpoint` for the node, and the `Owner` of a connection to each Redis server."""
+
     beacon_interval_s = CLAIM_INTERVAL_S
 
     def __init__(self, config: Config, redis: RedisConfig) -> None:
@@ -62,7 +68,10 @@ class Backend:
         self._reader = trio.lowlevel.ParkingLot()
 
     def count_in(self, counters: Counter[str]) -> None:
-        """The node's counters come into being only once the lease is taken."""
+        """Count in the node's counters from now on.
+
+        They exist only once the lease has been taken.
+        """
         counters.update(self.counters)
         self.counters = counters
 
@@ -87,10 +96,10 @@ class Backend:
             self.counters["redis_frames_unsent"] += 1
 
     def reopen(self) -> None:
-        """Each connection sees to that itself."""
+        """Do nothing, since each Redis connection reconnects by itself."""
 
     def close(self) -> None:
-        """Send the Goodbyes that wait, and let a standby take over at once."""
+        """Send the queued Goodbyes, and release the lease so that a standby takes over at once."""
         if self._closed:
             return
         release, self._closed = self._lease.release(), True
@@ -103,26 +112,27 @@ class Backend:
 
     def hear(self, server: int, message: Message) -> None:
         if isinstance(message, Claim):
-            self._processes.pop(message.sender, None)  # no standby any more
+            self._processes.pop(message.sender, None)  # the sender is no longer a standby
             self._lease.hear(message)
-            self._review()
-        elif (process := self._note(message.sender)) is None:
+            self._update_state()
+        elif (process := self._track(message.sender)) is None:
             self.counters["redis_processes_refused"] += 1
         elif isinstance(message, Batch):
             process.server = server
-            self._take(message)
+            self._queue_batch(message)
         else:
             self._hear_presence(process, message)
 
     def round_trip(self, server: int) -> None:
         self._lease.round_trip(server)
-        self._review()
+        self._update_state()
 
     def disconnected(self, server: int) -> None:
         self._lease.disconnected(server)
-        self._review()
+        self._update_state()
 
-    def _note(self, sender: bytes) -> _Process | None:
+    def _track(self, sender: bytes) -> _Process | None:
+        """Record that `sender` was heard from. Returns None if the table has no room for it."""
         now_s = trio.current_time()
         if process := self._processes.get(sender):
             process.heard_s = now_s
@@ -139,7 +149,7 @@ class Backend:
             else:
                 log_info(self.name, "standby_joined")
 
-    def _take(self, batch: Batch) -> None:
+    def _queue_batch(self, batch: Batch) -> None:
         if not self._answering:
             self.counters["redis_frames_unserved"] += len(batch.items)
             return
@@ -150,7 +160,8 @@ class Backend:
         self._arrived.extend([(frame, (host, sender, route)) for host, route, frame in batch.items])
         self._reader.unpark()
 
-    def _review(self) -> None:
+    def _update_state(self) -> None:
+        """Act on any change of the lease, forget silent processes, and update the gauges."""
         lease = self._lease
         if self._closed:
             return
@@ -181,7 +192,7 @@ async def open_backend(config: Config, redis: RedisConfig) -> AsyncIterator[Back
     """Wait for the lease. If it is lost, the block is cancelled and LeaseLost is raised."""
     backend = Backend(config, redis)
     log_info(backend.name, "lease_awaited", servers=len(redis.addresses))
-    # Shielded, so that a node which is cancelled still says its Goodbyes.
+    # The connections are shielded, so that a node which is cancelled can still send its Goodbyes.
     connected = trio.CancelScope(shield=True)
 
     async def connect() -> None:

@@ -1,4 +1,4 @@
-"""A gateway: listeners on one side, Redis on the other, and no key or session between them."""
+"""A gateway passes frames between its listeners and Redis. It holds no key and no session."""
 
 import hmac
 import os
@@ -31,7 +31,7 @@ from overlay.util.address import explain_bind_error
 ROUTE_TAG_BYTES = 8
 MEMBERS_MAX = 4096
 
-# What a train may send to a listener, by its first byte, and how short each can be.
+# The frame types that a train may send to a listener, each with its shortest valid length.
 _BYTES_MIN = {
     frames.KEY_DISCOVER: DISCOVER_BYTES_MIN,
     frames.CERTIFICATE_REQUEST: frames.ADDRESSED.size,
@@ -40,6 +40,10 @@ _BYTES_MIN = {
 
 
 def is_plausible(frame: bytes) -> bool:
+    """Whether a datagram has the type and the length of a frame.
+
+    Only the backend can check more.
+    """
     most = frames.DATAGRAM_BYTES_MAX
     return bool(frame) and _BYTES_MIN.get(frame[0], most + 1) <= len(frame) <= most
 
@@ -62,9 +66,10 @@ class Gateway:
         self._secret = os.urandom(32)
         self._links = LinkWatch()
         self._listeners: list[Endpoint] = []
-        # For each QUIC listener, where sealed frames have gone: it must not evict those.
+        # For each QUIC listener, the addresses to which the backend has sent encrypted frames.
+        # These are members of the fleet, so the listener must not evict their connections.
         self._members: dict[int, OrderedDict[Hashable, None]] = {}
-        self._answers: deque[Item] = deque(maxlen=QUEUE_FRAMES_MAX)
+        self._replies: deque[Item] = deque(maxlen=QUEUE_FRAMES_MAX)
         self._writer = trio.lowlevel.ParkingLot()
 
     async def open(self, cleanup: ExitStack) -> None:
@@ -80,11 +85,11 @@ class Gateway:
                 nursery.start_soon(connection.run)
             nursery.start_soon(self._links.run)
             while True:
-                if not self._answers:
+                if not self._replies:
                     await self._writer.park()
-                for _ in range(min(len(self._answers), BATCH_DATAGRAMS_MAX)):
-                    self._write(*self._answers.popleft()[1:])
-                if self._answers:
+                for _ in range(min(len(self._replies), BATCH_DATAGRAMS_MAX)):
+                    self._write(*self._replies.popleft()[1:])
+                if self._replies:
                     await trio.lowlevel.checkpoint()
 
     def beacon(self) -> tuple[bytes, Message]:
@@ -94,23 +99,23 @@ class Gateway:
         now_s = trio.current_time()
         if isinstance(message, Claim):
             self._follower.hear(now_s, server, message)
-            self._review()
+            self._update_holder()
         elif isinstance(message, Batch):
             if message.sender != self._follower.holder(now_s):
                 self.counters["frames_fenced"] += len(message.items)
                 return
-            if (excess := len(self._answers) + len(message.items) - QUEUE_FRAMES_MAX) > 0:
+            if (excess := len(self._replies) + len(message.items) - QUEUE_FRAMES_MAX) > 0:
                 self.counters["redis_receive_overflows"] += excess
             self.counters["redis_frames_received"] += len(message.items)
-            self._answers.extend(message.items)
+            self._replies.extend(message.items)
             self._writer.unpark()
 
     def round_trip(self, server: int) -> None:
-        self._review()
+        self._update_holder()
 
     def disconnected(self, server: int) -> None:
         self._follower.disconnected(server)
-        self._review()
+        self._update_holder()
 
     async def _open_listener(self, listen: ListenConfig, cleanup: ExitStack) -> Endpoint:
         binding = Binding(listen.interface, dscp=listen.dscp or 0)
@@ -126,14 +131,15 @@ class Gateway:
             log_warning(self.name, "interface_awaited", listen=listen.name, interface=interface)
         if listen.transport != "quic":
             return udp
-        from overlay.transports.quic.listener import QuicListener  # an extra
+        from overlay.transports.quic.listener import QuicListener  # needs the extra `quic`
 
         members = self._members[len(self._listeners)] = OrderedDict()
         quic = QuicListener(udp, self.counters, members.keys)
         cleanup.callback(quic.close)
         return quic
 
-    def _review(self) -> None:
+    def _update_holder(self) -> None:
+        """Log when a backend gains or loses the lease."""
         holder = self._follower.holder(trio.current_time())
         if holder != self._holder:
             self._holder, self.served = holder, holder is not None
@@ -143,6 +149,7 @@ class Gateway:
                 log_warning(self.name, "control_server_down")
 
     def _read(self, listener: int) -> None:
+        """Pass a listener's frames to the backend, each with the return route for replies."""
         batch = self._listeners[listener].read()
         holder = self._follower.holder(trio.current_time())
         if holder is None:
@@ -152,21 +159,25 @@ class Gateway:
         channel = self._channels.frames_for(holder)
         for frame, source in batch:
             if is_plausible(frame):
-                note = msgspec.msgpack.encode((listener, source))
-                send(channel, (cast(tuple[Any, ...], source)[0], self._tag(note) + note, frame))
+                origin = msgspec.msgpack.encode((listener, source))
+                send(channel, (cast(tuple[Any, ...], source)[0], self._tag(origin) + origin, frame))
             else:
                 self.counters["frames_malformed"] += 1
 
-    def _tag(self, note: bytes) -> bytes:
-        """So that nobody with access to Redis can make us send where no datagram came from."""
-        return blake2s(note, key=self._secret, digest_size=ROUTE_TAG_BYTES).digest()
+    def _tag(self, origin: bytes) -> bytes:
+        """Authenticate a return route.
+
+        Without this, anyone with access to Redis could make the gateway send to any address.
+        """
+        return blake2s(origin, key=self._secret, digest_size=ROUTE_TAG_BYTES).digest()
 
     def _write(self, route: bytes, frame: bytes) -> None:
-        note = route[ROUTE_TAG_BYTES:]
-        if not hmac.compare_digest(route[:ROUTE_TAG_BYTES], self._tag(note)):
+        """Send a frame from the backend to the train that its return route names."""
+        origin = route[ROUTE_TAG_BYTES:]
+        if not hmac.compare_digest(route[:ROUTE_TAG_BYTES], self._tag(origin)):
             self.counters["redis_malformed"] += 1
             return
-        listener, parts = msgspec.msgpack.decode(note)
+        listener, parts = msgspec.msgpack.decode(origin)
         source = tuple(parts)
         members = self._members.get(listener)
         if members is not None and frame[0] >= frames.DISCOVER:

@@ -1,9 +1,12 @@
-"""Which control server answers the trains. No I/O and no clock.
+"""The lease that decides which backend answers the trains. It does no I/O and reads no clock.
 
-The holder repeats its claim on every Redis server. A standby takes over once more than half of
-them have carried no claim for the length of the lease, and the holder answers only while it
-reaches at least half. Those two sets always share a server. A key with an expiry would not do:
-a Redis that restarts forgets it, and a standby would then displace a healthy holder.
+The holder repeats its claim on every Redis server. A standby takes over once more than half of the
+servers have carried no claim for the length of the lease, and the holder answers only while it
+reaches at least half of them. Those two sets always share a server, so a standby cannot miss a
+holder that is still answering.
+
+A Redis key with an expiry would not work: a Redis that restarts forgets the key, and a standby
+would then displace a healthy holder.
 """
 
 import math
@@ -11,22 +14,23 @@ import math
 from overlay.cluster.messages import Claim, Presence
 
 CLAIM_INTERVAL_S = 0.05
-# A server on which claims have stopped for this long is avoided. It is half of a train's
-# default detection time, so that trains need not notice.
+# A gateway avoids a Redis server on which claims have stopped for this long. It is half of a
+# train's default detection time, so the gateway changes servers before the train's path goes down.
 SUSPECT_S = 3 * CLAIM_INTERVAL_S
-# After an outage, the holder may need this much longer than a standby to connect again.
+# After an outage of Redis, a standby waits this many extra round trips, because the holder may take
+# longer to reconnect than the standby did.
 REJOIN_ROUNDS = round(2.0 / CLAIM_INTERVAL_S)
 
 
 class LeaseLost(RuntimeError):
-    """Another control server has taken over. Open the node again to wait as its standby."""
+    """Another backend has taken over. Open the node again to wait as its standby."""
 
 
 class Lease:
-    """A control server's view.
+    """The lease as a backend sees it, whether it is the holder or a standby.
 
-    A standby measures silence in its own round trips to Redis, not by the clock. So neither a
-    stalled Redis nor a pause of the standby looks like the death of the holder.
+    A standby measures the holder's silence in its own round trips to Redis, and not by the clock.
+    Neither a stalled Redis nor a pause of the standby then looks like a failure of the holder.
     """
 
     def __init__(self, own_id: bytes, servers: int, lease_ms: int) -> None:
@@ -48,11 +52,13 @@ class Lease:
         return self.taken and not self.lost and 2 * len(self._up) >= len(self._quiet_rounds)
 
     def beacon(self) -> Claim | Presence:
+        """The message to publish periodically: a claim while we may answer, and else a presence."""
         if self._claim and self.may_answer:
             return self._claim
         return Presence(self._id, self._term)
 
     def release(self) -> Claim | None:
+        """Give the lease up. Returns the claim that announces this, if we held it."""
         claim = Claim(self._id, self._claim.term, 0) if self._claim and self.may_answer else None
         self.lost = True
         return claim
@@ -67,7 +73,7 @@ class Lease:
             self._quiet_rounds = [0 if message.lease_ms else self._rounds] * len(self._quiet_rounds)
 
     def round_trip(self, server: int) -> None:
-        """That server has confirmed a beacon, so we have heard all that it carried before."""
+        """Record that a server confirmed our beacon, so we have all that it carried before."""
         self._up.add(server)
         self._quiet_rounds[server] += 1
         quiet = sum(self._quiet_rounds[each] > self._rounds for each in self._up)
@@ -80,7 +86,10 @@ class Lease:
 
 
 class LeaseFollower:
-    """A gateway's view. It serves one control server at a time, whatever they believe."""
+    """The lease as a gateway sees it.
+
+    It serves one backend at a time, even if two claim the lease.
+    """
 
     def __init__(self, servers: int) -> None:
         self.term = 0
@@ -104,6 +113,6 @@ class LeaseFollower:
         self._heard_s[server] = -math.inf
 
     def server(self) -> int:
-        """The first on which the holder's claims keep up with those on the others."""
+        """The Redis server to send on: the first where the holder's claims are not lagging."""
         recent_s = max(self._heard_s) - SUSPECT_S
         return next(index for index, heard_s in enumerate(self._heard_s) if heard_s >= recent_s)

@@ -1,4 +1,4 @@
-"""What crosses Redis, and on which channels. Redis stores nothing."""
+"""The messages that pass through Redis, and their pub/sub channels. Redis stores nothing."""
 
 from typing import Annotated
 
@@ -13,10 +13,12 @@ ID_BYTES = 8
 BATCH_FRAMES_MAX = 256
 MESSAGE_BYTES_MAX = 1 << 20
 
-# Random, and new in each process, so that two which share a file are still told apart.
+# Each process draws a random id, so that two which run from the same file can be told apart.
 Id = Annotated[bytes, msgspec.Meta(min_length=ID_BYTES, max_length=ID_BYTES)]
+# The term rises by one each time that a backend takes the lease.
 Term = Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]
-# The train's host, the gateway's note of its listener and the source, and the frame.
+# One frame in a batch: the train's host, the gateway's return route, and the frame itself. The
+# route names the listener and the source address, and only that gateway reads it.
 Item = tuple[
     Annotated[str, msgspec.Meta(max_length=64)],
     Annotated[bytes, msgspec.Meta(max_length=256)],
@@ -30,7 +32,7 @@ class Batch(msgspec.Struct, array_like=True, tag=0, gc=False):
 
 
 class Claim(msgspec.Struct, array_like=True, tag=1, frozen=True):
-    """A control server holds the lease for this long. For 0 ms: it gives the lease up."""
+    """A backend's claim to hold the lease for `lease_ms`. A claim for 0 ms releases the lease."""
 
     sender: Id
     term: Term
@@ -38,11 +40,12 @@ class Claim(msgspec.Struct, array_like=True, tag=1, frozen=True):
 
     @property
     def rank(self) -> tuple[int, bytes]:
+        """Of two competing claims, the one with the higher rank wins."""
         return self.term, self.sender
 
 
 class Presence(msgspec.Struct, array_like=True, tag=2, frozen=True):
-    """A gateway, or else a standby, with the highest term that it has heard of."""
+    """Announces a gateway, or a standby if `gateway` is empty, and the highest term it knows."""
 
     sender: Id
     term: Term
@@ -72,7 +75,7 @@ def decode_untrusted(data: bytes) -> Message:
 
 
 class Channels:
-    """Named after the fleet and the wayside, which keeps those that share a Redis apart."""
+    """The channels' names include the fleet and the wayside, so several can share a Redis."""
 
     def __init__(self, wayside: Member) -> None:
         self._prefix = f"railoverlay:{wayside.overlay_id}:{wayside.name}:".encode()

@@ -1,4 +1,4 @@
-"""One Redis server: a connection that is made anew for ever, and a bounded queue in front of it."""
+"""The connection to one Redis server. It reconnects for ever, and has a bounded send queue."""
 
 import logging
 import ssl
@@ -19,19 +19,24 @@ from overlay.config.model import RedisConfig
 from overlay.core.wire import frames
 from overlay.observe.log import log_info, log_warning
 
-# Each way. It is most of a second of what 1,000 trains send: anything older is of no use.
+# The bound of the queue in each direction. It holds most of a second of what 1,000 trains send, and
+# older frames would be of no use.
 QUEUE_FRAMES_MAX = 8192
-# A server that takes longer to answer has stalled. Closing ends what waits for it in the kernel.
+# A server that takes longer than this to answer has stalled. The connection is then closed, which
+# also discards the stale frames in the kernel's buffer.
 STALL_S = 1.0
 CONNECT_S = 2.0
 RETRY_S = 0.1
 
-_ours = ContextVar("overlay_redis", default=False)
-# coredis logs a traceback at every attempt, where we log one line for an outage.
-logging.getLogger("coredis").addFilter(lambda record: not _ours.get())
+_in_our_task = ContextVar("overlay_redis", default=False)
+# coredis logs a traceback for every attempt to connect, and we log one line for a whole outage. Its
+# records are filtered out in our own tasks only, since the application may use coredis too.
+logging.getLogger("coredis").addFilter(lambda record: not _in_our_task.get())
 
 
 class Owner(Protocol):
+    """The gateway or the backend that a connection works for. `server` is an index of `[redis]`."""
+
     id: bytes
     name: str
     counters: Counter[str]
@@ -39,7 +44,7 @@ class Owner(Protocol):
     beacon_interval_s: float
 
     def beacon(self) -> tuple[bytes, Message]:
-        """The channel and the message."""
+        """The channel and the message to publish every `beacon_interval_s`."""
 
     def hear(self, server: int, message: Message) -> None: ...
 
@@ -49,7 +54,10 @@ class Owner(Protocol):
 
 
 class _Subscriber(TCPConnection):
-    """coredis queues pushes without a bound, and hands out one for each turn of the scheduler."""
+    """Passes each pub/sub message to `pushed` as soon as it is parsed.
+
+    coredis itself would queue them without a bound, and deliver only one in each scheduler turn.
+    """
 
     pushed: Callable[[Any], None]
 
@@ -70,7 +78,7 @@ class Connection:
         self._queue: deque[tuple[bytes, Item]] = deque(maxlen=QUEUE_FRAMES_MAX)
         self._sleep = trio.CancelScope()
         self._cause = ""
-        self._last_word: Callable[[], tuple[bytes, Message]] | None = None
+        self._final_message: Callable[[], tuple[bytes, Message]] | None = None
 
     def send(self, channel: bytes, item: Item) -> None:
         if not self.up:
@@ -83,19 +91,20 @@ class Connection:
         self._queue.append((channel, item))
 
     def finish(self, channel: bytes, message: Message) -> None:
-        """Make `run` return, once it has sent what waits and then this."""
-        self._last_word = lambda: (channel, message)
+        """Make `run` publish the queued frames, then this message, and then return."""
+        self._final_message = lambda: (channel, message)
         self._sleep.cancel()
 
     async def run(self) -> None:
-        _ours.set(True)
-        while not self._last_word:
+        _in_our_task.set(True)
+        while not self._final_message:
             try:
                 await self._connect()
             except* (RedisError, OSError, trio.TooSlowError) as errors:
-                await trio.lowlevel.checkpoint_if_cancelled()  # coredis reports that as an error
+                # coredis reports a cancellation as a connection error.
+                await trio.lowlevel.checkpoint_if_cancelled()
                 self._fail(errors)
-            if not self._last_word:
+            if not self._final_message:
                 await trio.sleep(RETRY_S)
 
     async def _connect(self) -> None:
@@ -119,9 +128,9 @@ class Connection:
             nursery.cancel_scope.cancel()
 
     async def _keep_publishing(self, redis: TCPConnection) -> None:
-        """What gathers while one round is under way is the next round's batch."""
+        """Publish frames and beacons. Frames queued during one round trip form the next batch."""
         owner, beacon_s = self._owner, trio.current_time()
-        while not self._last_word:
+        while not self._final_message:
             if trio.current_time() >= beacon_s:
                 await self._publish(redis, [*self._take_batches(), owner.beacon()])
                 beacon_s = trio.current_time() + owner.beacon_interval_s
@@ -134,7 +143,7 @@ class Connection:
             else:
                 with trio.CancelScope(deadline=beacon_s) as self._sleep:
                     await trio.sleep_forever()
-        await self._publish(redis, [*self._take_batches(), self._last_word()])
+        await self._publish(redis, [*self._take_batches(), self._final_message()])
 
     def _take_batches(self) -> list[tuple[bytes, Message]]:
         by_channel: dict[bytes, list[Item]] = {}
@@ -150,10 +159,10 @@ class Connection:
         self._queue.clear()
         return batches
 
-    async def _publish(self, redis: TCPConnection, posts: list[tuple[bytes, Message]]) -> None:
+    async def _publish(self, redis: TCPConnection, outgoing: list[tuple[bytes, Message]]) -> None:
         requests = [
             redis.create_request(b"PUBLISH", channel, messages.encode(message))
-            for channel, message in posts
+            for channel, message in outgoing
         ]
         with trio.fail_after(STALL_S):
             for request in requests:
@@ -186,7 +195,7 @@ class Connection:
 
 
 def _explain(error: BaseException) -> str:
-    """The innermost error is the one that tells an operator something."""
+    """Describe the innermost cause of an error, which is the one that helps an operator."""
     while True:
         if isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]

@@ -24,7 +24,8 @@ from overlay.util.address import Address, explain_bind_error
 
 JSON_VERSION = 1
 CLIENT_S_MAX = 2.0
-# These are there from the start, since increase() cannot see a series' first step.
+# These counters are exported from the start, at 0, because Prometheus's increase() misses the step
+# with which a series first appears.
 _COUNTERS = {
     "frames_fenced": "Frames refused from a control server that does not hold the lease.",
     "frames_malformed": "Datagrams that were plainly no frame.",
@@ -98,11 +99,11 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(body)
 
     def log_message(self, format: str, *args: object) -> None:
-        """A scrape is no news."""
+        """Do not log requests, since Prometheus makes one every few seconds."""
 
 
 def serve_status(gateway: Gateway, source: str, address: Address, cleanup: ExitStack) -> None:
-    """One thread takes one client at a time, so that clients cannot pile up in the gateway."""
+    """Serve the pages from one thread, one client at a time, so that clients cannot pile up."""
 
     class Server(_Server):
         address_family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
@@ -112,5 +113,5 @@ def serve_status(gateway: Gateway, source: str, address: Address, cleanup: ExitS
     except OSError as error:
         fail(source, f"address in [monitor]: {explain_bind_error(address, error)}")
     server.gateway = gateway
-    # It ends with the process: waiting for it would mean waiting for a client.
+    # The thread is a daemon and is never joined, because a slow client could delay the exit.
     threading.Thread(target=server.serve_forever, args=(None,), daemon=True).start()

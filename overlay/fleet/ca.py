@@ -1,4 +1,4 @@
-"""A certificate's life after `overlay init`: revoking, renewing, requesting and signing."""
+"""The certificate authority's operations: revoking, renewing, requesting and signing."""
 
 import hashlib
 import os
@@ -33,6 +33,11 @@ _DIGEST_BYTES = 16
 
 @dataclass(frozen=True, slots=True)
 class Request:
+    """The file with which a node asks for a certificate.
+
+    It is not PKCS #10, because that must be signed by the key in it, and an X25519 key cannot sign.
+    """
+
     name: str
     public_key: bytes = field(repr=False)
 
@@ -56,7 +61,7 @@ class Request:
 
     @property
     def fingerprint(self) -> str:
-        """For two people to compare, since anyone can write a request."""
+        """A digest for the requester and the signer to compare, as anyone can make a request."""
         return _digest(self._body()).hex("-", 2)
 
     def pem(self) -> str:
@@ -71,7 +76,10 @@ def _digest(body: bytes) -> bytes:
 
 
 def revoke(folder: Path, name: str, *, superseded: bool = False) -> int:
-    """Revoke the certificates of `name`, or all but the newest. Returns how many were good."""
+    """Revoke the certificates of `name`, or with `superseded` all but the newest.
+
+    Returns how many were not revoked already.
+    """
     with open_register(folder) as register:
         history, revoked = register.known_history(name), register.revoked()
         serials = {member.serial for member in (history[:-1] if superseded else history)}
@@ -79,7 +87,8 @@ def revoke(folder: Path, name: str, *, superseded: bool = False) -> int:
             now_s = int(time.time())
             der = register.issuer.revoke(revoked | dict.fromkeys(added, now_s), now_s=now_s)
             text = keyfiles.pem(keyfiles.REVOCATIONS_LABEL, der)
-            # Half, so that nodes still read it after an editor has saved it as UTF-16.
+            # The list may use half of the limit, so that nodes can still read it after an editor
+            # has saved it as UTF-16.
             if len(text) > keyfiles.REVOCATIONS_BYTES_MAX // 2:
                 fail(str(folder / keyfiles.REVOCATIONS), "the list is full. Make a new fleet.")
             _replace(folder, [(keyfiles.REVOCATIONS, text)])
@@ -87,6 +96,7 @@ def revoke(folder: Path, name: str, *, superseded: bool = False) -> int:
 
 
 def renew(folder: Path, name: str, *, new_key: bool = False, days: int = VALID_DAYS) -> Member:
+    """Issue a new certificate to a known node, for its present key or for a new one."""
     with open_register(folder) as register:
         history = register.known_history(name)
         latest, key_name = history[-1], f"{name}.key"
@@ -94,7 +104,8 @@ def renew(folder: Path, name: str, *, new_key: bool = False, days: int = VALID_D
         if new_key:
             key = X25519PrivateKey.generate().private_bytes_raw()
             public_key = public_key_of(key)
-            # The file holds both keys while the certificate changes, so a crash leaves a pair.
+            # The key file holds both keys while the certificate is replaced. After a crash at any
+            # point, the certificate on disk therefore still has its key.
             before = [(key_name, _keys_pem([key, *_read_keys(folder / key_name, lenient=True)]))]
             after = [(key_name, _keys_pem([key]))]
         advice = command_line("renew", folder, name, "--new-key")
@@ -121,7 +132,10 @@ def make_request(folder: Path, name: str, *, new_key: bool = False) -> Request:
 def sign(
     folder: Path, request: Request, *, renewal: bool = False, days: int = VALID_DAYS
 ) -> Member:
-    """A request cannot choose its role: a new name is a train, and a known one stays what it is."""
+    """Issue a certificate for a request.
+
+    A request cannot choose its role: a new name becomes a train, and a known name keeps its role.
+    """
     with open_register(folder) as register:
         name, history = request.name, register.history(request.name)
         latest = history[-1] if history else None
@@ -145,14 +159,14 @@ def sign(
 
 
 def command_line(verb: str, folder: Path, *words: str) -> str:
-    """For the user to paste, in the directory that they are in."""
+    """An `overlay` command that the user can paste in their current directory."""
     return shlex.join(["overlay", verb, *[str(folder)] * (folder != Path()), *words])
 
 
 def _refuse_revoked_key(
     register: Register, history: Sequence[Member], public_key: bytes, command: str
 ) -> None:
-    """A key is done with once the last certificate for it is revoked."""
+    """Refuse to certify a key again if the newest certificate for it has been revoked."""
     holders = [member for member in history if member.public_key == public_key]
     if holders and holders[-1].serial in register.revoked():
         fail(
@@ -163,7 +177,7 @@ def _refuse_revoked_key(
 
 
 def _still_needed(folder: Path, name: str, keys: list[bytes]) -> list[bytes]:
-    """The key in use, and any newer one, whose certificate may be on its way."""
+    """The keys to keep: the one in use, and any newer one, which may still get a certificate."""
     try:
         authority = keyfiles.read_authority(folder / keyfiles.AUTHORITY_CERTIFICATE)
         member = keyfiles.read_member(folder / f"{name}.crt", authority)
@@ -173,6 +187,10 @@ def _still_needed(folder: Path, name: str, keys: list[bytes]) -> list[bytes]:
 
 
 def _read_keys(path: Path, *, lenient: bool = False) -> list[bytes]:
+    """The keys in a file, newest first.
+
+    A missing file has none, as has a broken one if `lenient`.
+    """
     try:
         return keyfiles.read_private_keys(path, X25519PrivateKey)
     except keyfiles.KeyFileError as error:

@@ -1,4 +1,4 @@
-"""Makes a fleet's directory (authority, keys and configurations), and adds trains to it."""
+"""Creates a fleet's directory (authority, keys and configurations), and adds nodes to it."""
 
 import os
 import re
@@ -60,14 +60,17 @@ def init_fleet(
 
 
 def init_gateways(directory: str | os.PathLike[str], *, trains: int, layout: GatewayLayout) -> None:
-    """As `init_fleet`, for a wayside behind `gateway-1` and so on."""
+    """Like `init_fleet`, for a wayside behind the gateways `gateway-1` and so on."""
     _check_trains(trains)
     check_redis("--redis", RedisConfig(layout.redis))
     hosts = [_checked_host(host) for host in layout.hosts]
     listens = [_listens_on(host, ports) for host, ports in zip(hosts, layout.ports, strict=True)]
-    ways = [_paths_to(own, host) for own, host in zip(listens, hosts, strict=True)]
+    paths_by_gateway = [_paths_to(own, host) for own, host in zip(listens, hosts, strict=True)]
     paths = [
-        [ways[layout.gateway_for(train, path)][path] for path in range(len(_PATH_NAMES))]
+        [
+            paths_by_gateway[layout.gateway_for(train, path)][path]
+            for path in range(len(_PATH_NAMES))
+        ]
         for train in range(trains)
     ]
     gateways = {
@@ -81,7 +84,8 @@ def init_gateways(directory: str | os.PathLike[str], *, trains: int, layout: Gat
 def _listens_on(host: str, ports: Sequence[int]) -> list[ListenConfig]:
     if len(ports) != len(_PATH_NAMES) or len({p for p in ports if 0 < p <= PORT_MAX}) != len(ports):
         raise ConfigError(f"the ports are {show(ports)}. Give two different ones, 1 to {PORT_MAX}.")
-    # A host's own name often resolves to loopback on that host, where no train would find it.
+    # For a host name, listen on every address. A host's own name often resolves to loopback on that
+    # host, where no train could reach it.
     listen_host = host if ip_of(host) or host == "localhost" else "0.0.0.0"
     return [
         ListenConfig(name, "udp", Address(listen_host, port))
@@ -90,7 +94,7 @@ def _listens_on(host: str, ports: Sequence[int]) -> list[ListenConfig]:
 
 
 def init_chain(directory: str | os.PathLike[str], *, trains: int, layout: ChainLayout) -> None:
-    """As `init_fleet`, for trains that reach the wayside by `relay-1` and so on."""
+    """Like `init_fleet`, for trains that reach the wayside through `relay-1` and so on."""
     _check_trains(trains)
     paths = [[layout.train_path(WAYSIDE, number, trains)] for number in range(1, trains + 1)]
     relays = [layout.relay(number) for number in range(1, layout.relays + 1)]
@@ -161,7 +165,8 @@ def add_relay(
         models = [folder / f"relay-{number}.toml" for number in _numbers(register, Role.RELAY)]
         model = next((file for file in models if file.exists()), None)
         listens = read_listens(read_document(model)) if model else ()
-        # On loopback each relay has ports of its own, and a copy would stand in the same place.
+        # Only a relay that names its interfaces can be copied. On loopback a relay's ports give its
+        # position in the chain, so a copy would take the same position.
         if radios or not listens or not all(listen.interface for listen in listens):
             if not radios:
                 fail(str(folder), "no relay here names its interfaces. Give them with --radios.")
@@ -176,7 +181,8 @@ def add_relay(
 
 def _enrol_new(register: Register, name: str | None, role: Role) -> Identity:
     if name is None:
-        # Past the highest number: a gap may be a train whose files have moved on board.
+        # Take the number after the highest. A gap in the numbers may belong to a train whose files
+        # have been moved on board.
         name = f"{role}-{max(_numbers(register, role), default=0) + 1}"
     history = register.history(name)
     if history and history[-1].serial not in register.revoked():
@@ -189,13 +195,14 @@ def _enrol_new(register: Register, name: str | None, role: Role) -> Identity:
 
 
 def new_train_toml(register: Register, member: Member) -> str:
-    """The checked configuration of a train that is like the others."""
+    """The configuration of a new train, copied from an existing one and validated."""
     folder, authority = register.folder, register.issuer.authority
     model = _model_train(folder, _numbers(register, Role.TRAIN))
     document = read_document(model)
     overlay = read_overlay(document)
     paths = read_paths(document) or _paths_to(read_listens(document))
-    # A wayside's good clock says nothing of a train's.
+    # Copy trust_clock only from a train. That the wayside's clock is right says nothing about a
+    # train's.
     trust_clock = "path" in document and document.table("identity").boolean("trust_clock", False)
     try:
         peers = tuple(
@@ -223,6 +230,7 @@ def _checked_host(text: str) -> str:
 
 
 def _paths_to(listens: Sequence[ListenConfig], host: str | None = None) -> tuple[PathConfig, ...]:
+    """A train's path to each of the wayside's listeners. The first is the primary."""
     return tuple(
         PathConfig(
             listen.name,
@@ -236,6 +244,7 @@ def _paths_to(listens: Sequence[ListenConfig], host: str | None = None) -> tuple
 
 
 def _numbers(register: Register, role: Role) -> list[int]:
+    """The numbers N, in order, for which a node such as `train-N` has a certificate or a file."""
     names = register.names() | {path.stem for path in register.folder.glob(f"{role}-*")}
     matches = (re.fullmatch(rf"{role}-([0-9]{{1,9}})", name) for name in names)
     return sorted({int(match[1]) for match in matches if match})
@@ -258,6 +267,7 @@ def _model_train(folder: Path, numbers: Sequence[int]) -> Path:
 
 
 def _enrol(issuer: Issuer, name: str, role: Role, after: Member | None = None) -> Identity:
+    """Make a new key and a certificate for it. `after` is the name's previous certificate."""
     private_key = X25519PrivateKey.generate().private_bytes_raw()
     member = issue(issuer, name, role, public_key_of(private_key), after=after)
     return Identity(issuer.authority, member, private_key)

@@ -1,4 +1,4 @@
-"""Writes sets of files so that neither an error nor a reader meets half of one."""
+"""Writes sets of files so that an error leaves no partial set, and no file is read half made."""
 
 import contextlib
 import os
@@ -13,12 +13,13 @@ _PUBLIC_MODE = 0o644
 
 
 def create_files(directory: Path, texts: Mapping[str, str]) -> None:
-    """Write each text under its name. Any exception, Ctrl-C too, removes what this call made."""
+    """Create a new file for each text. On any exception, even Ctrl-C, remove all that were made."""
     with contextlib.ExitStack() as undo:
         for name, text in texts.items():
             path = directory / name
             _make_folder(path.parent, undo)
-            # O_EXCL also refuses a symbolic link, and a key is private from its first moment.
+            # O_EXCL also refuses a symbolic link. Setting the mode here keeps a key private from
+            # the moment that its file exists.
             descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, _mode_of(name))
             undo.callback(path.unlink, missing_ok=True)
             with open(descriptor, "w", encoding="utf-8") as file:
@@ -27,7 +28,7 @@ def create_files(directory: Path, texts: Mapping[str, str]) -> None:
 
 
 def replace_files(directory: Path, texts: Iterable[tuple[str, str]]) -> None:
-    """Put every text on the disk, and only then rename each into place, in order."""
+    """Write every text to a temporary file, and only then rename each into place, in order."""
     with contextlib.ExitStack() as undo:
         drafts = []
         for name, text in texts:
@@ -52,7 +53,10 @@ def _mode_of(name: str) -> int:
 
 
 def _inherit_access(draft: Path, path: Path, mode: int) -> None:
-    """A node that runs as its own user must still read what root has renewed."""
+    """Give the new file the old one's owner and mode, limited to `mode` plus group read.
+
+    A node that runs as its own user must still be able to read a file that root has renewed.
+    """
     if path.exists():
         old = path.stat()
         mode = stat.S_IMODE(old.st_mode) & (mode | stat.S_IRGRP)
@@ -63,7 +67,7 @@ def _inherit_access(draft: Path, path: Path, mode: int) -> None:
 
 
 def _sync_folder(folder: Path) -> None:
-    # Keeps the renames in order through a power cut, where the system can.
+    # Where the system supports it, this keeps the renames in order through a power cut.
     with contextlib.suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:

@@ -27,7 +27,10 @@ def read_hop_key(register: Register) -> HopKeyFile:
 
 
 def ensure_hop_key(folder: Path, *, rotate: bool = False) -> tuple[int, bool]:
-    """The epoch that the file now has, and whether it was written."""
+    """Make the hop key if it is missing, or rotate it.
+
+    Returns its epoch, and whether it was written.
+    """
     with open_register(folder) as register:
         if rotate:
             key = read_hop_key(register).rotated(secrets.token_bytes(KEY_BYTES))

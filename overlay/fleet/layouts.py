@@ -21,11 +21,13 @@ _LOOPBACK_BROADCAST = "127.255.255.255"
 
 @dataclass(frozen=True, slots=True)
 class ChainLayout:
-    """With `radios`, the interfaces left, right and top, every node broadcasts on one port, and
-    the antennas settle who hears it.
+    """The listeners and paths of a chain's relays, wayside and trains.
 
-    Without, ports on loopback stand in for the air. Channel N is what relay N hears from the top:
-    the right radio of the relay before it, and the left radio of the one after.
+    On real hosts, `radios` names the interfaces of the left, right and top radio. Every node then
+    broadcasts on the same port, and the antennas decide who receives it.
+
+    Without `radios`, ports on loopback stand in for radio channels. Channel N is shared by the top
+    radio of relay N, the right radio of relay N - 1 and the left radio of relay N + 1.
     """
 
     relays: int
@@ -39,8 +41,8 @@ class ChainLayout:
         port_max = PORT_MAX if self.radios else PORT_MAX - self.relays - 1
         if not 0 < self.port <= port_max:
             raise ConfigError(f"the chain's port is {self.port}. Use 1 to {port_max}.")
-        sound = {name for name in self.radios if re.fullmatch(INTERFACE_PATTERN, name)}
-        if self.radios and not len(sound) == len(self.radios) == len(RELAY_RADIOS):
+        valid = {name for name in self.radios if re.fullmatch(INTERFACE_PATTERN, name)}
+        if self.radios and not len(valid) == len(self.radios) == len(RELAY_RADIOS):
             raise ConfigError(
                 f"the radios are {show(self.radios)}. Name three interfaces as `ip link` does."
             )
@@ -57,7 +59,7 @@ class ChainLayout:
         return tuple(ListenConfig(name, CHAIN, self._channel(n)) for name, n in channels.items())
 
     def wayside(self) -> tuple[ListenConfig, ...]:
-        """It reaches two relays at an end, so that it depends on neither."""
+        """The wayside reaches two relays at an end of the chain, so that either may fail."""
         if self.radios:
             return self._on_interfaces(("radio-1", "radio-2", "radio-3"))
         channels = [0, 1, self.relays, self.relays + 1] if self.both_ends else [0, 1]
@@ -107,7 +109,10 @@ class GatewayLayout:
 
     @classmethod
     def parse(cls, gateways: str, redis: str, host: str, ports: Sequence[int]) -> Self:
-        """Gateways that share a host take the ports after those of the one before."""
+        """Read the options of `overlay init`.
+
+        Gateways on the same host take consecutive port ranges.
+        """
         if re.fullmatch(r"[-+]?[0-9]{1,9}", gateways.strip()):
             hosts = [host] * min(int(gateways), GATEWAYS_MAX + 1)
         else:
@@ -123,7 +128,12 @@ class GatewayLayout:
         return cls(tuple(hosts), tuple(tuple(p + by for p in ports) for by in shifts), servers)
 
     def gateway_for(self, train: int, path: int) -> int:
-        """All count from 0. The primaries are spread, and a backup ends at another gateway."""
+        """The gateway that a train's path uses. Trains, paths and gateways all count from 0.
+
+        Primary paths are spread evenly over the gateways. A train's backup uses another gateway
+        than its primary, if there is more than one.
+        """
         count = len(self.hosts)
-        # The trains of one gateway fall back on all the others, so that none gets twice its load.
+        # The backups of one gateway's trains are spread over all the other gateways, so that a
+        # failure does not double the load on any one of them.
         return (train + path * (1 + train // count % max(count - 1, 1))) % count

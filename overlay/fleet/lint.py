@@ -1,4 +1,8 @@
-"""What `overlay check` adds to loading: trouble that depends on this machine, and poor choices."""
+"""The checks that `overlay check` adds to loading a file.
+
+They find problems that depend on this machine, and settings that are valid but unwise. Each check
+yields warnings, and raises ConfigError for a problem that would keep the node from starting.
+"""
 
 import contextlib
 import errno
@@ -49,11 +53,11 @@ def check_config(path: str | os.PathLike[str], *, now_s: float) -> Findings:
     warnings = [
         *_absent_interfaces(config),
         *_absent_sources(config),
-        *_blind_wildcards(config),
+        *_wildcards_without_packet_info(config),
         *try_listens(config.source, config.listens, bound_addresses(config)),
         *_try_monitor(config),
         *(inspect_spool(config.source, config.spool.file) if config.spool else ()),
-        *_even_redis(config),
+        *_two_redis_servers(config),
         *_adhoc_warnings(config),
         *_try_radios(config),
         *_unresolved_remotes(config),
@@ -68,10 +72,10 @@ def check_config(path: str | os.PathLike[str], *, now_s: float) -> Findings:
 
 
 def _absent_interfaces(config: Config) -> Iterator[str]:
-    for place, row in rows_of(config):
+    for where, row in rows_of(config):
         if row.interface and not socket_options.interface_index(row.interface):
             yield (
-                f'interface in {place} is "{row.interface}", which this machine does not have '
+                f'interface in {where} is "{row.interface}", which this machine does not have '
                 "now. The node would wait for it. Check the name against `ip link`."
             )
 
@@ -89,7 +93,8 @@ def _absent_sources(config: Config) -> Iterator[str]:
                 )
 
 
-def _blind_wildcards(config: Config) -> Iterator[str]:
+def _wildcards_without_packet_info(config: Config) -> Iterator[str]:
+    """Warn of wildcard listeners if the system cannot tell where a datagram was sent to."""
     for index, listen in enumerate(config.listens):
         wildcard = listen.transport != "chain" and listen.address.is_wildcard
         if wildcard and not socket_options.has_packet_info():
@@ -100,7 +105,7 @@ def _blind_wildcards(config: Config) -> Iterator[str]:
             )
 
 
-def _even_redis(config: Config) -> Iterator[str]:
+def _two_redis_servers(config: Config) -> Iterator[str]:
     if config.redis and len(config.redis.addresses) == 2:
         yield (
             "address in [redis] has two servers, so no control server can start or take over "
@@ -111,15 +116,17 @@ def _even_redis(config: Config) -> Iterator[str]:
 def try_listens(
     source: str, rows: Iterable[ListenConfig], others: Iterable[tuple[str, Address]] = ()
 ) -> Iterator[str]:
+    """Bind each listener's address, and each of `others`, to see whether that works."""
     listens = [
         (place_of("listen", index, listen.name), listen.address, listen.interface, listen.transport)
         for index, listen in enumerate(rows)
         if listen.transport != "chain"
     ]
-    listens += [(f"{place}:", address, None, "udp") for place, address in others]
-    # All are held at once, so that 0.0.0.0 is seen to clash with one address on the same port.
+    listens += [(f"{where}:", address, None, "udp") for where, address in others]
+    # The sockets stay open until all are bound, so that a clash between 0.0.0.0 and a single
+    # address on the same port is found.
     with contextlib.ExitStack() as sockets:
-        for place, address, interface, transport in listens:
+        for where, address, interface, transport in listens:
             open_socket = (
                 open_listening_socket if transport == "adhoc" else socket_options.open_socket
             )
@@ -130,7 +137,7 @@ def try_listens(
                     binding = Binding(interface)
                     sockets.enter_context(open_socket(family, target, binding))
             except OSError as error:
-                yield _cannot_bind(source, place, address, error)
+                yield _cannot_bind(source, where, address, error)
 
 
 def _try_monitor(config: Config) -> Iterator[str]:
@@ -142,9 +149,9 @@ def _try_monitor(config: Config) -> Iterator[str]:
             yield _cannot_bind(config.source, "address in [monitor]:", address, error)
 
 
-def _cannot_bind(source: str, place: str, address: Address, error: OSError) -> str:
-    """A warning, or for a port in use an error."""
-    problem = f"{place} {explain_bind_error(address, error)}"
+def _cannot_bind(source: str, where: str, address: Address, error: OSError) -> str:
+    """Return a warning, or raise ConfigError if the port is in use."""
+    problem = f"{where} {explain_bind_error(address, error)}"
     if error.errno == errno.EADDRINUSE:
         fail(source, problem)
     return f"{problem} Ignore this if the file is for another machine."
@@ -163,31 +170,33 @@ def _unresolved_remotes(config: Config) -> Iterator[str]:
 
 
 def _unresolved_programs(config: Config) -> Iterator[str]:
-    for place, address in sent_to_addresses(config):
+    for where, address in sent_to_addresses(config):
         try:
             _resolve(address)
         except OSError:
             yield (
-                f'{place} is "{address}", which this machine cannot resolve, so `overlay run` '
+                f'{where} is "{address}", which this machine cannot resolve, so `overlay run` '
                 "would not start here. Correct it, or use an IP address."
             )
 
 
 def _resolve(address: Address) -> tuple[socket.AddressFamily, tuple[object, ...]]:
     found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM)
-    # IPv4 first, as a node chooses.
+    # Prefer IPv4, as a running node does.
     family, *_, target = min(found, key=lambda row: row[0] != socket.AF_INET)
     return family, target
 
 
 def _short_lifetimes(config: Config) -> Iterator[str]:
     paths = to_settings(config).paths
-    # A backup may have a slow heartbeat to save data: a switchover waits only for the primaries.
+    # Only the primaries count, since a switchover waits only for their failure to be detected. A
+    # backup may have a slow heartbeat to save data.
     watched = [path for path in paths if path.use is Use.PRIMARY] or paths
     detection_ms = {
         f'[[path]] "{path.name}"': path.heartbeat_ms * path.misses for path in watched
     } or {
-        # A wayside learns its trains' timing only as they join.
+        # A wayside has no paths, and learns a train's timing only when it joins. Assume that the
+        # trains use the wayside's own settings.
         f"a train at heartbeat_ms = {config.overlay.heartbeat_ms}": (
             config.overlay.heartbeat_ms * config.overlay.misses
         )
@@ -247,20 +256,23 @@ def _exposed_key(key_file: Path) -> Iterator[str]:
 
 
 def _adhoc_warnings(config: Config) -> Iterator[str]:
-    yield from _calls_on_other_transports(config)
+    """Warn of ad-hoc settings that are valid, but with which no neighbour would be found."""
+    yield from _broadcasts_on_unicast_transports(config)
     yield from _unnamed_radios(config)
-    yield from _deaf_listens(config)
+    yield from _listens_that_miss_broadcasts(config)
 
 
-def _is_call(address: Address) -> bool:
+def _is_for_all(address: Address) -> bool:
     return is_multicast(address.host) or is_broadcast(address.host)
 
 
-def _calls_on_other_transports(config: Config) -> Iterator[str]:
+def _broadcasts_on_unicast_transports(config: Config) -> Iterator[str]:
     for index, path in enumerate(config.paths):
-        if path.transport in ("udp", "quic") and (call := next(filter(_is_call, path.remotes), 0)):
+        if path.transport in ("udp", "quic") and (
+            target := next(filter(_is_for_all, path.remotes), 0)
+        ):
             yield (
-                f'remote in {place_of("path", index, path.name)} is "{call}", a broadcast or '
+                f'remote in {place_of("path", index, path.name)} is "{target}", a broadcast or '
                 f'multicast address, but {path.transport} is for one host. Set transport = "adhoc".'
             )
 
@@ -275,19 +287,23 @@ def _unnamed_radios(config: Config) -> Iterator[str]:
             )
 
 
-def _deaf_listens(config: Config) -> Iterator[str]:
-    """Trains of a fleet are set up alike, so a relay should hear a call like its own."""
+def _listens_that_miss_broadcasts(config: Config) -> Iterator[str]:
+    """Warn if a relay would not receive broadcasts like its own.
+
+    The trains of a fleet are configured alike, so it would not receive its neighbours' either.
+    """
     listens = [(i, row) for i, row in enumerate(config.listens) if row.transport == "adhoc"]
     remotes = (r for path in config.paths if path.transport == "adhoc" for r in path.remotes)
-    calls = list(filter(_is_call, remotes))
-    for call in calls:
-        if listens and not any(_hears(listen.address, call) for _, listen in listens):
+    targets = list(filter(_is_for_all, remotes))
+    for target in targets:
+        if listens and not any(_receives(listen.address, target) for _, listen in listens):
             index, listen = listens[0]
             yield (
                 f'address in {place_of("listen", index, listen.name)} is "{listen.address}", which '
-                f'does not hear a train that calls "{call}" as this one does. Use "{call}" in both.'
+                f'does not hear a train that calls "{target}" as this one does. '
+                f'Use "{target}" in both.'
             )
-    if not calls:
+    if not targets:
         for index, listen in listens:
             if listen.address.is_wildcard:
                 yield (
@@ -297,23 +313,25 @@ def _deaf_listens(config: Config) -> Iterator[str]:
                 )
 
 
-def _hears(address: Address, call: Address) -> bool:
-    if address.port != call.port:
+def _receives(address: Address, target: Address) -> bool:
+    """Whether a listener at `address` receives what is sent to `target`."""
+    if address.port != target.port:
         return False
     if address.is_wildcard:
-        return ":" in address.host or ":" not in call.host
-    return ip_of(address.host.partition("%")[0]) == ip_of(call.host.partition("%")[0])
+        return ":" in address.host or ":" not in target.host
+    return ip_of(address.host.partition("%")[0]) == ip_of(target.host.partition("%")[0])
 
 
 def _try_radios(config: Config) -> Iterator[str]:
-    """Yields warnings. Raises ConfigError if a port is taken."""
+    """Bind the address of each of a chain's radios, and check who may read the hop key."""
     named = {row.interface for row in config.paths} | {row.interface for row in config.listens}
     with contextlib.ExitStack() as sockets:
-        for place, radio in radios_of(config):
+        for where, radio in radios_of(config):
             address, interface = radio.address, radio.interface
             if interface and not socket_options.interface_index(interface):
-                if interface not in named:  # a table's first interface is checked as any other
-                    yield f'{place} would wait for the interface "{interface}", which is missing.'
+                # `_absent_interfaces` has already reported the first interface of each table.
+                if interface not in named:
+                    yield f'{where} would wait for the interface "{interface}", which is missing.'
                 continue
             try:
                 family, *_, target = socket.getaddrinfo(
@@ -325,14 +343,14 @@ def _try_radios(config: Config) -> Iterator[str]:
                     )
                 )
             except OSError as error:
-                problem = f"{place} {explain_bind_error(address, error)}"
+                problem = f"{where} {explain_bind_error(address, error)}"
                 if error.errno == errno.EADDRINUSE:
                     fail(config.source, problem)
                 yield f"{problem} Ignore this if the file is for another machine."
             to_all = broadcast.is_multicast(address.host) or broadcast.is_broadcast(address.host)
             if address in radio.remotes and not to_all:
                 yield (
-                    f'{place} would send to "{address}", where it hears, and that is no broadcast '
+                    f'{where} would send to "{address}", where it hears, and that is no broadcast '
                     "or multicast address here. Set both address and remote."
                 )
     file = config.hop_key and config.hop_key.path

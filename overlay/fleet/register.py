@@ -1,4 +1,4 @@
-"""The authority's directory: its key, a copy of all that it has signed, and what it has revoked."""
+"""The authority's directory: its key, a copy of each certificate issued, and the revocations."""
 
 import glob
 import os
@@ -24,6 +24,7 @@ BACKDATE_S = DAY_S
 
 
 def checked_name(name: str) -> str:
+    """Return `name` if a node may have it, and otherwise raise ConfigError."""
     try:
         check_name(name)
     except IdentityError as error:
@@ -42,8 +43,10 @@ def issue(
     days: int = VALID_DAYS,
     after: Member | None = None,
 ) -> Member:
+    """Sign a certificate. `after` is the name's previous certificate, if it has one."""
     now_s = int(time.time())
-    # Nodes tell the newer of two certificates by its start, whatever this clock has done since.
+    # Nodes take the certificate with the later start to be the newer. It must therefore start after
+    # the previous one, even if this machine's clock has been set back since.
     start_s = max(now_s - BACKDATE_S, after.not_before_s + 1 if after else 0)
     return issuer.issue(
         name,
@@ -56,12 +59,18 @@ def issue(
 
 
 def certificate_files(member: Member) -> dict[str, str]:
-    """The record comes first, so that no certificate exists which could not be revoked."""
+    """The files for a new certificate, in the order in which to write them.
+
+    The authority's copy comes first, so that a crash cannot leave a certificate that the authority
+    does not know of, and so could not revoke.
+    """
     pem = keyfiles.certificate_pem(member.der)
     return {f"{ISSUED}/{member.name}.{member.serial:x}.crt": pem, f"{member.name}.crt": pem}
 
 
 class Register:
+    """Reads the authority's directory. Use `open_register`, which also locks it."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         try:
@@ -84,19 +93,22 @@ class Register:
                 members.add(keyfiles.read_member(path, self.issuer.authority))
             except keyfiles.KeyFileError as error:
                 raise ConfigError(f"{error} Restore it from a backup.") from None
-        # This one may have moved on board, or be what a renewal is to repair.
+        # The node's own copy is optional. It may have been moved on board, or be the damaged file
+        # that a renewal is about to replace.
         with suppress(keyfiles.KeyFileError):
             members.add(keyfiles.read_member(self.folder / f"{name}.crt", self.issuer.authority))
         named = (member for member in members if member.name == name)
         return sorted(named, key=lambda member: (member.not_before_s, member.serial))
 
     def known_history(self, name: str) -> list[Member]:
+        """Like `history`, but raises ConfigError for a name that has never had a certificate."""
         if not (history := self.history(name)):
             advice = suggest(name, sorted(self.names())) or f" The names are in {ISSUED}/."
             fail(str(self.folder), f"no certificate was issued to {show(name)}.{advice}")
         return history
 
     def revoked(self) -> dict[int, int]:
+        """The time of each revocation in Unix seconds, by the certificate's serial number."""
         path = self.folder / keyfiles.REVOCATIONS
         try:
             return keyfiles.read_revocations(path, self.issuer.authority, optional=True)
@@ -106,7 +118,10 @@ class Register:
 
 @contextmanager
 def open_register(folder: str | os.PathLike[str]) -> Iterator[Register]:
-    """One command at a time, or one of two revocations could be lost."""
+    """Open and lock the directory.
+
+    Without the lock, one of two revocations at once could be lost.
+    """
     register = Register(Path(folder))
     with (register.folder / AUTHORITY_KEY).open("rb") as file:
         if sys.platform != "win32":

@@ -37,7 +37,7 @@ transport = "{path.transport}"
 remote = {_one_or_list(path.remotes)}
 use = "{path.use}"
 """
-        # A source address belongs to one train.
+        # `source` is not copied, because that address belongs to one train.
         text += _other_lines(path, "other_remotes", "source", "interface", "other_interfaces")
         if path.interface:
             text += f"interface = {_one_or_list([path.interface, *path.other_interfaces])}\n"

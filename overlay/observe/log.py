@@ -13,13 +13,14 @@ from overlay.core.events import Event, PathState
 JSON_VERSION = 1
 
 _LOGGER = logging.getLogger("overlay")
-# Without a handler of its own, Python would print the warnings of a library nobody configured.
+# Without a handler, Python would print our warnings even if the application has set up no logging.
 _LOGGER.addHandler(logging.NullHandler())
 
-# How the sample applications write a line: `polling trains=3 silent=0`.
+# Matches a log line of the sample applications, such as `polling trains=3 silent=0`.
 _PAIRS = re.compile(r"[\w-]+(?: \w+=\S*)+")
 _NUMBER = re.compile(r"-?(?:0|[1-9][0-9]{0,17})(?:\.[0-9]+)?")
-_NAME_KEYS = frozenset({"node", "peer", "train", "path"})  # text, also for a train named 4711
+# The values of these keys stay strings in JSON, even for a train that is named 4711.
+_NAME_KEYS = frozenset({"node", "peer", "train", "path"})
 
 _NAMES: dict[type[Event], str] = {
     events.PeerJoined: "peer_joined",
@@ -65,17 +66,19 @@ def log_warning(node: str, name: str, **fields: object) -> None:
 def log_event(node: str, event: Event) -> None:
     name = _NAMES.get(type(event))
     if name is not None and _LOGGER.isEnabledFor(level := _level(event)):
-        # When a whole fleet switches over, this runs thousands of times in a row.
+        # This avoids the slower `dataclasses.asdict`, because it runs thousands of times in a row
+        # when a whole fleet switches over.
         fields = {key: getattr(event, key) for key in event.__dataclass_fields__}
         _write(level, {"event": name, "node": node, **fields})
 
 
 def timestamp(calendar_s: float) -> str:
-    """RFC 3339 in UTC, which sorts as text."""
+    """Format a Unix time as RFC 3339 in UTC, which sorts correctly as text."""
     return datetime.fromtimestamp(calendar_s, UTC).isoformat(timespec="microseconds")[:-6] + "Z"
 
 
 def _fields_of(message: str) -> dict[str, object]:
+    """The JSON fields for a log line that did not come from this module."""
     if not _PAIRS.fullmatch(message):
         return {"event": "log", "message": message}
     name, *pairs = message.split(" ")
@@ -111,4 +114,4 @@ def log_to_stderr(*, as_json: bool = False) -> None:
     if as_json:
         handler.setFormatter(_JsonFormatter())
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s", handlers=[handler])
-    logging.getLogger("quic").setLevel(logging.ERROR)  # aioquic tells of every handshake
+    logging.getLogger("quic").setLevel(logging.ERROR)  # aioquic logs every handshake

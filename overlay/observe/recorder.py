@@ -12,17 +12,20 @@ from overlay.core.units import SECOND
 
 WINDOW_S = 900
 EVENTS_MAX = 100_000
-# Expired messages are tallied by the second and kept apart, so that however many an outage
-# brings, they push out none of the events that explain it.
+# Expired messages are counted for each second, in a queue of their own. However many expire during
+# an outage, they then push out none of the events that explain it.
 TALLIES_MAX = 20_000
 
-# When, the event's name, and its fields as JSON. The garbage collector skips such tuples.
+# An entry is the time in microseconds, the event's name, and its fields as JSON. It is a plain
+# tuple, because the garbage collector stops tracking those.
 Entry = tuple[int, str, bytes]
 
 _encode = msgspec.json.Encoder().encode
 
 
 class _Tally(msgspec.Struct, gc=False):
+    """How many messages to one peer expired for one reason, within one second."""
+
     at_us: int
     peer: str
     reason: str
@@ -31,7 +34,11 @@ class _Tally(msgspec.Struct, gc=False):
 
 @dataclass(frozen=True, slots=True)
 class Recording:
-    """`dropped` counts what a bound has pushed out before its time, since the node started."""
+    """A copy of what a `Recorder` holds.
+
+    `dropped` counts the entries that a full queue has pushed out while they were younger than
+    `WINDOW_S`, since the node started.
+    """
 
     events: list[Entry]
     tallies: list[_Tally]
@@ -45,6 +52,7 @@ def tally_entry(tally: _Tally) -> Entry:
 
 @cache
 def _name_of(kind: str) -> str:
+    """Turn a class name such as `PeerJoined` into `peer_joined`."""
     return re.sub(r"(?<=.)(?=[A-Z])", "_", kind).lower()
 
 
@@ -52,8 +60,8 @@ class Recorder:
     def __init__(self) -> None:
         self._events: deque[Entry] = deque(maxlen=EVENTS_MAX)
         self._tallies: deque[_Tally] = deque(maxlen=TALLIES_MAX)
-        self._open: dict[tuple[str, str], _Tally] = {}
-        self._open_until_us = 0
+        self._current_tallies: dict[tuple[str, str], _Tally] = {}
+        self._current_until_us = 0
         self._dropped = 0
 
     def record(self, now: int, event: Event) -> None:
@@ -63,25 +71,28 @@ class Recorder:
             self.note(now, _name_of(type(event).__name__), event)
 
     def note(self, now: int, name: str, fields: Event | dict[str, object]) -> None:
-        """Also for what is no `Event`, such as an operator's command."""
+        """Record an entry under `name`.
+
+        It need not be an `Event`: an operator's command is one too.
+        """
         if len(self._events) == EVENTS_MAX:
             self._count_drop(now, self._events[0][0])
         self._events.append((now, name, _encode(fields)))
 
     def recording(self) -> Recording:
-        """A copy, oldest first. The reader leaves out what is older than `WINDOW_S`."""
+        """Copy the entries, oldest first. The caller must leave out those older than `WINDOW_S`."""
         return Recording(list(self._events), list(self._tallies), self._dropped)
 
     def _tally(self, now: int, peer: str, reason: str) -> None:
-        if now >= self._open_until_us or len(self._open) == TALLIES_MAX:
-            self._open.clear()
-            self._open_until_us = now + SECOND
-        if tally := self._open.get((peer, reason)):
+        if now >= self._current_until_us or len(self._current_tallies) == TALLIES_MAX:
+            self._current_tallies.clear()
+            self._current_until_us = now + SECOND
+        if tally := self._current_tallies.get((peer, reason)):
             tally.count += 1
             return
         if len(self._tallies) == TALLIES_MAX:
             self._count_drop(now, self._tallies[0].at_us)
-        self._open[peer, reason] = tally = _Tally(now, peer, reason)
+        self._current_tallies[peer, reason] = tally = _Tally(now, peer, reason)
         self._tallies.append(tally)
 
     def _count_drop(self, now: int, at_us: int) -> None:

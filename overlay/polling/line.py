@@ -1,6 +1,6 @@
-"""Who may use which stretch of a double-track line.
+"""Decides which train may use which stretch of a double-track line.
 
-Inside this module a place is measured along the direction of travel (position times direction),
+Inside this module a position is measured along the direction of travel (position times direction),
 so on both tracks "ahead" means "greater".
 """
 
@@ -10,17 +10,18 @@ from dataclasses import dataclass
 
 from overlay.polling.messages import LENGTH_M_MAX, Ahead, Direction, MovementAuthority, Reply
 
+# An authority extends at most this far beyond the train's front.
 REACH_M = 1000.0
 MARGIN_M = 20.0
 LINE_SPEED_MPS = 22.0
-# Room enough for a newly placed train to reach line speed behind the last one.
+# A new train is placed this far behind the last one, which leaves it room to reach line speed.
 PLACE_GAP_M = 400.0
 CLAIM_M_MAX = LENGTH_M_MAX + REACH_M
 
 
 @dataclass(slots=True)
 class _Claim:
-    """A train is somewhere past `rear_m`, and may hold an authority as far as `end_m`."""
+    """The track that a train may occupy: it is beyond `rear_m`, with an authority up to `end_m`."""
 
     direction: Direction
     rear_m: float
@@ -28,14 +29,14 @@ class _Claim:
 
 
 class Line:
-    """Trains only move forward, so an old report stays a safe limit for the train behind."""
+    """The trains' claims. Trains only move forward, so an old report is still a safe limit."""
 
     def __init__(self) -> None:
         self._claims: dict[str, _Claim] = {}
         self._tracks: dict[Direction, list[tuple[float, str]]] = {way: [] for way in Direction}
 
     def report(self, name: str, reply: Reply) -> None:
-        """Take a train's answer to the newest poll, which voids every earlier grant to it."""
+        """Record a train's reply to its newest poll, which replaces every earlier grant to it."""
         status = reply.status
         direction = status.direction
         if status.position_m is not None:
@@ -46,15 +47,17 @@ class Line:
             claim.end_m = -math.inf if reply.held_end_m is None else reply.held_end_m * direction
 
     def recall(self, ahead: Ahead, direction: Direction) -> None:
-        """Keep the place of a train that only its follower knows of."""
+        """Reserve the position of a train that has not reported, but whose follower has."""
         if ahead.name not in self._claims:
             self._put(ahead.name, direction, ahead.rear_m * direction)
 
     def grant(
         self, name: str, direction: Direction, length_m: float
     ) -> tuple[MovementAuthority | None, Ahead | None]:
+        """The train's next authority and the train ahead, or two Nones if it must wait."""
         track = self._tracks[direction]
-        # A train's own word on its track counts for more than what a follower recalls of it.
+        # Place a train that has no claim, or whose claim is on the other track. The direction that
+        # a train reports overrides what a follower remembered of it.
         if name not in self._claims or self._claims[name].direction != direction:
             front_m = track[0][0] - PLACE_GAP_M if track else 0.0
             self._put(name, direction, front_m - length_m)
@@ -84,7 +87,10 @@ class Line:
         insort(self._tracks[direction], (rear_m, name))
 
     def _claimed_from_behind(self, track: list[tuple[float, str]], index: int) -> bool:
-        """A train may appear inside another's authority, and must wait until that is cut back."""
+        """Whether the train stands inside a follower's authority.
+
+        It must wait until that is shortened.
+        """
         rear_m = track[index][0]
         for behind in range(index - 1, -1, -1):
             other_rear_m, other = track[behind]

@@ -14,7 +14,8 @@ PAYLOAD_BYTES_MAX = 512
 CYCLE_MS_MIN = 10
 CYCLE_MS_MAX = 60_000
 LENGTH_M_MAX = 2000.0
-# Random numbers start this far below the limit of 63 bits, so a sequence never wraps.
+# Tokens and first sequence numbers have this many random bits. That is far below the limit of
+# `Number`, so a sequence never wraps.
 NUMBER_BITS = 48
 
 Number = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
@@ -69,7 +70,7 @@ class MovementAuthority(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Ahead(msgspec.Struct, frozen=True, array_like=True):
-    """The next train on the track. Its follower remembers it for a server that restarts."""
+    """The next train on the track. Its follower remembers it, in case the server restarts."""
 
     name: str
     rear_m: float
@@ -80,6 +81,8 @@ class Ahead(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Request(msgspec.Struct, frozen=True, array_like=True, tag=1):
+    """A train asks to be polled. The `Accept` repeats its random `token`."""
+
     token: Number
 
 
@@ -90,7 +93,7 @@ class Accept(msgspec.Struct, frozen=True, array_like=True, tag=2):
 
 
 class Poll(msgspec.Struct, frozen=True, array_like=True, tag=3):
-    """With no authority, the train keeps the one it holds."""
+    """The server's poll. If `authority` is None, the train keeps the one that it holds."""
 
     vobc: str
     sequence: Number
@@ -99,7 +102,7 @@ class Poll(msgspec.Struct, frozen=True, array_like=True, tag=3):
 
 
 class Reply(msgspec.Struct, frozen=True, array_like=True, tag=4):
-    """`held_end_m` is where the authority that the train holds ends."""
+    """A train's reply to a poll. `held_end_m` is the end of the authority that it now holds."""
 
     sequence: Number
     status: Status

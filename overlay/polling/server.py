@@ -12,9 +12,11 @@ from overlay.polling.line import Line
 from overlay.polling.messages import CYCLE_MS_MAX, CYCLE_MS_MIN, Reply, Request, Status
 
 TRAINS_MAX = 20_000
-# A server that has just started cannot know who is out there, so at first it only listens.
+# A server that has just started does not know where the trains are, so for this many cycles it
+# collects reports and grants no authority.
 LISTEN_CYCLES = 4
-# Multiples of the golden ratio spread evenly over a cycle, however many there are so far.
+# Each new train's slot in the cycle is this much further on. Multiples of the golden ratio are
+# spread evenly, however many trains there are.
 SLOT_STEP = (math.sqrt(5) - 1) / 2
 
 
@@ -87,13 +89,16 @@ class Server:
         return polls
 
     def remove(self, name: str) -> None:
-        """Free the track of a train that is known to have left the line. Silence never does."""
+        """Free the track of a train that has left the line.
+
+        A train that is only silent keeps it.
+        """
         self._line.remove(name)
         if self._trains.pop(name, None):
             self._due = sorted(entry for entry in self._due if entry[1] != name)
 
     def _next_slot_s(self, slot_s: float, now_s: float) -> float:
-        """Cycles lost to a pause are skipped, not made up for in a burst."""
+        """The train's next slot after `now_s`. Cycles that were missed in a pause are skipped."""
         slot_s += (math.floor((now_s - slot_s) / self._cycle_s) + 1) * self._cycle_s
         return slot_s if slot_s > now_s else slot_s + self._cycle_s
 
@@ -123,7 +128,8 @@ class Server:
         train = self._trains[name]
         self.counters["polls"] += 1
         if train._unanswered is not None:
-            # One number always means one authority, in whatever order the copies arrive.
+            # Repeat the same poll. A sequence number thus always stands for one authority, in
+            # whatever order the copies arrive.
             train.missed += 1
             self.counters["missed_cycles"] += 1
             return train._unanswered

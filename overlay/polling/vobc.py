@@ -66,7 +66,7 @@ class Vobc:
             self._miss(1 + math.floor((now_s - self._miss_at_s) / self._cycle_s))
         if now_s < self._request_at_s:
             return None
-        # The server may have restarted, and then polls nobody who has not asked.
+        # Keep asking, because a server that has restarted polls only the trains that ask.
         self._request_at_s = now_s + REQUEST_INTERVAL_S
         if self._token is None:
             self._token = self._rng.getrandbits(messages.NUMBER_BITS)
@@ -89,7 +89,7 @@ class Vobc:
             isinstance(message, Poll)
             and message.vobc == self.name
             and self._sequence is not None
-            # The server only counts on when it has our reply, so any other number is stale.
+            # The server advances the number only after our reply, so any other is stale.
             and message.sequence - self._sequence in (0, 1)
         ):
             self.wants_backup &= on_backup
@@ -111,8 +111,9 @@ class Vobc:
     def _answer(self, now_s: float, poll: Poll, status: Status) -> bytes:
         if status.direction != self._direction:
             self._direction, self._ahead = status.direction, None
-        # A number that we already have brings no authority: a repeat must not return track that
-        # we gave back, and the initial number may have been answered by our run before a restart.
+        # Take an authority only from a new sequence number. A repeated poll must not restore track
+        # that we have given back, and this train may already have answered the first number before
+        # it restarted.
         is_new = poll.sequence != self._sequence
         if is_new and poll.authority is not None and poll.authority.direction == status.direction:
             self.authority, self._ahead = poll.authority, poll.ahead
@@ -126,7 +127,7 @@ class Vobc:
 
 
 def _still_needed(authority: MovementAuthority | None, status: Status) -> MovementAuthority | None:
-    """Give back the track behind the train, and all of an authority that it is not within."""
+    """Trim the authority to start at the train's rear. Returns None if the train is outside it."""
     way = status.direction
     if authority is None or authority.direction != way:
         return None

@@ -1,4 +1,4 @@
-"""From a configuration to socket options, refusing what this system cannot do."""
+"""Turns a configuration into socket options, and refuses those that this system lacks."""
 
 from collections.abc import Iterator
 
@@ -14,6 +14,7 @@ from overlay.transports.socket_options import (
 
 
 def binding_of(config: Config, row: PathConfig | ListenConfig) -> Binding:
+    """The socket options for one `[[path]]` or `[[listen]]`."""
     source = row.source if isinstance(row, PathConfig) else None
     dscp = config.overlay.dscp if row.dscp is None else row.dscp
     groups = _groups_of(config, row) if isinstance(row, ListenConfig) else ()
@@ -21,7 +22,10 @@ def binding_of(config: Config, row: PathConfig | ListenConfig) -> Binding:
 
 
 def _groups_of(config: Config, listen: ListenConfig) -> tuple[str, ...]:
-    """A relay on a wildcard address hears the groups that it calls itself on that port."""
+    """The multicast groups that an ad-hoc listener on a wildcard address joins.
+
+    They are the groups to which this node's own ad-hoc paths send on the listener's port.
+    """
     if listen.transport != "adhoc" or not listen.address.is_wildcard:
         return ()
     groups = (
@@ -35,7 +39,7 @@ def _groups_of(config: Config, listen: ListenConfig) -> tuple[str, ...]:
 
 
 def rows_of(config: Config) -> Iterator[tuple[str, PathConfig | ListenConfig]]:
-    """Each path and listener, after the words that an error names it by."""
+    """Yield each path and listener, paired with the words that name it in an error message."""
     for index, path in enumerate(config.paths):
         yield place_of("path", index, path.name), path
     for index, listen in enumerate(config.listens):
@@ -44,20 +48,20 @@ def rows_of(config: Config) -> Iterator[tuple[str, PathConfig | ListenConfig]]:
 
 def refuse_unsupported(config: Config) -> None:
     """Raise ConfigError, naming the setting, if one needs an option that is missing here."""
-    for place, row in rows_of(config):
+    for where, row in rows_of(config):
         if row.interface and (why := why_no_interface()):
             instead = "source" if isinstance(row, PathConfig) else "address"
             fail(
                 config.source,
-                f"interface in {place} cannot be used: {why}. "
+                f"interface in {where} cannot be used: {why}. "
                 f"Remove it, and give that interface's IP address as {instead}.",
             )
         why = why_no_broadcast_bind()
         if why and isinstance(row, ListenConfig) and is_broadcast(row.address.host):
             fail(
                 config.source,
-                f"address in {place} cannot be used: {why}. Use 0.0.0.0:{row.address.port}.",
+                f"address in {where} cannot be used: {why}. Use 0.0.0.0:{row.address.port}.",
             )
         if binding_of(config, row).dscp and (why := why_no_dscp()):
-            table = "[overlay]" if row.dscp is None else place
+            table = "[overlay]" if row.dscp is None else where
             fail(config.source, f"dscp in {table} cannot be used: {why}. Remove it.")

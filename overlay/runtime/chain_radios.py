@@ -1,4 +1,4 @@
-"""Joins the chain's radios to its forwarding code, so that the engine sees one more endpoint."""
+"""Connects a chain's radios to its forwarding code, so that the engine sees one endpoint."""
 
 import math
 import os
@@ -28,13 +28,14 @@ from overlay.transports.link_watch import LinkWatch
 from overlay.transports.sockets import Batch
 from overlay.util.address import explain_bind_error, ip_of
 
-# Most of what an end hears is copies, or for other trains, so it reads on to fill a batch.
+# Most datagrams that a train or a wayside receives are duplicates, or are meant for other trains.
+# It therefore reads each radio up to this many times to fill one batch.
 _ROUNDS_MAX = 8
 _HEADER_BYTES = {4: 20 + 8, 6: 40 + 8}
 
 
 class _Radios:
-    """What the three kinds of node share: some radios, and the hop keys."""
+    """The radios and hop keys of a node on a chain. Relays, waysides and trains each extend it."""
 
     def __init__(self, config: Config, counters: Counter[str], links: LinkWatch) -> None:
         assert config.hop_key is not None
@@ -49,7 +50,7 @@ class _Radios:
                 nursery.start_soon(radio.watch, self._on_readable(radio, readable))
 
     def reopen(self) -> None:
-        """No neighbour knows our source port, so another would change nothing."""
+        """Do nothing. Neighbours ignore our source port, so a new one would not help."""
 
     def close(self) -> None:
         for radio in self._radios:
@@ -94,7 +95,7 @@ class _Radios:
 
 
 class _RelayRadios(_Radios):
-    """Forwards as it hears. The engine gets nothing, and has nothing to send."""
+    """A relay's radios. Datagrams are forwarded as they arrive, and never reach the engine."""
 
     def __init__(self, config: Config, counters: Counter[str], links: LinkWatch) -> None:
         super().__init__(config, counters, links)
@@ -123,9 +124,11 @@ class _RelayRadios(_Radios):
 
 
 class _EndRadios(_Radios):
-    """Sends each frame by every radio, and hands over the first copy that any of them hears.
+    """The radios of a train or a wayside, where frames enter and leave the chain.
 
-    The address of a frame is its origin, so a train that moves along keeps the one it has.
+    Each frame is sent on every radio, and the first copy that any radio receives goes to the
+    engine. The engine sees the frame's origin as its source address, so a train keeps the same
+    address as it moves from relay to relay.
     """
 
     def __init__(self, config: Config, counters: Counter[str], links: LinkWatch, name: str) -> None:
@@ -145,7 +148,7 @@ class _EndRadios(_Radios):
                     await trio.sleep_forever()
 
     def close(self) -> None:
-        """What still waits goes at once, since the Goodbyes are among it."""
+        """Send what the pacer still holds without delay, since that includes the Goodbyes."""
         while self._pacer.deadline_us != NEVER:
             self._send(self._pacer.deadline_us)
         super().close()
@@ -171,6 +174,7 @@ class _EndRadios(_Radios):
         self._send_due()
 
     def _send_due(self) -> None:
+        """Send what the pacer allows now, and have `watch` wake when it allows more."""
         self._send(int(self._clock() * SECOND))
         due_us = self._pacer.deadline_us
         self._sleep.deadline = math.inf if due_us == NEVER else (due_us + 1) / SECOND
@@ -182,6 +186,8 @@ class _EndRadios(_Radios):
 
 
 class _PathRadios(_EndRadios):
+    """The radios of one of a train's paths, which exchange frames with that path's peer only."""
+
     def __init__(
         self,
         config: Config,
@@ -190,18 +196,19 @@ class _PathRadios(_EndRadios):
         path: PathConfig,
         meter: Callable[[int], object],
     ) -> None:
-        # An address for each path, or a train's front radios would take what is for its rear.
+        # Each path has a chain address of its own. Otherwise a train's front radios would accept
+        # frames that are meant for the path of its rear radios.
         super().__init__(config, counters, links, f"{config.identity.member.name}/{path.name}")
         self._peer, self._meter = address_of(path.peer), meter
         ip = ip_of(path.remote.host)
         self._overhead_bytes = OVERHEAD_BYTES + _HEADER_BYTES[ip.version if ip else 4]
 
     async def open_path(self, path: PathConfig, link_changed: Callable[[bool], object]) -> None:
-        def review() -> None:
+        def report_link() -> None:
             link_changed(any(radio.up for radio in self._radios))
 
         for wanted in path_radios(path):
-            await self._open_radio(path, wanted, self._meter, review)
+            await self._open_radio(path, wanted, self._meter, report_link)
 
     def read(self) -> Batch:
         frames = [frame for frame, origin in super().read() if origin == self._peer]
@@ -216,7 +223,10 @@ class _PathRadios(_EndRadios):
 async def open_chain_listens(
     config: Config, counters: Counter[str], links: LinkWatch, cleanup: ExitStack
 ) -> Endpoint:
-    """One endpoint for them all: a wayside at both ends has one path to each train, not two."""
+    """Open all the node's chain listeners as one endpoint.
+
+    A wayside that is connected to both ends of the chain thus has one path to each train, not two.
+    """
     member = config.identity.member
     radios = (
         _RelayRadios(config, counters, links)

@@ -13,6 +13,8 @@ from overlay.runtime.supervision import supervise
 
 
 class _NotReloadable:
+    """Stands for the gateway in `supervise`, and answers SIGHUP with an explanation."""
+
     def __init__(self, name: str) -> None:
         self.name = name
 
@@ -23,7 +25,8 @@ class _NotReloadable:
 
 
 async def run_gateway(config: GatewayConfig) -> None:
-    from overlay.cluster.gateway import Gateway  # an extra
+    """Run until SIGINT or SIGTERM. Raises ConfigError if the gateway cannot start."""
+    from overlay.cluster.gateway import Gateway  # needs the extra `gateway`
 
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals, ExitStack() as stack:
         running = Gateway(config)
@@ -32,7 +35,8 @@ async def run_gateway(config: GatewayConfig) -> None:
             from overlay.cluster.status import serve_status
 
             serve_status(running, config.source, config.monitor.address, stack)
-        gc.freeze()  # or each full collection walks every imported module, while the trains wait
+        # Otherwise each full garbage collection would walk every imported module, and delay frames.
+        gc.freeze()
         async with trio.open_nursery() as nursery:
             nursery.start_soon(running.run)
             nursery.start_soon(supervise, _NotReloadable(config.name))

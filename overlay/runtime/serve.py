@@ -1,4 +1,4 @@
-"""A node as the whole business of a process: supervised, and standing by when it must."""
+"""Runs a node as a service: supervised, and waiting as a standby when another holds the lease."""
 
 import os
 from collections.abc import Awaitable, Callable
@@ -13,8 +13,8 @@ from overlay.runtime.supervision import ignore_hangups, supervise
 from overlay.util.nursery import open_plain_nursery
 
 
-class _Current:
-    """A control server has no node while another holds the lease."""
+class _CurrentNode:
+    """The node that is open now, for the supervisor. A standby has none."""
 
     def __init__(self, config: Config) -> None:
         self.config = config
@@ -42,11 +42,12 @@ async def serve(
 ) -> None:
     """Open a node and run `work(node)` until it returns. Raises ConfigError.
 
-    Meanwhile SIGHUP reloads, and systemd is told of readiness and fed its watchdog. After a
-    `LeaseLost` it stands by, and then calls `work` anew. Use it once, in the main thread.
+    Meanwhile SIGHUP reloads the configuration, and systemd gets its readiness and watchdog notices.
+    After a `LeaseLost` the process waits as a standby, and calls `work` again once it has taken
+    over. Use it once, in the main thread.
     """
     ignore_hangups()
-    current = _Current(config if isinstance(config, Config) else load_config(config))
+    current = _CurrentNode(config if isinstance(config, Config) else load_config(config))
     supervising = trio.CancelScope()
 
     async def supervise_current() -> None:
@@ -55,7 +56,8 @@ async def serve(
 
     async with open_plain_nursery() as nursery:
         if may_stand_by := current.config.redis is not None:
-            nursery.start_soon(supervise_current)  # or systemd would give up on a standby
+            # A standby may wait for ever, so it reports readiness first, or systemd would time out.
+            nursery.start_soon(supervise_current)
         while True:
             try:
                 async with open_node(current.config) as current.node:
@@ -64,7 +66,9 @@ async def serve(
                     try:
                         await work(current.node)
                     except Exception:
-                        supervising.cancel()  # before it can report readiness
+                        # If `work` failed at once, the supervisor must not go on to report
+                        # readiness.
+                        supervising.cancel()
                         raise
                 break
             except LeaseLost:

@@ -15,8 +15,8 @@ from overlay_common.toml import show
 
 APPLICATION_ID = int.from_bytes(b"ROsp")
 SCHEMA_VERSION = 1
-_APPLICATION_ID_AT = 68  # in SQLite's header
-# Long enough for a process that was just killed to let go.
+_APPLICATION_ID_AT = 68  # the offset in SQLite's file header
+# This is long enough for a process that was just killed to release the file's lock.
 LOCK_WAIT_S = 1.0
 JOURNAL_BYTES_MAX = 1 << 20
 _NO_SPOOL = "is not a spool. Name another file."
@@ -24,7 +24,7 @@ _SCHEMA = (
     f"PRAGMA application_id = {APPLICATION_ID}",
     f"PRAGMA user_version = {SCHEMA_VERSION}",
     "CREATE TABLE owner (name TEXT NOT NULL, authority BLOB NOT NULL)",
-    # SQLite checks the shape of its pages, but not what a row holds.
+    # Each row has a checksum, because SQLite checks the structure of its pages but not their data.
     "CREATE TABLE items (key BLOB PRIMARY KEY, value BLOB NOT NULL, crc INTEGER NOT NULL)",
 )
 
@@ -34,32 +34,36 @@ class _Damaged(sqlite3.DatabaseError):
 
 
 def inspect_spool(source: str, file: str) -> Iterator[str]:
-    """Warnings for `overlay check`, which must not lock, make or mend the file."""
+    """Yield warnings for `overlay check`, without locking, creating or repairing the file."""
     path = Path(file)
     try:
-        if path.is_dir() or (path.stat().st_size and not _is_marked(path)):
-            fail(source, _about(path, _NO_SPOOL))
+        if path.is_dir() or (path.stat().st_size and not _has_spool_id(path)):
+            fail(source, _describe(path, _NO_SPOOL))
     except OSError as error:
         if not isinstance(error, FileNotFoundError):
-            yield _about(path, f"cannot be read by this user: {error.strerror}.")
+            yield _describe(path, f"cannot be read by this user: {error.strerror}.")
         elif not path.parent.is_dir():
-            yield _about(
+            yield _describe(
                 path, "cannot be made: its folder does not exist. Make that, unless systemd will."
             )
 
 
-def _is_marked(path: Path) -> bool:
+def _has_spool_id(path: Path) -> bool:
+    """Whether the file's header has a spool's application id."""
     with path.open("rb") as stream:
         stream.seek(_APPLICATION_ID_AT)
         return int.from_bytes(stream.read(4)) == APPLICATION_ID
 
 
-def _about(path: Path, problem: str) -> str:
+def _describe(path: Path, problem: str) -> str:
     return f"file in [spool], {show(str(path))}, {problem}"
 
 
 class SpoolFile:
-    """Holds the file's lock until `close`. Raises ConfigError."""
+    """Opens the file, reads it into `rows`, and holds its lock until `close`.
+
+    `damaged` says whether any stored data was lost. Raises ConfigError if the file cannot be used.
+    """
 
     def __init__(self, config: Config, file: str) -> None:
         self._config = config
@@ -72,18 +76,21 @@ class SpoolFile:
             try:
                 self._open()
             except sqlite3.DatabaseError as error:
-                if _code(error) not in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+                if _result_code(error) not in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
                     raise
                 self._set_aside()
                 self._open()
         except (sqlite3.Error, OSError) as error:
-            if _code(error) == sqlite3.SQLITE_BUSY:
+            if _result_code(error) == sqlite3.SQLITE_BUSY:
                 self._fail("is in use. Stop the other program, or give each node its own file.")
             reason = error.strerror if isinstance(error, OSError) else error
             self._fail(f"cannot be used: {reason}. Name a file in a folder that can be written.")
 
     def write(self, changes: Mapping[bytes, bytes | None]) -> bool:
-        """All of it or none. True once it would survive a power cut."""
+        """Apply the changes in one transaction. A value of None deletes its key.
+
+        Returns True if they would now survive a power cut, and False if none was applied.
+        """
         rows = [(k, v, zlib.crc32(k + v)) for k, v in changes.items() if v is not None]
         gone = [(key,) for key, value in changes.items() if value is None]
         try:
@@ -105,7 +112,8 @@ class SpoolFile:
         self._db.close()
 
     def _open(self) -> None:
-        with suppress(FileExistsError):  # our own messages lie here unsealed
+        # The file is private, because this node's own messages are stored unencrypted.
+        with suppress(FileExistsError):
             os.close(os.open(self._file, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
         self._db = db = sqlite3.connect(
             self._file, timeout=LOCK_WAIT_S, isolation_level=None, check_same_thread=False
@@ -124,6 +132,7 @@ class SpoolFile:
             raise
 
     def _check_owner(self) -> None:
+        """Set up an empty database, or check that an existing one is ours and is intact."""
         db, owner = self._db, (self._name, self._config.identity.authority.public_key)
         (application,) = db.execute("PRAGMA application_id").fetchone()
         if not application and not db.execute("SELECT 1 FROM sqlite_master").fetchone():
@@ -156,8 +165,8 @@ class SpoolFile:
                 self.damaged = True
 
     def _set_aside(self) -> None:
-        """A damaged spool must not keep a train from being polled."""
-        if not _is_marked(self._file):
+        """Rename a damaged spool, so that the node can still start, with an empty one."""
+        if not _has_spool_id(self._file):
             self._fail(_NO_SPOOL)
         for suffix in ("-wal", ""):
             with suppress(FileNotFoundError):
@@ -166,8 +175,9 @@ class SpoolFile:
         self.damaged = True
 
     def _fail(self, problem: str) -> NoReturn:
-        fail(self._config.source, _about(self._file, problem))
+        fail(self._config.source, _describe(self._file, problem))
 
 
-def _code(error: Exception) -> int:
+def _result_code(error: Exception) -> int:
+    """SQLite's primary result code, or 0 for an error that is not SQLite's."""
     return getattr(error, "sqlite_errorcode", 0) & 0xFF

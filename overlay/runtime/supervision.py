@@ -1,4 +1,4 @@
-"""What a service manager expects of a process: readiness, a sign of life, and SIGHUP."""
+"""What a service manager expects of a process: readiness and watchdog notices, and SIGHUP."""
 
 import os
 import signal
@@ -12,7 +12,8 @@ from overlay.config import ConfigError
 from overlay.observe.log import log_warning
 from overlay_common.text import printable
 
-# More than the two that systemd advises, so that one lost or late notice kills nothing.
+# systemd advises two notices in each watchdog period. With four, one that is lost or late does not
+# get the process killed.
 NOTICES_PER_WATCHDOG = 4
 STATUS_CHARACTERS_MAX = 500
 
@@ -24,8 +25,8 @@ class Supervised(Protocol):
     async def reload(self) -> None: ...
 
 
-class _Manager:
-    """The other end of sd_notify(3). Without one, nothing is sent."""
+class _ServiceManager:
+    """Sends sd_notify(3) notices to the service manager, if there is one."""
 
     def __init__(self, node: str) -> None:
         self._node = node
@@ -33,8 +34,8 @@ class _Manager:
         self._address = "\0" + address[1:] if address.startswith("@") else address
         self._failing = False
 
-    def tell(self, **fields: object) -> None:
-        """Never waits: a manager that is stuck must not hold up the trains."""
+    def notify(self, **fields: object) -> None:
+        """Send one notice without blocking, so that a stuck manager cannot delay any train."""
         if not self._address:
             return
         notice = "\n".join(f"{key}={value}" for key, value in fields.items())
@@ -50,16 +51,16 @@ class _Manager:
             self._failing = False
 
     async def feed_watchdog(self) -> None:
-        """A task and not a thread, so that it stops when the event loop hangs."""
+        """Send watchdog notices from a task, so that they stop if the event loop hangs."""
         ours = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
         limit_us = os.environ.get("WATCHDOG_USEC", "")
         while ours and self._address and limit_us.isdecimal() and int(limit_us):
-            self.tell(WATCHDOG=1)
+            self.notify(WATCHDOG=1)
             await trio.sleep(int(limit_us) / 1e6 / NOTICES_PER_WATCHDOG)
 
 
 def ignore_hangups() -> None:
-    """SIGHUP must not kill a node that is still starting, or already closing."""
+    """Ignore SIGHUP, which would otherwise kill a node that is starting or closing."""
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
 
@@ -69,7 +70,7 @@ async def supervise(node: Supervised) -> None:
 
     Run it once in a process, in the main thread.
     """
-    manager = _Manager(node.name)
+    manager = _ServiceManager(node.name)
     ignore_hangups()
     await trio.lowlevel.checkpoint_if_cancelled()
     async with trio.open_nursery() as nursery:
@@ -78,18 +79,18 @@ async def supervise(node: Supervised) -> None:
             if not hasattr(signal, "SIGHUP"):
                 await trio.sleep_forever()
             with trio.open_signal_receiver(signal.SIGHUP) as signals:
-                manager.tell(READY=1, STATUS="Running")
+                manager.notify(READY=1, STATUS="Running")
                 async for _ in signals:
                     await _reload(node, manager)
         finally:
-            manager.tell(STOPPING=1)
+            manager.notify(STOPPING=1)
 
 
-async def _reload(node: Supervised, manager: _Manager) -> None:
-    manager.tell(RELOADING=1, MONOTONIC_USEC=time.monotonic_ns() // 1000)
+async def _reload(node: Supervised, manager: _ServiceManager) -> None:
+    manager.notify(RELOADING=1, MONOTONIC_USEC=time.monotonic_ns() // 1000)
     status = "Running"
     try:
         await node.reload()
     except ConfigError as error:  # the node has logged it
         status = f"Running the old configuration: {error}"
-    manager.tell(READY=1, STATUS=printable(" ".join(status.split()))[:STATUS_CHARACTERS_MAX])
+    manager.notify(READY=1, STATUS=printable(" ".join(status.split()))[:STATUS_CHARACTERS_MAX])

@@ -1,1 +1,1 @@
-"""Transports move datagrams and know no frame. Private: import from `overlay`."""
+"""Transports send and receive datagrams, and know nothing of the frames inside."""

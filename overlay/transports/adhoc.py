@@ -1,4 +1,4 @@
-"""The `adhoc` transport: UDP to neighbours, who are called by address, broadcast or multicast."""
+"""The `adhoc` transport: UDP to neighbours, which are found by unicast, broadcast or multicast."""
 
 import contextlib
 import socket
@@ -10,24 +10,26 @@ from typing import Any
 import trio
 
 from overlay.transports import broadcast, socket_options
-from overlay.transports.link_watch import LinkWatch, radios
+from overlay.transports.link_watch import LinkWatch, broadcast_interfaces
 from overlay.transports.socket_options import UNBOUND, Binding
-from overlay.transports.sockets import Batch, Port
+from overlay.transports.sockets import Batch, UdpSocket
 from overlay.transports.udp import HEADER_BYTES, Target, UdpListener, UdpPath
 from overlay.util.address import Address
 
 
 class AdhocListener(UdpListener):
-    """Answers a call to all from a port of its own, since that of the call may be shared and
-    neighbours are told apart by address. What was sent to it alone is answered from where it
-    arrived, as a proxy or a firewall expects.
+    """A listener that also receives broadcast and multicast.
+
+    It answers those from a second socket with a port of its own. Other nodes on this host may share
+    the listening port, and a neighbour tells nodes apart by their addresses. It answers a unicast
+    datagram from the address at which that arrived, as a proxy or a firewall expects.
     """
 
     def __init__(
         self, counters: Counter[str], *, binding: Binding = UNBOUND, links: LinkWatch | None = None
     ) -> None:
         super().__init__(counters, binding=binding, links=links)
-        self._own = Port(counters)
+        self._reply_socket = UdpSocket(counters)
         self._groups = binding.groups
         self._joined: set[tuple[str, int]] = set()
 
@@ -39,49 +41,53 @@ class AdhocListener(UdpListener):
             address = Address(group, address.port)
         await super().open(address)
         if self._groups and self._links:
-            self._links.callbacks.append(self._join)
+            self._links.callbacks.append(self._update_memberships)
 
     async def watch(self, readable: Callable[[], object]) -> None:
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._port.watch, readable)
-            nursery.start_soon(self._own.watch, readable)
+            nursery.start_soon(self._socket.watch, readable)
+            nursery.start_soon(self._reply_socket.watch, readable)
 
     def read(self) -> Batch:
-        return self._own.read() + self._port.read()
+        return self._reply_socket.read() + self._socket.read()
 
     def write(self, datagram: bytes, address: Any) -> None:
-        direct = self._own.socket is None or isinstance(address[-1], bytes)
-        (self._port if direct else self._own).write(datagram, address)
+        # `BroadcastSocket` adds our own address, as bytes, to the source of a unicast datagram.
+        direct = self._reply_socket.socket is None or isinstance(address[-1], bytes)
+        (self._socket if direct else self._reply_socket).write(datagram, address)
 
     def close(self) -> None:
         super().close()
-        self._own.close()
+        self._reply_socket.close()
 
-    def _port_for(self, address: Address) -> Port:
+    def _socket_for(self, address: Address) -> UdpSocket:
         if socket_options.has_packet_info() and (address.is_wildcard or self._groups):
             return broadcast.BroadcastSocket(self._counters)
-        return self._port
+        return self._socket
 
-    def _open_port(self) -> None:
+    def _open_socket(self) -> None:
         family = self._target[0]
-        hearing = broadcast.open_listening_socket(*self._target, self._binding)
-        self._port.replace(hearing)
-        if hearing.getsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR):
-            self._own.replace(socket_options.open_outgoing(family, self._binding))
+        listening = broadcast.open_listening_socket(*self._target, self._binding)
+        self._socket.replace(listening)
+        if listening.getsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR):
+            self._reply_socket.replace(socket_options.open_outgoing(family, self._binding))
         self._joined.clear()
-        self._join()
+        self._update_memberships()
 
-    def _join(self) -> None:
-        """Membership is of one interface, so it has to follow them as they come and go."""
-        if (opened := self._port.socket) is None:
+    def _update_memberships(self) -> None:
+        """Bring the multicast memberships up to date.
+
+        Each is for one interface, and those come and go.
+        """
+        if (opened := self._socket.socket) is None:
             return
         wanted = {
             (group, index)
             for group in self._groups
-            for index in radios(self._binding.interface, ipv6=":" in group)
+            for index in broadcast_interfaces(self._binding.interface, ipv6=":" in group)
         }
         for group, index in self._joined - wanted:
-            with contextlib.suppress(OSError):  # it went with its interface
+            with contextlib.suppress(OSError):  # the membership ended when its interface went away
                 broadcast.set_membership(opened, group, index, member=False)
         self._joined &= wanted
         for group, index in sorted(wanted - self._joined):
@@ -93,8 +99,10 @@ class AdhocListener(UdpListener):
 
 
 class AdhocPath(UdpPath):
-    """With no radio named, a call to all leaves by every interface that can carry one: the
-    default route is the likeliest to be the very link that has failed.
+    """A path that may send to a broadcast or multicast address.
+
+    If no interface is configured, such a datagram is sent on every interface that can carry it. The
+    default route would be a poor choice, since it probably uses the link that has just failed.
     """
 
     _may_broadcast = True
@@ -104,30 +112,34 @@ class AdhocPath(UdpPath):
             super().write(datagram, address)
             return
         for family, target in self._targets:
-            indexes = self._radios((family, target))
+            indexes = self._interfaces_for((family, target))
             if indexes is None:
                 super().write(datagram, target)
             elif not indexes:
                 self._counters["send_errors"] += 1
             for index in indexes or ():
-                if self._ports[family].write(
+                if self._sockets[family].write(
                     datagram, target, broadcast.via_interface(family, index)
                 ):
                     self._meter(len(datagram) + HEADER_BYTES[family])
 
     def reopen(self) -> None:
-        """The port stays: a path with no route may still have neighbours, who know it."""
+        """Resolve names again, but keep the port, since the neighbours know us by it."""
         self._resolve_again()
 
-    def _ways_to(self, target: Target) -> set[tuple[int, str]]:
-        indexes = self._radios(target)
-        return super()._ways_to(target) if indexes is None else {(i, "") for i in indexes}
+    def _routes_to(self, target: Target) -> set[tuple[int, str]]:
+        indexes = self._interfaces_for(target)
+        return super()._routes_to(target) if indexes is None else {(i, "") for i in indexes}
 
-    def _radios(self, target: Target) -> list[int] | None:
-        """None where the address, its zone or our source settles the way out."""
+    def _interfaces_for(self, target: Target) -> list[int] | None:
+        """The indexes of the interfaces on which to send to `target`.
+
+        Returns None if the system is to choose: when the address, its zone or our source address
+        decides the interface, or when the system cannot set it for each datagram.
+        """
         family, (host, _, *scope) = target
         if self._binding.source or any(scope) or not broadcast.needs_interface(host):
             return None
         if not socket_options.has_packet_info():
             return None
-        return radios(self._binding.interface, ipv6=family == socket.AF_INET6)
+        return broadcast_interfaces(self._binding.interface, ipv6=family == socket.AF_INET6)

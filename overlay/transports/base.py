@@ -8,8 +8,10 @@ BATCH_DATAGRAMS_MAX = 64
 
 
 class Endpoint(Protocol):
-    """One socket's worth of a transport. No method but `watch` waits, and none raises for
-    anything that a network does: a datagram that cannot be moved is dropped and counted.
+    """An open path or listener of some transport.
+
+    Only `watch` waits. No method raises because of a network error: a datagram that cannot be sent
+    or received is dropped and counted.
     """
 
     async def watch(self, readable: Callable[[], object]) -> None:
@@ -19,9 +21,9 @@ class Endpoint(Protocol):
         """Up to BATCH_DATAGRAMS_MAX waiting datagrams, each with its source address."""
 
     def write(self, datagram: bytes, address: Hashable) -> None:
-        """An address of None means the configured remote."""
+        """Send a datagram to `address`, or to the configured remote if that is None."""
 
     def reopen(self) -> None:
-        """The path has stayed down: start again, from another source port."""
+        """Start again from another source port. The driver calls this when a path stays down."""
 
     def close(self) -> None: ...

@@ -1,4 +1,4 @@
-"""Broadcast and multicast: the sockets by which a node calls all its neighbours, and hears them."""
+"""Broadcast and multicast: the sockets with which a node reaches all its neighbours at once."""
 
 import contextlib
 import errno
@@ -24,42 +24,45 @@ def is_multicast(host: str) -> bool:
 
 
 def is_broadcast(host: str) -> bool:
-    """A subnet's broadcast address is known for one only while this machine is on that subnet."""
+    """Whether `host` is a broadcast address. A subnet's is recognised only while we are on it."""
     if host == LIMITED_BROADCAST:
         return True
     ip = ip_of(host)
     if ip is None or ip.version != 4 or ip.is_multicast:
         return False
     with contextlib.suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as trial:
-        # This sends nothing, and is refused for want of SO_BROADCAST.
+        # Connecting sends nothing. For a broadcast address it fails, because SO_BROADCAST is not
+        # set.
         return trial.connect_ex((host, 9)) == errno.EACCES
     return False
 
 
 def needs_interface(host: str) -> bool:
-    """Whether the address means the same on every link, so that no route can choose one."""
+    """Whether the address is valid on every link, so that routing cannot choose the interface."""
     return host == LIMITED_BROADCAST or (is_multicast(host) and "%" not in host)
 
 
 def open_listening_socket(
     family: socket.AddressFamily, target: Any, binding: Binding
 ) -> socket.socket:
-    """A listener's socket. Where calls arrive, other nodes of this host may listen too."""
+    """Open a listener's socket. If it receives broadcasts, other nodes may share its port."""
     host, port = target[:2]
     ip = ip_of(host)
     shared = bool(ip and ip.is_unspecified) or is_multicast(host) or is_broadcast(host)
-    # An IPv6 group can be bound on one link only, and on Windows no group at all.
+    # Bind the wildcard instead of the group. A socket that is bound to an IPv6 group receives on
+    # one link only, and Windows cannot bind to a group at all.
     if is_multicast(host) and (family == socket.AF_INET6 or socket_options.why_no_broadcast_bind()):
         target = "", port
     opened = socket_options.open_socket(family, target, replace(binding, shared=shared))
-    if not shared and is_broadcast(host):  # its subnet came up between the question and the bind
+    # The address has become a broadcast address since the first check, because its subnet came up.
+    if not shared and is_broadcast(host):
         opened.close()
         return socket_options.open_socket(family, target, replace(binding, shared=True))
     return opened
 
 
 def set_membership(opened: socket.socket, group: str, index: int, *, member: bool) -> None:
-    """Join or leave a group on one interface. Index 0 leaves the choice to the routes."""
+    """Join or leave a multicast group on one interface. With index 0, routing chooses it."""
     if ":" in group:
         option = socket.IPV6_JOIN_GROUP if member else socket.IPV6_LEAVE_GROUP
         request = socket.inet_pton(socket.AF_INET6, group) + _INDEX.pack(index)
@@ -71,16 +74,20 @@ def set_membership(opened: socket.socket, group: str, index: int, *, member: boo
 
 
 def via_interface(family: socket.AddressFamily, index: int) -> tuple[int, int, bytes]:
-    """The note to `sendmsg` that sends one datagram out of this interface."""
+    """The ancillary data that makes `sendmsg` send one datagram on this interface."""
     if family == socket.AF_INET6:
         return socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, bytes(16) + _INDEX.pack(index)
-    # Unasked, Linux would give a call on loopback the address of some other interface.
+    # Unless it is given a source, Linux sends a broadcast on loopback from another interface's
+    # address.
     source = socket.inet_aton("127.0.0.1") if index == _LOOPBACK_INDEX else bytes(4)
     return socket.IPPROTO_IP, socket_options.IP_PKTINFO, _INDEX.pack(index) + source + bytes(4)
 
 
 class BroadcastSocket(WildcardSocket):
-    """As its parent for what was sent to this host alone. A call to all has a bare address."""
+    """A `WildcardSocket` that tells unicast from broadcast and multicast.
+
+    It adds our own address to the source of a unicast datagram only.
+    """
 
     def replace(self, fresh: socket.socket) -> None:
         super().replace(fresh)
@@ -89,10 +96,11 @@ class BroadcastSocket(WildcardSocket):
         own = slice(4, 8) if fresh.family == socket.AF_INET else slice(0, 16)
 
         def receive(size: int) -> tuple[bytes, Hashable]:
-            datagram, notes, _, source = fresh.recvmsg(size, ANCILLARY_BYTES)
-            by_level = {level: note for level, _, note in notes}
-            if note := by_level.get(socket.IPPROTO_IP):
-                to_all = note[4:8] != note[8:12]  # our address, and the one in the header
+            datagram, ancillaries, _, source = fresh.recvmsg(size, ANCILLARY_BYTES)
+            by_level = {level: ancillary for level, _, ancillary in ancillaries}
+            if ancillary := by_level.get(socket.IPPROTO_IP):
+                # For a broadcast, our local address differs from the destination in the IP header.
+                to_all = ancillary[4:8] != ancillary[8:12]
             else:
                 to_all = by_level.get(socket.IPPROTO_IPV6, b"\xff")[0] == 0xFF
             return datagram, source if to_all else (*source, by_level[own_level][own])

@@ -1,4 +1,4 @@
-"""The `chain` transport: a radio that hears at one address, and sends to whoever is in range."""
+"""The `chain` transport: a radio that receives at one address, and sends to all in range."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -14,7 +14,10 @@ _ECHOES_MAX = 256
 
 
 class Radio:
-    """With no `remotes` it only receives. Source addresses mean nothing on a chain."""
+    """One radio of a chain. With no `remotes` it only receives.
+
+    It reports no source addresses, because a chain frame names its origin itself.
+    """
 
     def __init__(
         self,
@@ -30,9 +33,15 @@ class Radio:
         self._link_changed = link_changed
         self._receiver = AdhocListener(counters, binding=binding, links=links)
         self._sender = AdhocPath(
-            counters, *remotes, binding=binding, links=links, meter=meter, link_changed=self._note
+            counters,
+            *remotes,
+            binding=binding,
+            links=links,
+            meter=meter,
+            link_changed=self._on_link_changed,
         )
-        # The system hands a broadcast back to its sender, which would count it as a duplicate.
+        # The datagrams that we sent last. The system loops a broadcast back to its sender, and
+        # these must be filtered out, or they would be counted as duplicates.
         self._echoes: dict[bytes, None] = {}
 
     @property
@@ -40,18 +49,18 @@ class Radio:
         return self._receiver.listening
 
     async def open(self, address: Address) -> None:
-        """Raises OSError if nothing can listen there. An interface is waited for instead."""
+        """Raises OSError if it cannot listen at `address`. A missing interface is waited for."""
         await self._receiver.open(address)
         await self._sender.open()
 
     async def watch(self, readable: Callable[[], object]) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._receiver.watch, readable)
-            # Only errors arrive there, such as those about a dead neighbour.
+            # The sender's socket must be drained too, though only ICMP errors arrive on it.
             nursery.start_soon(self._sender.watch, self._sender.read)
 
     def read(self) -> tuple[list[bytes], int]:
-        """What others have sent, and how many datagrams were read to find it."""
+        """Return the datagrams from other nodes, and how many were read, echoes included."""
         batch, heard = self._receiver.read(), []
         for datagram, _ in batch:
             if datagram in self._echoes:
@@ -70,6 +79,6 @@ class Radio:
         self._receiver.close()
         self._sender.close()
 
-    def _note(self, up: bool) -> None:
+    def _on_link_changed(self, up: bool) -> None:
         self.up = up
         self._link_changed()

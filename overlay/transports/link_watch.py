@@ -1,7 +1,7 @@
-"""What the system knows of the links under our sockets.
+"""Asks the system about the interfaces and routes that our sockets use, and watches for changes.
 
-Netlink's notices only say when to look. Asking for the present state, and not adding notices up,
-stays right when some are lost.
+A netlink notification is used only as a signal to ask for the present state. Its contents are
+ignored, so the result is right even when some notifications are lost.
 """
 
 import contextlib
@@ -24,9 +24,9 @@ from overlay.transports.socket_options import (
     why_no_interface,
 )
 
-# One change comes as several notices, and some of them before it is complete.
+# One change causes several notifications, some before it is complete. Check again after this long.
 SETTLE_S = 0.02
-# For what no notice announces, and for systems with no notices.
+# Check this often anyway, for changes that cause no notification and for systems without netlink.
 REVIEW_INTERVAL_S = 5.0
 NOTICES_MAX = 256
 _SHORTAGES = {errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS, errno.EADDRINUSE}
@@ -58,11 +58,14 @@ def _open_netlink(groups: int) -> socket.socket | None:
     return None
 
 
-def _ask(question: int, body: bytes, expected: int) -> bytes:
-    """Empty if the kernel does not say. It answers within `send`, so this never waits."""
+def _netlink_request(request: int, body: bytes, expected: int) -> bytes:
+    """Send one netlink request, and return the body of the reply, or b"" if there is none.
+
+    The kernel replies during `send`, so this never blocks.
+    """
     if netlink := _open_netlink(0):
         with netlink, contextlib.suppress(OSError):
-            netlink.send(_HEADER.pack(_HEADER.size + len(body), question, _REQUEST, 0, 0) + body)
+            netlink.send(_HEADER.pack(_HEADER.size + len(body), request, _REQUEST, 0, 0) + body)
             answer = netlink.recv(8192)
             if _HEADER.unpack_from(answer)[1] == expected:
                 return answer[_HEADER.size :]
@@ -79,14 +82,14 @@ def _attributes(rest: bytes) -> dict[int, bytes]:
 
 
 def _route(destination: str, source: str | None = None, flags: int = 0) -> tuple[int, int]:
-    """A route's type and the index of its interface, or zeros."""
+    """Look up a route. Returns its type and its interface's index, or zeros if there is none."""
     family, bits = (socket.AF_INET6, 128) if ":" in destination else (socket.AF_INET, 32)
     body = _ROUTE.pack(family, bits, bits if source else 0, 0, flags)
     for kind, host in ((_DESTINATION, destination), (_SOURCE, source)):
         if host:
             packed = socket.inet_pton(family, host.partition("%")[0])
             body += _ATTRIBUTE.pack(_ATTRIBUTE.size + len(packed), kind) + packed
-    if not (answer := _ask(_GETROUTE, body, _NEWROUTE)):
+    if not (answer := _netlink_request(_GETROUTE, body, _NEWROUTE)):
         return 0, 0
     index = _attributes(answer[_ROUTE.size :]).get(_OUTGOING, b"")
     return _ROUTE.unpack_from(answer)[3], int.from_bytes(index, sys.byteorder)
@@ -94,15 +97,16 @@ def _route(destination: str, source: str | None = None, flags: int = 0) -> tuple
 
 def _link(index: int) -> tuple[int, dict[int, bytes]] | None:
     """An interface's flags and attributes."""
-    answer = _ask(_GETLINK, _LINK.pack(index, 0), _NEWLINK) if index else b""
+    answer = _netlink_request(_GETLINK, _LINK.pack(index, 0), _NEWLINK) if index else b""
     return (_LINK.unpack_from(answer)[1], _attributes(answer[_LINK.size :])) if answer else None
 
 
-def radios(interface: str | None, *, ipv6: bool) -> list[int]:
-    """The indexes of the running interfaces that can carry a call to all, or of the one named.
+def broadcast_interfaces(interface: str | None, *, ipv6: bool) -> list[int]:
+    """The indexes of the running interfaces that can broadcast, or of `interface` if it is running.
 
-    That leaves out tunnels and point-to-point modems, and Linux has no IPv6 multicast on loopback.
-    Where the system does not say, index 0 stands for whichever the routes choose.
+    Tunnels and point-to-point modems are left out. For IPv6 so is loopback, on which Linux has no
+    IPv6 multicast. If the system cannot list its interfaces, the result is index 0, which lets
+    routing choose.
     """
     if interface:
         link = _link(index := interface_index(interface))
@@ -115,11 +119,11 @@ def radios(interface: str | None, *, ipv6: bool) -> list[int]:
     return [i for i, bits in flags.items() if bits & kinds and bits & _RUNNING] if flags else [0]
 
 
-def pinned(binding: Binding) -> Binding:
-    """Adds the interface that holds the source address.
+def with_source_interface(binding: Binding) -> Binding:
+    """Return the binding with the interface that holds its source address filled in.
 
-    Linux routes by destination, so with a source alone "wifi" could leave by the modem. An address
-    on a loopback or dummy interface belongs to no link, and is left to the routes.
+    Linux routes by destination, so with only a source address a Wi-Fi path could send through the
+    modem. An address on a loopback or dummy interface belongs to no link, so routing still chooses.
     """
     if binding.interface or not binding.source or "%" in binding.source or why_no_interface():
         return binding
@@ -135,9 +139,10 @@ def pinned(binding: Binding) -> Binding:
 def find_route(
     family: socket.AddressFamily, target: Any, binding: Binding
 ) -> tuple[int, str] | None:
-    """The interface and the address that a datagram would leave by, or None if it could not.
+    """The interface index and source address that a datagram to `target` would use, if any.
 
-    Raises OSError if the system is too short of something to tell.
+    Returns None if there is no working route. Raises OSError if the system lacks the descriptors,
+    memory or ports to find out.
     """
     try:
         with open_outgoing(family, binding) as trial:
@@ -154,14 +159,14 @@ def find_route(
 
 
 class LinkWatch:
-    """Calls each of `reviews` whenever a link, an address or a route may have changed."""
+    """Calls each of `callbacks` whenever a link, an address or a route may have changed."""
 
     def __init__(self) -> None:
         self.callbacks: list[Callable[[], None]] = []
         self._wait = trio.CancelScope()
 
     def check_soon(self) -> None:
-        """A send has failed as it would on a link that is gone."""
+        """Run the callbacks without a notification, as after a send that found no route."""
         self._wait.cancel()
 
     async def run(self) -> None:
@@ -170,7 +175,7 @@ class LinkWatch:
         notices = _open_netlink(_GROUPS)
         with notices or contextlib.nullcontext():
             while True:
-                self._review()
+                self._run_callbacks()
                 with trio.move_on_after(REVIEW_INTERVAL_S) as self._wait:
                     if notices:
                         await trio.lowlevel.wait_readable(notices)
@@ -180,9 +185,9 @@ class LinkWatch:
                     with contextlib.suppress(OSError):  # none left, or some were lost
                         for _ in range(NOTICES_MAX):
                             notices.recv(1)
-                self._review()
+                self._run_callbacks()
                 await trio.sleep(SETTLE_S)
 
-    def _review(self) -> None:
-        for review in self.callbacks:
-            review()
+    def _run_callbacks(self) -> None:
+        for callback in self.callbacks:
+            callback()

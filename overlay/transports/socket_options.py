@@ -1,4 +1,4 @@
-"""Socket options, and which of them this system has."""
+"""Opens UDP sockets with the options that we need, and says which options this system lacks."""
 
 import contextlib
 import os
@@ -7,7 +7,7 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
-# Holds a whole fleet's frames through a short pause. The system may grant less.
+# This holds a whole fleet's frames during a short pause of the node. The system may grant less.
 BUFFER_BYTES = 4 << 20
 
 # Linux's numbers, for which Python 3.11 has no names.
@@ -18,14 +18,14 @@ IPV6_RECVERR = 25
 
 @dataclass(frozen=True, slots=True)
 class Binding:
-    """How a socket's datagrams leave this machine."""
+    """The configurable options of a socket."""
 
     interface: str | None = None
     source: str | None = None
     dscp: int = 0
-    # May send to a broadcast address or a multicast group.
+    # Whether the socket may send to a broadcast address or a multicast group.
     may_broadcast: bool = False
-    # Other sockets may be bound to the same address, and each hears every call to all.
+    # Whether other sockets may bind the same address. Each of them receives every broadcast.
     shared: bool = False
     # The multicast groups that a listener on a wildcard address joins.
     groups: tuple[str, ...] = ()
@@ -43,7 +43,7 @@ def has_error_queue() -> bool:
 
 
 def has_packet_info() -> bool:
-    """Whether a socket on a wildcard address can tell which address was written to."""
+    """Whether a socket on a wildcard address can tell to which address a datagram was sent."""
     return is_linux() and hasattr(socket.socket, "recvmsg") and hasattr(socket, "IPV6_RECVPKTINFO")
 
 
@@ -76,7 +76,7 @@ def why_no_broadcast_bind() -> str | None:
 
 
 def interface_index(name: str | None) -> int:
-    """0 if there is no such interface. One that is made anew has a new index."""
+    """The interface's index, or 0 if it does not exist. A recreated interface has a new index."""
     try:
         return socket.if_nametoindex(name) if name else 0
     except OSError:
@@ -114,7 +114,7 @@ def open_socket(family: socket.AddressFamily, address: Any, binding: Binding) ->
 
 
 def open_outgoing(family: socket.AddressFamily, binding: Binding) -> socket.socket:
-    """On a port that the system chooses."""
+    """Open a socket on a port that the system chooses."""
     address: Any = ("", 0)
     if binding.source:  # only getaddrinfo reads the zone of "fe80::1%wlan0"
         address = socket.getaddrinfo(binding.source, 0, family, flags=socket.AI_NUMERICHOST)[0][4]
@@ -122,7 +122,7 @@ def open_outgoing(family: socket.AddressFamily, binding: Binding) -> socket.sock
 
 
 def _allow_broadcast(opened: socket.socket, source: str | None) -> None:
-    """One hop only: who is a neighbour is for the radio to say, and not for a router."""
+    """Allow broadcast and multicast for one hop, since a neighbour is a node in radio range."""
     if opened.family == socket.AF_INET6:
         opened.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, 1)
         return
@@ -133,13 +133,14 @@ def _allow_broadcast(opened: socket.socket, source: str | None) -> None:
 
 
 def _optional(family: socket.AddressFamily) -> list[tuple[int, int, int]]:
+    """The options that help, but whose failure is ignored: level, option and value."""
     options = [
         (socket.SOL_SOCKET, socket.SO_RCVBUF, BUFFER_BYTES),
         (socket.SOL_SOCKET, socket.SO_SNDBUF, BUFFER_BYTES),
     ]
     if family == socket.AF_INET6:
         options.append((socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0))
-    if has_error_queue():  # without these, Linux tells only connected sockets of ICMP errors
+    if has_error_queue():  # Without these, Linux reports ICMP errors only to connected sockets.
         options.append((socket.IPPROTO_IP, IP_RECVERR, 1))
         if family == socket.AF_INET6:
             options.append((socket.IPPROTO_IPV6, IPV6_RECVERR, 1))

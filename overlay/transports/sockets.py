@@ -1,4 +1,4 @@
-"""One UDP socket that can be replaced while it is watched, and whose errors are only counted."""
+"""UDP sockets that can be replaced while they are watched, and that count errors and raise none."""
 
 import contextlib
 import errno
@@ -12,23 +12,30 @@ import trio
 from overlay.transports import socket_options
 from overlay.transports.base import BATCH_DATAGRAMS_MAX
 
-# Longer than any frame, so that an overlong datagram is seen to be one.
+# This is longer than any frame, so an oversized datagram is never truncated to a valid length.
 READ_BYTES = 2048
 ANCILLARY_BYTES = 256
 _SEND_TRIES = 3
 _LINK_ERRORS = {errno.ENETUNREACH, errno.ENETDOWN, errno.ENODEV, errno.EADDRNOTAVAIL}
-# In Linux's sock_extended_err: where the origin stands, and its values for ICMP and ICMPv6.
+# The offset of `ee_origin` in Linux's sock_extended_err, and its values for ICMP and ICMPv6.
 _ORIGIN_OFFSET, _ICMP_ORIGINS = 4, (2, 3)
 _ERROR_KINDS = (socket_options.IP_RECVERR, socket_options.IPV6_RECVERR)
 
 Batch = list[tuple[bytes, Hashable]]
 
 
-class Port:
-    def __init__(self, counters: Counter[str], suspect: Callable[[], None] = lambda: None) -> None:
+class UdpSocket:
+    """Holds one system socket, or none.
+
+    It calls `on_link_error` when a send finds the link gone.
+    """
+
+    def __init__(
+        self, counters: Counter[str], on_link_error: Callable[[], None] = lambda: None
+    ) -> None:
         self.socket: socket.socket | None = None
         self._counters = counters
-        self._suspect = suspect
+        self._on_link_error = on_link_error
         self._opened = trio.Event()
         self._woken = False
         self._has_error_queue = socket_options.has_error_queue()
@@ -79,58 +86,63 @@ class Port:
         return batch
 
     def write(
-        self, datagram: bytes, address: Any, note: tuple[int, int, bytes] | None = None
+        self, datagram: bytes, address: Any, ancillary: tuple[int, int, bytes] | None = None
     ) -> bool:
-        """True if the system took the datagram. `note` is ancillary data."""
+        """Send a datagram, and return True if the system accepted it."""
         tries = 0
         while self.socket is not None:
             try:
-                if note is None:
+                if ancillary is None:
                     self._send(datagram, address)
                 else:
-                    self.socket.sendmsg((datagram,), (note,), 0, address)
+                    self.socket.sendmsg((datagram,), (ancillary,), 0, address)
                 return True
             except BlockingIOError:
                 self._counters["send_blocked"] += 1
                 return False
             except OSError as error:
-                # An ICMP error about one peer fails the next send, to whichever peer that is.
+                # A pending ICMP error about one peer fails the next send, even one to another peer.
+                # Clear the errors and try again.
                 tries += 1
                 if not self._take_errors() or tries == _SEND_TRIES:
                     if error.errno in _LINK_ERRORS:
-                        self._suspect()
+                        self._on_link_error()
                     break
         else:
-            self._suspect()
+            self._on_link_error()
         self._counters["send_errors"] += 1
         return False
 
     def _take_errors(self) -> bool:
-        """Count the ICMP errors that wait. True if there were any."""
+        """Drain the socket's error queue and count its ICMP errors.
+
+        Returns True if there were any.
+        """
         found = 0
         if self._has_error_queue and self.socket is not None:
             with contextlib.suppress(OSError):
                 for _ in range(BATCH_DATAGRAMS_MAX):
-                    notes = self.socket.recvmsg(1, ANCILLARY_BYTES, socket.MSG_ERRQUEUE)[1]
+                    ancillaries = self.socket.recvmsg(1, ANCILLARY_BYTES, socket.MSG_ERRQUEUE)[1]
                     found += any(
-                        kind in _ERROR_KINDS and note[_ORIGIN_OFFSET] in _ICMP_ORIGINS
-                        for _, kind, note in notes
+                        kind in _ERROR_KINDS and ancillary[_ORIGIN_OFFSET] in _ICMP_ORIGINS
+                        for _, kind, ancillary in ancillaries
                     )
         if found:
             self._counters["icmp_errors"] += found
         return found > 0
 
 
-class WildcardSocket(Port):
-    """Answers from the address that was written to, which is the last item of each address.
+class WildcardSocket(UdpSocket):
+    """A socket on a wildcard address, which replies from the address that the peer sent to.
 
-    Left to itself the system picks a source by its routes, and a NAT drops such an answer.
+    That local address is appended to each source address that `read` returns. The system would
+    otherwise choose the reply's source by routing, and a NAT drops a reply from another address.
     """
 
     def replace(self, fresh: socket.socket) -> None:
         super().replace(fresh)
         recvmsg, sendmsg = fresh.recvmsg, fresh.sendmsg
-        # The interface's index is left 0 in an answer, so that routing still chooses that.
+        # A reply leaves the interface index at 0, so that routing still chooses the interface.
         if fresh.family == socket.AF_INET:
             level, kind = socket.IPPROTO_IP, socket_options.IP_PKTINFO
             fresh.setsockopt(level, kind, 1)
@@ -142,11 +154,11 @@ class WildcardSocket(Port):
         unknown = bytes(own.stop - own.start)
 
         def receive(size: int) -> tuple[bytes, Hashable]:
-            datagram, notes, _, source = recvmsg(size, ANCILLARY_BYTES)
-            return datagram, (*source, notes[0][2][own] if notes else unknown)
+            datagram, ancillaries, _, source = recvmsg(size, ANCILLARY_BYTES)
+            return datagram, (*source, ancillaries[0][2][own] if ancillaries else unknown)
 
         def send(datagram: bytes, address: Any) -> int:
-            note = level, kind, before + address[-1] + after
-            return sendmsg((datagram,), (note,), 0, address[:-1])
+            ancillary = level, kind, before + address[-1] + after
+            return sendmsg((datagram,), (ancillary,), 0, address[:-1])
 
         self._receive, self._send = receive, send

@@ -1,4 +1,4 @@
-"""The life of the node behind `overlay run`."""
+"""The process behind `overlay run`: a node and its forwards, until a signal stops them."""
 
 import signal
 from contextlib import ExitStack, closing
@@ -18,13 +18,16 @@ _STOP_S_MAX = 5.0
 
 
 class _Daemon:
+    """Owns the forwards' ports, and runs the forwarder whenever the node is open."""
+
     def __init__(self, config: Config, cleanup: ExitStack) -> None:
         self._config = config
         self._ports = cleanup.enter_context(ExitStack())
         self._node: Node | None = None
         self._forwarder: Forwarder | None = None
-        # A second copy must fail before it joins and displaces the one that is running.
-        # With [redis] the lease sees to that, and a standby holds no port.
+        # Bind the ports before the node opens. A second process with the same file then fails here,
+        # before it can join the overlay and displace the first. With [redis] the lease prevents
+        # that instead, and a standby must hold no port.
         if config.redis is None:
             self._bind()
         self._serving = trio.CancelScope()
@@ -40,9 +43,11 @@ class _Daemon:
 
     def stop(self) -> None:
         if self._forwarding:
-            # Only our own tasks: the node closes normally, so its last messages still arrive.
+            # Cancel only the forwarder. The node then closes normally, so that its last messages
+            # still arrive.
             self._forwarding.cancel()
-        # It ends by itself long before, unless it loses its lease just now and stands by.
+        # `serve` normally returns long before this deadline. The deadline is for a node that loses
+        # its lease just now, and would go on to wait as a standby.
         self._serving.relative_deadline = _STOP_S_MAX if self._forwarding else 0
 
     def _bind(self) -> Forwarder:
@@ -75,7 +80,8 @@ async def run_daemon(config: Config) -> None:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(stop_on_signal)
                 await daemon.run()
-                # Trio would deliver a second signal again on the way out, which is no clean stop.
+                # Keep receiving signals for a moment. Trio raises a signal again if it is still
+                # unread when the receiver closes, so a second Ctrl-C would spoil the clean exit.
                 nursery.cancel_scope.deadline = trio.current_time() + 0.01
         except* ConfigError as group:
             raise group.exceptions[0] from None

@@ -1,4 +1,7 @@
-"""The UDP sockets that face local programs. Unlike a transport's, they take any size."""
+"""The UDP sockets that face local programs.
+
+Unlike a transport's, they take datagrams of any size.
+"""
 
 import contextlib
 import errno
@@ -14,7 +17,7 @@ from overlay.util.address import Address
 DATAGRAM_BYTES_MAX = 65_535
 # The system may grant less. By default macOS would refuse to send more than 9,216 bytes at once.
 BUFFER_BYTES = 2 << 20
-# One busy program gets this many turns before the others, and the heartbeats, get theirs.
+# After this many datagrams from one socket, other sockets and the heartbeats get their turn.
 BATCH_DATAGRAMS_MAX = 16
 
 SocketAddress = tuple[Any, ...]
@@ -26,7 +29,7 @@ class Resolved(NamedTuple):
 
 
 def resolve(address: Address, family: socket.AddressFamily = socket.AF_UNSPEC) -> Resolved:
-    """IPv4 first, as a node chooses. Raises OSError."""
+    """Resolve an address, preferring IPv4 as a node does. Raises OSError."""
     found = socket.getaddrinfo(address.host, address.port, family, socket.SOCK_DGRAM)
     chosen = min(found, key=lambda row: row[0] != socket.AF_INET)
     return Resolved(chosen[0], chosen[4])
@@ -45,11 +48,12 @@ def _bind(family: socket.AddressFamily, address: SocketAddress) -> socket.socket
     return opened
 
 
-def is_held(family: socket.AddressFamily, address: SocketAddress) -> bool | None:
-    """Whether a program still has a socket at `address`. None if that is another machine's."""
+def is_in_use(family: socket.AddressFamily, address: SocketAddress) -> bool | None:
+    """Whether a program still has a socket at `address`, or None if that is on another machine."""
     try:
         _bind(family, address).close()
-        # Windows lets one address be bound beside a socket that has them all.
+        # Try the wildcard too: Windows lets one address be bound even while another socket is bound
+        # to the wildcard on that port.
         _bind(family, ("", address[1])).close()
     except OSError as error:
         return None if error.errno == errno.EADDRNOTAVAIL else True
@@ -57,7 +61,11 @@ def is_held(family: socket.AddressFamily, address: SocketAddress) -> bool | None
 
 
 class LocalSocket:
-    """Never connected: the ICMP error from a program that is not up would fail the next send."""
+    """A UDP socket for local programs.
+
+    It is never connected. On a connected socket, the ICMP error from a program that is not running
+    would make the next send fail.
+    """
 
     def __init__(
         self, family: socket.AddressFamily, address: SocketAddress, counters: Counter[str]
@@ -72,7 +80,7 @@ class LocalSocket:
         self.address: SocketAddress = self._socket.getsockname()
 
     async def watch(self, handle: Callable[[bytes, SocketAddress], None]) -> None:
-        """Until the socket is closed."""
+        """Call `handle` with each datagram and its source, until the socket is closed."""
         self._watched = True
         with contextlib.suppress(trio.ClosedResourceError):
             while self._socket.fileno() >= 0:

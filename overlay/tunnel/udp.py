@@ -21,30 +21,33 @@ from overlay import Message, Node
 from overlay.config import Config, ForwardConfig
 from overlay.config.errors import fail, place_of
 from overlay.observe.log import log_warning
-from overlay.tunnel.local import LocalSocket, Resolved, SocketAddress, is_held, resolve
+from overlay.tunnel.local import LocalSocket, Resolved, SocketAddress, is_in_use, resolve
 from overlay.util.address import Address, explain_bind_error, ip_of
 
+# The tag of the main client: the configured one, or else the first program to send.
 MAIN = ""
 TAG_BYTES = 6
-# Beside the main one, for each peer and service. Past it, the longest unused is forgotten.
+# The most clients for each peer and service, not counting the main client. Beyond that, the least
+# recently used is forgotten.
 CLIENTS_MAX = 64
-# We cannot see whether a client on another machine has ended, so this much silence counts as that.
+# We cannot see whether a client on another machine has exited, so we assume that it has after this
+# much silence.
 REMOTE_SILENCE_S = 2.0
 
-# For each target.
+# The most sockets that one target may use.
 SOCKETS_MAX = 8192
-# Kept for the node's own sockets and files.
+# This many file descriptors are left for the node's own sockets and files.
 FILES_SPARE = 128
 REPORT_INTERVAL_S = 5.0
 _CARRIED = ("sent", "delivered")
 _TAGGED = re.compile(rf"(.+)\.([0-9a-f]{{{2 * TAG_BYTES}}})")
 
-# Takes the peer, the tag and the datagram.
+# Sends a datagram over the overlay. Its arguments are the peer, the client's tag and the datagram.
 Send = Callable[[str, str, bytes], None]
 
 
 class ListenEnd:
-    """Programs send to `socket`, and each gets its own answers from there."""
+    """The socket to which client programs send, and from which each gets its own replies."""
 
     def __init__(
         self, peer: str, listen: Resolved, client: SocketAddress | None, counters: Counter[str]
@@ -78,7 +81,8 @@ class ListenEnd:
 
     def _tag_of(self, source: SocketAddress) -> str:
         if self._main is None or source[:2] != self._main[:2]:
-            # Drawn from the address, so that after our restart no tag means another program.
+            # The tag is a hash of the address, and not a counter, so that it still means the same
+            # program after this node restarts.
             tag = hashlib.blake2s(repr(source[:2]).encode(), digest_size=TAG_BYTES).hexdigest()
             if tag in self._others or not self._main_is_vacant():
                 self._remember(tag, source)
@@ -88,13 +92,17 @@ class ListenEnd:
         return MAIN
 
     def _main_is_vacant(self) -> bool:
-        """A program that restarts on a new port keeps its place. A second one does not take it."""
+        """Whether a new source may become the main client.
+
+        It may once the main client has gone. A program that restarts on a new port thus stays the
+        main client, while a second program that runs beside it does not displace it.
+        """
         if self._main is None or self._main_is_fixed:
             return self._main is None
-        held = is_held(self._family, self._main)
-        if held is None:
+        in_use = is_in_use(self._family, self._main)
+        if in_use is None:
             return trio.current_time() - self._main_heard_s >= REMOTE_SILENCE_S
-        return not held
+        return not in_use
 
     def _remember(self, tag: str, source: SocketAddress) -> None:
         self._others[tag] = source
@@ -105,7 +113,10 @@ class ListenEnd:
 
 
 class TargetEnd:
-    """Gives each client of each peer a local, which is its source address at the target."""
+    """Passes datagrams to the server program, from a separate socket for each client of each peer.
+
+    The server thus sees each client at its own source address, and its replies find their way back.
+    """
 
     _nursery: trio.Nursery
     _send: Send
@@ -119,8 +130,8 @@ class TargetEnd:
         self._sockets: OrderedDict[tuple[str, str], LocalSocket] = OrderedDict()
         self._tagged: Counter[str] = Counter()
 
-    def fix(self, peer: str, source: SocketAddress) -> None:
-        """Raises OSError."""
+    def bind_source(self, peer: str, source: SocketAddress) -> None:
+        """Bind the configured source address of a peer's main client. Raises OSError."""
         self._fixed[peer] = LocalSocket(self._family, source, self._counters)
 
     def start(self, nursery: trio.Nursery, send: Send) -> None:
@@ -153,7 +164,8 @@ class TargetEnd:
         self._send(peer, tag, datagram)
 
     def _open(self, peer: str, tag: str) -> LocalSocket:
-        # Before the old one closes, so that its port and its late answers are not inherited.
+        # Open the new socket before an old one is closed. Otherwise it might get the same port, and
+        # with it late replies that were meant for another client.
         local = LocalSocket(self._family, self._source_for(peer), self._counters)
         self._make_room(peer, tag)
         self._sockets[peer, tag] = local
@@ -170,7 +182,11 @@ class TargetEnd:
         return (self._target[0] if ip and ip.is_loopback else ""), 0
 
     def _make_room(self, peer: str, tag: str) -> None:
-        """Main clients go last, so that one train's many programs cost no other its address."""
+        """Close the least recently used socket if a limit is reached.
+
+        Main clients are closed last, so that a train with many programs cannot cost another train
+        its source address.
+        """
         tagged = (key for key in self._sockets if key[1] != MAIN)
         if tag != MAIN and self._tagged[peer] >= CLIENTS_MAX:
             oldest = next(key for key in tagged if key[0] == peer)
@@ -185,7 +201,11 @@ class TargetEnd:
 
 
 class Forwarder:
-    """Binds its ports at once, or raises ConfigError. `counters` says what became of datagrams."""
+    """Runs all of a node's forwards.
+
+    It binds their ports when it is made, or raises ConfigError. `counters` counts datagrams by what
+    happened to them.
+    """
 
     def __init__(self, config: Config) -> None:
         self.counters: Counter[str] = Counter(dict.fromkeys(_CARRIED, 0))
@@ -195,13 +215,16 @@ class Forwarder:
         sockets_max = _sockets_for_each_target(config)
         with ExitStack() as cleanup:
             for index, forward in enumerate(config.forwards):
-                place = place_of("forward", index, forward.service)
-                end = self._open(forward, place, sockets_max, cleanup)
+                where = place_of("forward", index, forward.service)
+                end = self._open(forward, where, sockets_max, cleanup)
                 self._ends[forward.service, forward.peer] = end
             self.close = cleanup.pop_all().close
 
     async def run(self, node: Node) -> None:
-        """Nothing here waits for a peer or a program, so none can hold up another."""
+        """Forward until the node closes.
+
+        This never waits for a peer or a program, so a slow one cannot delay the others.
+        """
         async with trio.open_nursery() as nursery:
             for (service, _), end in self._ends.items():
                 end.start(nursery, partial(self._send, node, service))
@@ -219,10 +242,10 @@ class Forwarder:
         self.counters[outcome] += 1
 
     def _deliver(self, message: Message) -> None:
-        readings = [(message.service, MAIN)]
+        candidates = [(message.service, MAIN)]
         if tagged := _TAGGED.fullmatch(message.service):
-            readings.append((tagged[1], tagged[2]))
-        for service, tag in readings:
+            candidates.append((tagged[1], tagged[2]))
+        for service, tag in candidates:
             if end := self._ends.get((service, message.sender)) or self._ends.get((service, None)):
                 end.deliver(message.sender, tag, message.payload)
                 return
@@ -237,21 +260,21 @@ class Forwarder:
                 log_warning(name, "forward_dropped", **drops)
 
     def _open(
-        self, forward: ForwardConfig, place: str, sockets_max: int, cleanup: ExitStack
+        self, forward: ForwardConfig, where: str, sockets_max: int, cleanup: ExitStack
     ) -> ListenEnd | TargetEnd:
         if forward.target:
-            target = self._resolve(f"target in {place}", forward.target)
+            target = self._resolve(f"target in {where}", forward.target)
             end = cleanup.enter_context(closing(TargetEnd(target, sockets_max, self.counters)))
             for peer, address in forward.sources:
-                key = f"sources.{peer} in {place}"
+                key = f"sources.{peer} in {where}"
                 with self._binding(key, address):
-                    end.fix(peer, self._resolve(key, address, target.family).address)
+                    end.bind_source(peer, self._resolve(key, address, target.family).address)
             return end
         assert forward.listen and forward.peer
-        listen, client = self._resolve(f"listen in {place}", forward.listen), None
+        listen, client = self._resolve(f"listen in {where}", forward.listen), None
         if forward.client:
-            client = self._resolve(f"client in {place}", forward.client, listen.family).address
-        with self._binding(f"listen in {place}", forward.listen):
+            client = self._resolve(f"client in {where}", forward.client, listen.family).address
+        with self._binding(f"listen in {where}", forward.listen):
             return cleanup.enter_context(
                 closing(ListenEnd(forward.peer, listen, client, self.counters))
             )
@@ -278,7 +301,10 @@ class Forwarder:
 
 
 def _sockets_for_each_target(config: Config) -> int:
-    """Each train takes a local, and the usual limit of 1,024 open files is too low for a fleet."""
+    """Raise the limit on open files if possible, and return how many sockets each target may use.
+
+    Each train takes a socket, and the usual limit of 1,024 files is too low for a large fleet.
+    """
     targets = sum(forward.target is not None for forward in config.forwards)
     if sys.platform == "win32" or not targets:
         return SOCKETS_MAX

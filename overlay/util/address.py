@@ -48,6 +48,7 @@ class Address:
 
 
 def ip_of(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    """The host as an IP address, or None if it is not one."""
     try:
         return ipaddress.ip_address(host)
     except ValueError:
@@ -61,7 +62,8 @@ def parse_host(text: str) -> str:
         _, percent, zone = host.partition("%")
         if not percent or _ZONE.fullmatch(zone):
             return str(ip)
-    # A resolver would read "10.1.1" or "10.0.0.010" as some other address.
+    # Refuse a name that ends in a number: a resolver would read "10.1.1" or "10.0.0.010" as an IPv4
+    # address, and not the one that was meant.
     elif host.rstrip(".").rpartition(".")[2].isdigit():
         raise ValueError("an IPv4 address is four numbers from 0 to 255, without leading zeros.")
     elif len(host) <= _HOST_CHARACTERS_MAX and _HOST_NAME.fullmatch(host):

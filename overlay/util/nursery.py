@@ -1,4 +1,4 @@
-"""Errors out of nurseries, for callers who know nothing of the tasks inside."""
+"""Unwraps the exception groups of nurseries, for callers who do not know of the tasks inside."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -8,7 +8,7 @@ import trio
 
 @asynccontextmanager
 async def open_plain_nursery() -> AsyncIterator[trio.Nursery]:
-    """A lone error comes out as it was raised, so that the caller's `except` catches it."""
+    """Open a nursery that raises a single error as itself, so that a plain `except` catches it."""
     try:
         async with trio.open_nursery() as nursery:
             yield nursery
@@ -21,7 +21,9 @@ async def open_plain_nursery() -> AsyncIterator[trio.Nursery]:
     try:
         raise lone
     finally:
-        lone.__context__ = context  # or it would seem to come of the block's cancellation
+        # Raising it here replaced its context. Restore that, or the traceback would suggest that
+        # the block's cancellation caused the error.
+        lone.__context__ = context
 
 
 def first_cause(error: BaseException) -> BaseException:

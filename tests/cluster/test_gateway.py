@@ -1,4 +1,4 @@
-"""What a gateway and the control server let through, and what they keep out."""
+"""What a gateway and the backend let through, and what they keep out."""
 
 import datetime
 import ipaddress

@@ -1,4 +1,4 @@
-"""Nodes on real sockets, whose calls to all are kept to loopback."""
+"""Nodes on real sockets, whose broadcasts are kept to loopback."""
 
 from contextlib import AsyncExitStack, asynccontextmanager
 
@@ -12,7 +12,7 @@ from tests.support.fleets import free_ports
 from tests.support.waiting import PATIENCE_S
 
 linux_only = pytest.mark.skipif(
-    not socket_options.is_linux(), reason="loopback carries no call to all"
+    not socket_options.is_linux(), reason="loopback carries no broadcast"
 )
 HOME = "127.0.0.1"
 

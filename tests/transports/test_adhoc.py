@@ -1,4 +1,4 @@
-"""Relaying over real sockets. Every call to all is kept to loopback."""
+"""Relaying over real sockets. Every broadcast is kept to loopback."""
 
 import socket
 from contextlib import asynccontextmanager

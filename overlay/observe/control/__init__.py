@@ -1,1 +1,4 @@
-"""The local socket through which `overlay status` and its kin reach a running node."""
+"""The admin socket: the Unix socket through which commands such as `overlay status` reach a node.
+
+Logs and error messages call it the "control socket".
+"""

@@ -1,4 +1,7 @@
-"""Finds the node that runs a configuration, and asks it."""
+"""The client of the admin socket.
+
+It finds the node that runs from a file, and sends it a request.
+"""
 
 import os
 import socket
@@ -25,9 +28,10 @@ class Unreachable(Exception):
 def ask(
     config: Path, pid: int | None, command: str, path: str | None = None, *, force: bool = False
 ) -> list[bytes]:
-    """The lines of the answer. Raises Unreachable and Refused."""
+    """Send one request, and return the lines of the answer. Raises Unreachable or Refused."""
     if path is not None:
-        path = printable(path)  # JSON cannot hold the bytes of another encoding
+        # An argument may hold bytes that are not UTF-8, which JSON cannot carry.
+        path = printable(path)
     silence_s = SILENCE_S_MAX + (PING_S_MAX if command in ("ping", "disable") else 0)
     with ExitStack() as cleanup:
         connection = _connect(config, pid, cleanup)
@@ -87,7 +91,8 @@ def _connect(config: Path, pid: int | None, cleanup: ExitStack) -> socket.socket
         raise Refused(f"{len(live)} nodes run from this file. Choose one with --pid: {pids}.")
     if live:
         return live.popitem()[1]
-    # Only now: a node goes on running when its file is broken or gone.
+    # The file is checked only after no node was found, because a node keeps running when its file
+    # is damaged or deleted.
     if os.path.isdir(config):
         raise Refused("this is a directory. Name the node's .toml file in it.")
     try:
@@ -104,6 +109,7 @@ def _connect(config: Path, pid: int | None, cleanup: ExitStack) -> socket.socket
 
 
 def fetch_status(config: Path, pid: int | None) -> Status:
+    """Ask for the status, which arrives in slices, and order its peers worst first."""
     head, *slices = ask(config, pid, "status")
     status, peers = decode(head, Status), {}
     for line in slices:

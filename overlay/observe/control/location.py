@@ -1,7 +1,8 @@
-"""Where a node's control socket is, as the node and the commands both work it out.
+"""Where a node's admin socket is. The node and the commands both work that out here.
 
-The name is a digest of the configuration's real path, so it is short whatever that path is, and
-nothing is written beside the file. Each node adds its own suffix, so none can displace another.
+The socket's name starts with a digest of the configuration file's real path. It is thus short
+however long that path is, and nothing has to be written beside the file. Each node adds its process
+id and a random suffix, so that no node can replace another's socket.
 """
 
 import contextlib
@@ -16,7 +17,8 @@ from pathlib import Path
 
 FOLDER_VARIABLE = "OVERLAY_CONTROL_DIR"
 RUN = Path("/run")
-# Not $TMPDIR or $XDG_RUNTIME_DIR: the operator's shell and the node seldom agree on those.
+# $TMPDIR and $XDG_RUNTIME_DIR are not used, because they often differ between the operator's shell
+# and the node.
 TMP = Path("/tmp")
 _BACKLOG = 16
 _NAME = re.compile(r"[0-9a-f]{16}-([0-9]{1,9})-[0-9a-f]{6}\.sock")
@@ -27,7 +29,7 @@ def supported() -> bool:
 
 
 def pid_of(path: Path) -> int | None:
-    """None if this is no name of a control socket."""
+    """The process id in an admin socket's name, or None if `path` is not named like one."""
     match = _NAME.fullmatch(path.name)
     return int(match[1]) if match else None
 
@@ -46,39 +48,46 @@ def _named_folders() -> list[Path]:
 
 
 def folders_to_serve() -> list[Path]:
-    """Best first. Of systemd's folders, only those in which `sockets_of` looks."""
+    """The folders in which a node may put its socket, best first.
+
+    A runtime directory from systemd is included only if `sockets_of` would search it.
+    """
     given = map(Path, os.environ.get("RUNTIME_DIRECTORY", "").split(":"))
     runtime = [folder for folder in given if folder.parent in (RUN, RUN / "railoverlay")]
     return [*_named_folders(), *runtime, _own_folder(os.geteuid())]
 
 
 def _owner(folder: Path) -> int | None:
-    """Who alone can have put a socket there. None for a link, or if others could have."""
+    """The user who alone can write to `folder`.
+
+    None if it is a symbolic link or others can write.
+    """
     found = folder.lstat()
     shared = found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
     return found.st_uid if stat.S_ISDIR(found.st_mode) and not shared else None
 
 
 def listen(folder: Path, config: str | Path) -> tuple[socket.socket, Path]:
-    """Raises OSError."""
+    """Create a node's admin socket in `folder`, and return it with its path. Raises OSError."""
     with contextlib.suppress(FileExistsError):
         folder.mkdir(mode=0o700)
     if _owner(folder) != os.geteuid():
         raise PermissionError("not a folder that this user owns and alone may write to")
-    _sweep(folder)
+    _remove_stale_sockets(folder)
     path = folder / f"{_digest(config)}-{os.getpid()}-{os.urandom(3).hex()}.sock"
     with contextlib.ExitStack() as undo:
         listener = undo.enter_context(socket.socket(socket.AF_UNIX))
         listener.bind(os.fspath(path))
         undo.callback(path.unlink, missing_ok=True)
-        path.chmod(0o600)  # nobody can connect before `listen`, whatever the umask
+        # Nobody can connect before `listen`, so the mode that the umask gave it does no harm.
+        path.chmod(0o600)
         listener.listen(_BACKLOG)
         undo.pop_all()
     return listener, path
 
 
-@cache  # once in a process, which may open a thousand nodes
-def _sweep(folder: Path) -> None:
+@cache  # This runs once for each folder, since one process may open a thousand nodes.
+def _remove_stale_sockets(folder: Path) -> None:
     """Remove the sockets that killed nodes have left."""
     for path in folder.iterdir():
         if (pid := pid_of(path)) is not None and _is_stale(path, pid):
@@ -86,7 +95,9 @@ def _sweep(folder: Path) -> None:
 
 
 def _is_stale(path: Path, pid: int) -> bool:
-    # In a container each run has the same pid, and a pid of another container means nothing here.
+    # A socket whose pid is another live process is kept. Otherwise only a refused connection shows
+    # that it is stale: in a container every run has the same pid, and the pid of a node in another
+    # container does not exist here.
     with contextlib.suppress(OSError):
         if pid != os.getpid():
             os.kill(pid, 0)
@@ -108,12 +119,16 @@ def _entries(folder: Path) -> list[Path]:
 
 
 def _folders_to_search(config: Path) -> Iterator[tuple[Path, int | None]]:
-    """Each with the user who must own it. Only root can make a folder under /run."""
+    """Yield each folder with the user who must own it, or None if any owner will do.
+
+    Root accepts any owner under /run, because only root can have made a folder there.
+    """
     me = os.geteuid()
     for folder in (*_named_folders(), *_entries(RUN), *_entries(RUN / "railoverlay")):
         yield folder, me or None
     yield _own_folder(me), me
-    # Anybody can make a folder in /tmp, so root believes only the owner of the configuration.
+    # Anybody can make a folder in /tmp, so there root trusts only the folder of the user who owns
+    # the configuration file.
     with contextlib.suppress(OSError):
         if me == 0:
             owner = config.stat().st_uid

@@ -1,14 +1,14 @@
-"""What passes on the control socket: one line of JSON to the node, and lines of JSON back.
+"""The messages of the admin socket: one line of JSON to the node, and lines of JSON back.
 
-The last line back is an `End`. Only the commands' output is public, but after an upgrade they meet
-nodes of the release before: hence the version.
+The last line back is an `End`. This protocol is private, but it has a version, because after an
+upgrade the new commands may talk to a node that still runs the previous release.
 """
 
 import msgspec
 
 VERSION = 1
 REQUEST_BYTES_MAX = 4096
-# A node gives up a connection after this long, and the test of a path well before.
+# A node closes a connection after CONNECTION_S_MAX, and ends the test of a path after PING_S_MAX.
 CONNECTION_S_MAX = 60
 PING_S_MAX = 30
 
@@ -30,7 +30,7 @@ class End(msgspec.Struct, frozen=True):
 
 
 class Tested(msgspec.Struct, frozen=True):
-    """`result` is `ok`, `no-answer` or `out-of-service`."""
+    """The result of `overlay ping` for one path: `ok`, `no-answer` or `out-of-service`."""
 
     path: str
     peer: str
@@ -40,12 +40,17 @@ class Tested(msgspec.Struct, frozen=True):
 
 
 class ServiceSet(msgspec.Struct, frozen=True):
+    """The answer to `enable` or `disable`. `changed` is False if it was already in that state."""
+
     node: str
     changed: bool
 
 
 class RecordingHead(msgspec.Struct, frozen=True):
-    """`now_us` and `unix_s` are one moment, on the node's own clock and on the calendar."""
+    """The first line of the answer to `events`.
+
+    `now_us` and `unix_s` are the same moment, on the node's monotonic clock and as a Unix time.
+    """
 
     node: str
     now_us: int

@@ -1,4 +1,4 @@
-"""Serves the control socket. Nothing that happens here may stop the node."""
+"""Serves the admin socket. No error here may stop the node."""
 
 import socket
 from collections.abc import AsyncIterator, Callable
@@ -32,7 +32,7 @@ _ACCEPT_RETRY_S = 1
 async def serve_admin_socket(
     config: Config, driver: Driver, recorder: Recorder, events: Callable[[], AsyncIterator[Event]]
 ) -> AsyncIterator[None]:
-    """Only for a node that came from a file and runs on real sockets."""
+    """Serve for as long as the block lasts, if the node came from a file and uses real sockets."""
     with ExitStack() as cleanup:
         real = config.files is not None and driver.on_sockets
         listener = _listen(config, cleanup) if real and location.supported() else None
@@ -47,6 +47,7 @@ async def serve_admin_socket(
 
 
 def _listen(config: Config, cleanup: ExitStack) -> socket.socket | None:
+    """Listen in the first folder that works. Logs those that fail, and returns None if all do."""
     failures, listener = [], None
     for folder in location.folders_to_serve():
         try:

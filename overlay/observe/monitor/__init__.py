@@ -1,1 +1,4 @@
-"""A node's status, and the server that shows it. This file and `snapshot` load no web stack."""
+"""The web server for a node's status, metrics and dashboard, which runs in a child process.
+
+The node itself imports only `launch` and `feed`, which load no web stack.
+"""

@@ -1,4 +1,4 @@
-"""Asks the node for snapshots. All clients that wait at one time share the next."""
+"""Asks the node for snapshots of its status. Clients that wait at the same time share one."""
 
 from collections.abc import Callable
 
@@ -24,7 +24,10 @@ class Collector:
         self._wanted, self._next_taken = trio.Event(), trio.Event()
 
     async def fresh(self, render: Callable[[Status], bytes]) -> bytes | None:
-        """Of a snapshot taken after this call. None if the node does not answer."""
+        """Render a snapshot that is taken after this call.
+
+        Returns None if the node does not answer.
+        """
         self._wanted.set()
         with trio.move_on_after(ANSWER_S_MAX + 2 * rest_s(self._peers)):
             await self._next_taken.wait()
@@ -35,7 +38,7 @@ class Collector:
         return None
 
     async def run(self) -> None:
-        """Returns when the node is gone."""
+        """Take snapshots on demand and at the history's interval, until the node is gone."""
         try:
             while True:
                 taken, self._wanted, self._next_taken = self._next_taken, trio.Event(), trio.Event()

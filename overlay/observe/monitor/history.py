@@ -1,4 +1,4 @@
-"""What the monitor remembers: the last minutes of each path, events, and peers that were lost."""
+"""What the monitor remembers: recent samples of each path, recent events, and lost peers."""
 
 import dataclasses
 from array import array
@@ -20,8 +20,8 @@ NOTES_SHOWN = 100
 FLEET_PATHS_MAX = 6
 LOST_S = 3600
 LOST_MAX = 2000
-FLEET = ""  # in place of a peer's name
-_FIELDS = 3  # of a sample: time, round trip, loss
+FLEET = ""  # used as a peer's name, it stands for the whole fleet
+_FIELDS = 3  # a sample is three numbers: time, round trip and loss
 
 
 def sample_interval_s(peers: int) -> float:
@@ -38,7 +38,11 @@ class History:
         self._now_s = self._sampled_s = 0.0
 
     def add(self, status: Status, notes: list[Note]) -> Status:
-        """Returns the status with the lost peers in it, who must not just leave the screen."""
+        """Record a snapshot, and return it with the recently lost peers added.
+
+        The node forgets a peer that times out, but that peer must not simply vanish from the
+        dashboard.
+        """
         if status.taken_unix_s < self._sampled_s:  # the clock was set back
             self._series, self._sampled_s = {}, 0.0
             self._notes.clear()
@@ -47,7 +51,7 @@ class History:
         self._notes.extend(notes)
         self._track_lost(status.peers, notes)
         self._peers = status.peers
-        # Snapshots come by another clock, and one a little early must not be passed over.
+        # Snapshots are timed by another clock, so one that comes slightly early is sampled too.
         if self._now_s - self._sampled_s >= 0.9 * sample_interval_s(len(status.peers)):
             self._sample()
         lost = {name: peer for name, (_, peer) in self._lost.items()}

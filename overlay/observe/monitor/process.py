@@ -1,4 +1,7 @@
-"""The monitor's process. Its arguments are two descriptors: the port, and the line to the node."""
+"""The monitor's child process.
+
+Its arguments are two file descriptors: the listening TCP socket, and the socket to the node.
+"""
 
 import logging
 import os
@@ -12,37 +15,41 @@ from contextlib import suppress
 import trio
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-# Clients past this many wait in the kernel's backlog.
+# Clients beyond this limit wait in the kernel's backlog.
 DESCRIPTORS_MAX = 1024
 # A client that sends no request, or takes no byte of the answer, for so long is dropped.
 CLIENT_S_MAX = 10
+# The process exits, and the node restarts it, if it has had no free descriptor for this long.
 FULL_S_MAX = 60
 
 
-def _end_with_node(line_fd: int) -> None:
-    """At once, however busy or far from started: the node's next run needs the port."""
+def _end_with_node(node_fd: int) -> None:
+    """Exit as soon as the node is gone, since the node needs the port when it starts again.
+
+    This runs in a thread, so it works even while the server is busy or still starting.
+    """
     poll = select.poll()
-    poll.register(line_fd, select.POLLHUP)
+    poll.register(node_fd, select.POLLHUP)
     poll.poll()
     os._exit(0)
 
 
-async def _end_when_full(line_fd: int) -> None:
-    """The last resort, should Hypercorn keep a dropped client's descriptor in some other way."""
+async def _end_when_full(node_fd: int) -> None:
+    """Exit if the descriptors stay used up. This guards against leaks that `_bounded` misses."""
     free_s = trio.current_time()
     while trio.current_time() - free_s < FULL_S_MAX:
         await trio.sleep(CLIENT_S_MAX)
         with suppress(OSError):
-            os.close(os.dup(line_fd))
+            os.close(os.dup(node_fd))
             free_s = trio.current_time()
     os._exit(1)
 
 
 def _bounded(app: ASGIApp) -> ASGIApp:
-    """Ends the two waits in which Hypercorn would hold a client's descriptor for good.
+    """Wrap `app` to end two waits in which Hypercorn would keep a client's descriptor for ever.
 
-    It waits to send an HTTP/2 answer to a client that has left, and to queue a body that the page
-    does not read.
+    Hypercorn can wait to send an HTTP/2 response to a client that has left, and it can wait to
+    queue a request body that the page never reads.
     """
 
     async def discard(receive: Receive) -> None:
@@ -71,30 +78,32 @@ async def _serve_pages(port_fd: int, app: ASGIApp) -> None:
     config = Config()
     config.bind, config.backlog = [f"fd://{port_fd}"], DESCRIPTORS_MAX
     config.keep_alive_timeout = CLIENT_S_MAX
-    config.read_timeout = 2 * CLIENT_S_MAX  # for a body that never comes; it spans the answer too
+    # This ends the wait for a request body that never comes. It is doubled, because it also runs
+    # while the response is being sent.
+    config.read_timeout = 2 * CLIENT_S_MAX
     config.include_server_header = False
     config.errorlog = None
     await serve(_bounded(app), config)  # type: ignore[arg-type]
 
 
-async def _serve(port_fd: int, line_fd: int) -> None:
+async def _serve(port_fd: int, node_fd: int) -> None:
     from overlay.observe.monitor.collector import Collector
     from overlay.observe.monitor.web import make_app
 
-    collector = Collector(trio.SocketStream(trio.socket.socket(fileno=line_fd)))
+    collector = Collector(trio.SocketStream(trio.socket.socket(fileno=node_fd)))
     async with trio.open_nursery() as nursery:
         nursery.start_soon(_serve_pages, port_fd, make_app(collector))
-        nursery.start_soon(_end_when_full, line_fd)
+        nursery.start_soon(_end_when_full, node_fd)
         await collector.run()
         os._exit(0)
 
 
-def main(port_fd: int, line_fd: int) -> None:
-    threading.Thread(target=_end_with_node, args=[line_fd], daemon=True).start()
-    logging.disable()  # stderr is the node's log, which no client may fill
+def main(port_fd: int, node_fd: int) -> None:
+    threading.Thread(target=_end_with_node, args=[node_fd], daemon=True).start()
+    logging.disable()  # stderr is the node's log, and a client must not be able to fill it
     with suppress(ValueError, OSError):  # the limit is lower already
         resource.setrlimit(resource.RLIMIT_NOFILE, (DESCRIPTORS_MAX, DESCRIPTORS_MAX))
-    trio.run(_serve, port_fd, line_fd)
+    trio.run(_serve, port_fd, node_fd)
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ Page = Callable[[Request], Awaitable[Response]]
 def make_app(collector: Collector) -> Starlette:
     def live(render: Callable[[Status], bytes], media_type: str) -> Page:
         async def page(request: Request) -> Response:
-            # Old figures would pass for a healthy node.
+            # Answer with an error, because old figures would make a hung node look healthy.
             if (body := await collector.fresh(render)) is None:
                 return Response("The node does not answer.\n", 503, _HEADERS, "text/plain")
             return Response(body, 200, _HEADERS, media_type)

@@ -1,4 +1,4 @@
-"""A train's end of the `quic` transport. It connects only because the core writes."""
+"""A train's end of the `quic` transport. It opens a connection only when the core sends a frame."""
 
 import math
 import ssl
@@ -12,15 +12,16 @@ from overlay.transports.base import Endpoint
 from overlay.transports.quic.connection import IDLE_S, Connection, configure
 from overlay.transports.quic.endpoint import Frames, QuicEndpoint
 
-# QUIC's own retries back off without limit, so a fresh handshake starts this often instead.
+# QUIC's own retransmissions back off without limit, so we start a new handshake this often.
 ATTEMPT_INTERVAL_S = 0.25
-# Earlier ones stay open, since a slow link may yet answer them.
+# Up to this many earlier attempts stay open, since a slow link may still answer one of them.
 ATTEMPTS_MAX = 16
-# How long a connection may leave a frame unanswered before a second is tried beside it.
-PATIENCE_S_MIN = 0.25
-PATIENCE_S_MAX = 2.0
-# Well before the listener forgets it.
-TRUST_S = IDLE_S * 2 / 3
+# If a frame gets no answer for between these times, a second connection is tried beside the first.
+REPLY_TIMEOUT_S_MIN = 0.25
+REPLY_TIMEOUT_S_MAX = 2.0
+# A connection that has been silent for this long is dropped, well before the listener drops it.
+SILENCE_S_MAX = IDLE_S * 2 / 3
+# Frames wait for a handshake to finish, but only this many and only for this long.
 HELD_FRAMES_MAX = 4
 HELD_S_MAX = 1.0
 
@@ -28,45 +29,48 @@ HELD_S_MAX = 1.0
 class QuicPath(QuicEndpoint):
     def __init__(self, udp: Endpoint, counters: Counter[str]) -> None:
         super().__init__(udp, counters)
-        # The overlay's own handshake, inside, decides whom we talk to.
+        # The TLS certificate is not checked, because the overlay's own handshake authenticates the
+        # peer.
         self._configuration = configure(is_client=True, verify_mode=ssl.CERT_NONE)
         self._current: Connection | None = None
         self._attempts: list[Connection] = []
         self._held: deque[tuple[float, bytes]] = deque(maxlen=HELD_FRAMES_MAX)
-        self._patience_s = PATIENCE_S_MIN
-        self._doubt_s = math.inf
-        self._attempt_s = -math.inf
+        self._reply_timeout_s = REPLY_TIMEOUT_S_MIN
+        # The time at which a second connection is tried, unless the current one answers first.
+        self._reply_deadline_s = math.inf
+        self._next_attempt_s = -math.inf
 
     def write(self, datagram: bytes, address: Hashable) -> None:
         now = self._now()
-        if self._current and now >= self._current.heard_s + TRUST_S:
+        if self._current and now >= self._current.heard_s + SILENCE_S_MAX:
             self._forget(self._current)
         if current := self._current:
-            self._doubt_s = min(self._doubt_s, now + self._patience_s)
+            self._reply_deadline_s = min(self._reply_deadline_s, now + self._reply_timeout_s)
             current.send(now, datagram, address)
-            self._settle(now, current)
-        if self._current is None or now >= self._doubt_s:
+            self._reschedule(now, current)
+        if self._current is None or now >= self._reply_deadline_s:
             if self._current is None and len(self._held) == HELD_FRAMES_MAX:
                 self._counters["quic_frames_dropped"] += 1
             self._held.append((now, datagram))
-            if now >= self._attempt_s:
+            if now >= self._next_attempt_s:
                 self._attempt(now)
 
     def reopen(self) -> None:
-        self._drop_attempts()  # their answers would go to the old port
-        # A silent connection may outlive the blackout. One that answers has not helped.
-        if self._current and self._now() < self._doubt_s:
+        self._drop_attempts()  # their replies would go to the old port
+        # Keep a silent connection, since it may work again after the blackout. Drop one that still
+        # answers, since the path has stayed down in spite of it.
+        if self._current and self._now() < self._reply_deadline_s:
             self._forget(self._current)
         self._udp.reopen()
 
     def _attempt(self, now: float) -> None:
         if len(self._attempts) >= ATTEMPTS_MAX:
             self._forget(min(self._attempts, key=lambda attempt: attempt.heard_s))
-        self._attempt_s = now + ATTEMPT_INTERVAL_S
+        self._next_attempt_s = now + ATTEMPT_INTERVAL_S
         attempt = self._add(now, QuicConnection(configuration=self._configuration), None)
         self._attempts.append(attempt)
         attempt.transmit(now)
-        self._settle(now, attempt)
+        self._reschedule(now, attempt)
 
     def _receive(self, now: float, header: QuicHeader, datagram: bytes, source: Hashable) -> Frames:
         connection = self._routes.get(header.destination_cid)
@@ -76,27 +80,29 @@ class QuicPath(QuicEndpoint):
         frames = connection.receive(now, datagram)
         if connection is self._current:
             if frames is not None and not connection.ended:
-                self._doubt_s = math.inf
+                self._reply_deadline_s = math.inf
                 self._drop_attempts()
                 self._held.clear()
         else:
             if frames is not None:
-                connection.address = source  # of the peer's addresses, this one answers
+                # Of the peer's addresses, use the one that has answered.
+                connection.address = source
             if connection.established and not connection.ended:
                 self._adopt(now, connection)
             connection.transmit(now)
-        self._settle(now, connection)
+        self._reschedule(now, connection)
         return [(frame, source) for frame in frames or ()]
 
     def _adopt(self, now: float, connection: Connection) -> None:
+        """Make a newly established connection the current one, and send the held frames on it."""
         self._attempts.remove(connection)
         self._drop_attempts()
         if self._current:
             self._forget(self._current)
         self._current = connection
         took_s = now - connection.started_s
-        self._patience_s = min(max(1.5 * took_s, PATIENCE_S_MIN), PATIENCE_S_MAX)
-        self._doubt_s = now + self._patience_s
+        self._reply_timeout_s = min(max(1.5 * took_s, REPLY_TIMEOUT_S_MIN), REPLY_TIMEOUT_S_MAX)
+        self._reply_deadline_s = now + self._reply_timeout_s
         while self._held:
             written_s, frame = self._held.popleft()
             if now - written_s <= HELD_S_MAX:

@@ -1,6 +1,7 @@
-"""One QUIC connection, bent to carry frames that must leave now or never.
+"""One QUIC connection, adapted so that a frame is either sent at once or dropped.
 
-Every use of aioquic's private names is in this file, which is why its version is pinned.
+Every use of aioquic's private names is in this file. They are the reason that its version is
+pinned.
 """
 
 import logging
@@ -18,18 +19,20 @@ from aioquic.quic.packet_builder import QuicSentPacket
 ALPN = "railoverlay/1"
 VERSION = QuicProtocolVersion.VERSION_1
 ID_BYTES = 8
-# Three of the longest heartbeats.
+# The idle timeout is three times the longest heartbeat interval.
 IDLE_S = 30.0
-# QUIC's own timers run only this long after the last frame written or packet heard. Its probes
-# would otherwise keep a backup busy that the core has left.
+# QUIC's own timers run only for this long after the last frame sent or packet received. Otherwise
+# its probes would keep sending on a backup path that the core has stopped using.
 LINGER_S = 0.5
 WINDOW_BYTES = 1 << 20
-# aioquic remembers even bare acknowledgements, which no window bounds, until the peer answers.
+# aioquic keeps every sent packet until it is acknowledged. That includes packets with only an ACK,
+# which the congestion window does not limit, so we end a connection that has this many.
 UNACKNOWLEDGED_PACKETS_MAX = 4096
-# More than fit into a packet, unless they are too short to be frames.
+# More frames than this fit into one packet only if they are too short to be valid.
 FRAMES_PER_PACKET_MAX = 64
-# The core proves addresses and follows a NAT, as on UDP. Were aioquic to see the peer move, it
-# would do both again, and queue frames meanwhile.
+# aioquic is always given this constant as the peer's address. The core validates addresses and
+# follows NAT rebinding, as it does over UDP. If aioquic saw the peer move, it would do the same
+# again, and would queue frames meanwhile.
 _PEER = ("0.0.0.0", 0)
 
 # Without a handler, Python prints aioquic's warnings about what strangers send.
@@ -37,8 +40,10 @@ logging.getLogger("quic").addHandler(logging.NullHandler())
 
 
 class _FixedWindow(QuicCongestionControl):
-    """The core paces its frames. A second window would shrink with each burst of radio loss,
-    shut out heartbeats, and after a blackout stay shut until a probe that has backed off.
+    """A congestion window that never changes, since the core does its own congestion control.
+
+    A second controller would shrink its window with each burst of radio loss and block heartbeats.
+    After a blackout it would stay closed until its next probe, which by then has backed off.
     """
 
     def __init__(self, *, max_datagram_size: int) -> None:
@@ -73,7 +78,7 @@ def configure(**role: Any) -> QuicConfiguration:
         connection_id_length=ID_BYTES,
         idle_timeout=IDLE_S,
         max_datagram_frame_size=1200,
-        # No stream is used, so none may make us buffer.
+        # We use no streams, so the peer may send no stream data for us to buffer.
         max_data=0,
         max_stream_data=0,
         migrate_to_preferred_address=False,
@@ -83,7 +88,7 @@ def configure(**role: Any) -> QuicConfiguration:
 
 
 class Connection:
-    """`ids` are the connection ids under which `routes` finds it, for as long as it lives."""
+    """Wraps an aioquic connection, and keeps its connection ids, `ids`, registered in `routes`."""
 
     def __init__(
         self,
@@ -102,10 +107,11 @@ class Connection:
         self._failed = False
         self.key = quic.host_cid
         self.ids: set[bytes] = set()
-        # Where QUIC's own packets go: to where the core last wrote.
+        # QUIC's own packets, such as ACKs, go to the address to which the core last sent a frame.
         self.address = address
         self.started_s = self.heard_s = now
         self.established = False
+        # Turn aioquic's pacer off, since it would delay frames.
         quic._loss._pacer.next_send_time = lambda now: None  # type: ignore[method-assign,assignment,return-value]
         self.add_id(self.key)
         if quic.configuration.is_client:
@@ -124,7 +130,8 @@ class Connection:
 
     def receive(self, now: float, datagram: bytes) -> list[bytes] | None:
         """The frames inside, or None if the datagram is not a fresh packet of this connection."""
-        # aioquic puts off its idle timeout for a packet that it could decrypt, and for no other.
+        # aioquic extends its idle timeout only for a packet that it could decrypt, so a change of
+        # that timeout shows that the packet was authentic.
         before = self._quic._close_at
         try:
             self._quic.receive_datagram(datagram, _PEER, now)
@@ -144,7 +151,7 @@ class Connection:
             return
         self._quic.send_datagram_frame(frame)
         self.transmit(now)
-        # That queue has no bound and no expiry.
+        # Drop what could not be sent, because aioquic's queue has no bound and no expiry.
         if waiting := self._quic._datagrams_pending:
             self._counters["quic_frames_dropped"] += len(waiting)
             waiting.clear()
@@ -177,7 +184,7 @@ class Connection:
             self.transmit(now)
 
     def close(self, now: float) -> None:
-        """Tells the peer, unless that would wake a link that is at rest."""
+        """Tell the peer that the connection is closed, unless that would send on an idle link."""
         if self.established and self.is_busy(now):
             self._quic.close()
             self.transmit(now)

@@ -14,9 +14,11 @@ from aioquic.quic.packet import QuicHeader, pull_quic_header
 from overlay.transports.base import BATCH_DATAGRAMS_MAX, Endpoint
 from overlay.transports.quic.connection import ID_BYTES, Connection
 
-# About half of the packets hold no frame, and the driver takes a short batch for the last.
+# The driver stops reading when it gets a short batch. About half of the packets hold no frame, so
+# the socket is read up to this many times to fill one.
 READS_MAX = 4
-# An overtaken timer stays in the heap until its time, so none is set further ahead than this.
+# A timer that has been replaced stays in the heap until it is due. To bound the heap, no timer is
+# set further ahead than this.
 TIMER_S_MAX = 1.0
 
 Frames = list[tuple[bytes, Hashable]]
@@ -35,7 +37,7 @@ class QuicEndpoint(ABC):
 
     @abstractmethod
     def _receive(self, now: float, header: QuicHeader, datagram: bytes, source: Hashable) -> Frames:
-        """Take one datagram from the socket."""
+        """Handle one datagram from the socket, and return the frames in it."""
 
     async def watch(self, readable: Callable[[], object]) -> None:
         async with trio.open_nursery() as nursery:
@@ -79,12 +81,16 @@ class QuicEndpoint(ABC):
         for connection_id in connection.ids:
             self._routes.pop(connection_id, None)
 
-    def _settle(self, now: float, connection: Connection) -> None:
-        """After anything has happened to a connection."""
+    def _reschedule(self, now: float, connection: Connection) -> None:
+        """Forget the connection if it has ended, or else set its timer.
+
+        Call this after each use of it.
+        """
         if connection.ended:
             self._forget(connection)
             return
-        # Strictly ahead, so that a timer which aioquic leaves overdue cannot spin.
+        # The timer is always in the future, so that one which aioquic leaves overdue cannot cause a
+        # busy loop.
         due_s = min(max(connection.deadline_s(now), now + 1e-3), now + TIMER_S_MAX)
         if due_s < self._due_s.get(connection.key, math.inf):
             self._due_s[connection.key] = due_s
@@ -98,4 +104,4 @@ class QuicEndpoint(ABC):
                 del self._due_s[key]
                 connection = self._connections[key]
                 connection.handle_timer(now)
-                self._settle(now, connection)
+                self._reschedule(now, connection)

@@ -1,7 +1,8 @@
 """The wayside's end of the `quic` transport.
 
-The core sees a source as the socket's address with the connection's key at its end. So a train
-that reconnects looks like one behind a NAT that rebinds, and must prove its new parts likewise.
+The source address that the core sees is the socket address with the connection's key appended. A
+train that reconnects thus looks like one whose NAT has rebound, and the core validates its new
+address in the same way.
 """
 
 import datetime
@@ -27,12 +28,13 @@ from overlay.transports.quic.endpoint import Frames, QuicEndpoint
 from overlay.transports.quic.retry import HandshakeLimiter
 
 CONNECTIONS_MAX = 4096
-# Connections that no member is known to use. At the gate's rates, each lasts 4 s at least.
+# The most connections that no member of the fleet is known to use. At the rates that
+# `HandshakeLimiter` allows, each lasts at least 4 s before it can be evicted.
 NEWCOMERS_MAX = 256
 
 
 def _throwaway_configuration() -> QuicConfiguration:
-    """TLS needs a certificate. Nobody checks it: the overlay's handshake authenticates."""
+    """Make a self-signed certificate. TLS needs one, but the overlay's handshake authenticates."""
     key = ec.generate_private_key(ec.SECP256R1())
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "railoverlay")])
     certificate = x509.CertificateBuilder(
@@ -47,7 +49,7 @@ def _throwaway_configuration() -> QuicConfiguration:
 
 
 class QuicListener(QuicEndpoint):
-    """`joined` gives the addresses at which the core has members on this endpoint."""
+    """Accepts connections. `joined` returns the addresses of the members that use this listener."""
 
     def __init__(
         self, udp: Endpoint, counters: Counter[str], joined: Callable[[], Iterable[Hashable]]
@@ -65,7 +67,7 @@ class QuicListener(QuicEndpoint):
             return
         now = self._now()
         connection.send(now, datagram, parts[:-1])
-        self._settle(now, connection)
+        self._reschedule(now, connection)
 
     def reopen(self) -> None:
         self._udp.reopen()
@@ -80,7 +82,7 @@ class QuicListener(QuicEndpoint):
         frames = connection.receive(now, datagram)
         if shaking_hands or connection.ended:
             connection.transmit(now)
-        self._settle(now, connection)
+        self._reschedule(now, connection)
         return [(frame, (*parts, connection.key)) for frame in frames or ()]
 
     def _accept(
@@ -114,7 +116,7 @@ class QuicListener(QuicEndpoint):
         return connection
 
     def _make_room(self) -> bool:
-        """Only ever at the cost of a connection that no member uses."""
+        """Return whether a new connection fits. It may evict one that no member uses."""
         if len(self._newcomers) < NEWCOMERS_MAX and len(self._connections) < CONNECTIONS_MAX:
             return True
         for address in self._joined():

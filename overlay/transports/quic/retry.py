@@ -1,4 +1,4 @@
-"""Which QUIC handshakes a listener pays for. One costs milliseconds; turning it away, far less."""
+"""Limits the rate of QUIC handshakes. One costs milliseconds, and refusing it costs far less."""
 
 import ipaddress
 import os
@@ -11,8 +11,9 @@ from aioquic.quic.retry import QuicRetryTokenHandler
 from overlay.transports.quic.connection import ID_BYTES, VERSION
 from overlay.util.token_bucket import SECOND, TokenBucket
 
-# Each is a rate a second and a burst. An address that is not proven may be forged, so it counts
-# against no host, and not against the proven either.
+# Each limit is a rate per second and a burst. A client proves its address by returning a Retry
+# token. An unproven address may be forged, so it is charged neither to its host nor to the limit
+# for proven addresses.
 UNPROVEN = (10, 10)
 PROVEN = (40, 20)
 PROVEN_PER_HOST = (10, 10)
@@ -20,6 +21,8 @@ HOST_BUCKETS = 1024
 
 
 class HandshakeLimiter:
+    """Admits a few handshakes directly, and under load answers with a QUIC Retry packet."""
+
     def __init__(self, counters: Counter[str]) -> None:
         self._counters = counters
         self._tokens = QuicRetryTokenHandler()
@@ -31,7 +34,7 @@ class HandshakeLimiter:
     def admit(
         self, now: float, header: QuicHeader, host: str, reply: Callable[[bytes], None]
     ) -> bytes | None:
-        """The connection id that the client first chose, if its Initial may go ahead."""
+        """Return the client's original destination connection id, or None to refuse it."""
         now_us = int(now * SECOND)
         if not header.token:
             if self._unproven.allows(now_us):
@@ -66,6 +69,6 @@ class HandshakeLimiter:
 
     def _bucket_of(self, host: str) -> TokenBucket:
         ip = ipaddress.ip_address(host)
-        # One subscriber has a whole /64.
+        # An IPv6 subscriber has a whole /64, so that counts as one host.
         key = ip.packed[:8] if ip.version == 6 and ip.ipv4_mapped is None else ip.packed
         return self._hosts[hash(self._salt + key) % HOST_BUCKETS]

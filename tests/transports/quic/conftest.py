@@ -79,7 +79,7 @@ class Network:
     def cut(self, port, directions=("up", "down")):
         self.cuts |= {(port, direction) for direction in directions}
 
-    def dial(self, host):
+    def client_socket(self, host):
         socket = Socket(self, ("127.0.0.1", self.lte), host)
         socket.bind()
         return socket

@@ -141,7 +141,7 @@ async def test_what_cannot_leave_now_never_leaves(network, autojump_clock, monke
     monkeypatch.setattr(connection, "WINDOW_BYTES", 12_000)
     counters = Counter()
     async with overlay.open_node(network.wayside), trio.open_nursery() as nursery:
-        path = QuicPath(network.dial("198.51.100.1"), counters)
+        path = QuicPath(network.client_socket("198.51.100.1"), counters)
         nursery.start_soon(path.watch, path.read)
         path.write(b"", None)
         await trio.sleep(1)
@@ -156,7 +156,7 @@ async def test_what_cannot_leave_now_never_leaves(network, autojump_clock, monke
 
 
 def start_stranger(network, nursery, host):
-    path = QuicPath(network.dial(host), Counter())
+    path = QuicPath(network.client_socket(host), Counter())
     nursery.start_soon(path.watch, path.read)
     path.write(b"?", None)
 
@@ -189,7 +189,7 @@ async def test_strangers_evict_only_each_other(network, autojump_clock, monkeypa
 
 async def test_noise_is_counted_and_harms_nobody(network, autojump_clock):
     async with network.joined() as (train, wayside):
-        socket = network.dial("198.51.100.1")
+        socket = network.client_socket("198.51.100.1")
         for first in range(256):
             socket.write(bytes([first, 0, 0, 0, 1, 8]) + bytes([first]) * (5 * first), None)
         await exchange(train, wayside)

@@ -59,8 +59,8 @@ export function drawLines(svg, span, lines, { least, unit, gapS }) {
   for (const [style, points] of lines) {
     const steps = points.map(([atS, value], index) => {
       const joined = index > 0 && atS - points[index - 1][0] <= gapS;
-      const place = `${x(atS).toFixed(1)} ${y(value).toFixed(1)}`;
-      return joined ? `L${place}` : `M${place}m-2 0h2`;
+      const point = `${x(atS).toFixed(1)} ${y(value).toFixed(1)}`;
+      return joined ? `L${point}` : `M${point}m-2 0h2`;
     });
     svg.append(stroke(steps.join(""), style));
   }
