@@ -19,8 +19,8 @@ import pytest_railoverlay
 from overlay.cluster import status as gateway_status
 from overlay.config.document import KEYS
 from overlay.config.model import TRANSPORTS, WHEN_SPENT
-from overlay.observe import status as snapshot
 from overlay.observe.monitor import metrics, web
+from overlay.observe.status import Health
 from overlay.testing import Simulator
 from tests.support.monitor import status_of
 
@@ -96,7 +96,7 @@ def monitoring():
             yield f"GET {route.path}"
     status = _full_status()
     yield from _of_document("GET /status ", msgspec.to_builtins(status))
-    yield from (f"GET /status peers.*.health = {health}" for health in snapshot.Health)
+    yield from (f"GET /status peers.*.health = {health}" for health in Health)
     yield from _of_metrics(metrics.render_metrics(status))
 
     redis = SimpleNamespace(address="*", up=True)

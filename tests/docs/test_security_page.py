@@ -1,7 +1,7 @@
 import re
 from pathlib import Path
 
-ROOT = Path(__file__).parents[3]
+ROOT = Path(__file__).parents[2]
 MANUAL = (ROOT / "docs/operate/security.md").read_text(encoding="utf-8")
 THREATS = "repetition deletion insertion resequencing corruption delay masquerade"
 
