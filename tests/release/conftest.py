@@ -3,7 +3,8 @@ import shutil
 
 import pytest
 
-from tests.support.releases import RELEASES, RELEASES_FOLDER
+from tests.release import live
+from tests.support.releases import COMMITS, RELEASES, RELEASES_FOLDER
 
 
 @pytest.fixture(params=RELEASES)
@@ -15,3 +16,21 @@ def release(request, tmp_path):
 @pytest.fixture
 def expected(release):
     return json.loads((release / "expected.json").read_text("utf-8"))
+
+
+@pytest.fixture(scope="session", params=COMMITS)
+def release_code(request, tmp_path_factory, unavailable):
+    """The folder that holds one release's library."""
+    folder = tmp_path_factory.mktemp(f"release-{request.param}-")
+    try:
+        return live.install(request.param, COMMITS[request.param], folder)
+    except live.HistoryMissingError as error:
+        unavailable(str(error))
+
+
+@pytest.fixture(params=["old-train", "old-wayside"])
+def mixed_releases(request, release_code):
+    """The arguments `train` and `wayside` of `live.open_pair`: one is old, and one is today's."""
+    if request.param == "old-train":
+        return {"train": release_code, "wayside": live.TODAY}
+    return {"train": live.TODAY, "wayside": release_code}

@@ -1,0 +1,34 @@
+"""A real node of each earlier release talks to today's node."""
+
+import pytest
+
+from tests.release import live
+
+
+@pytest.mark.parametrize("transport", ["udp", "quic"])
+async def test_no_message_is_lost_or_doubled_in_a_switchover(tmp_path, mixed_releases, transport):
+    async with live.open_pair(tmp_path / "fleet", transport=transport, **mixed_releases) as pair:
+        train, wayside, wifi = pair.train, pair.wayside, pair.links["wifi"]
+        await pair.exchange_until_on("wifi")
+
+        # These arrive but their acknowledgements do not, so the backup will bring them again.
+        wifi.cut("down")
+        await wayside.receive(await train.send(wayside))
+        # These go into a dead link, so only the backup can deliver them.
+        wifi.cut()
+        assert await pair.exchange() == {"lte"}
+        await train.event("Switchover", old_path="wifi", new_path="lte", reason="failure")
+        await pair.exchange_until_on("lte")
+
+        wifi.restore()
+        await pair.exchange_until_on("wifi")
+        await train.event("Switchover", old_path="lte", new_path="wifi")
+
+        assert train.events_like("PeerLeft") == wayside.events_like("PeerLeft") == []
+        await pair.close_and_check_delivery()
+
+
+def test_a_commit_that_the_history_lacks_is_named_with_the_fix(tmp_path, system_tool):
+    system_tool("git")
+    with pytest.raises(live.HistoryMissingError, match=r"commit 1234567.*git fetch --unshallow"):
+        live.install("0.1.0", "1234567890" * 4, tmp_path)
