@@ -2,11 +2,9 @@
 
 import os
 import secrets
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,6 +22,7 @@ from overlay_lab.bench.cost.exercise import (
     Reading,
 )
 from overlay_lab.support.measuring import free_ports
+from overlay_lab.support.process import Program, python
 
 ROUND_TRIP_BYTES = 512
 # On top of the planned time, for starting and joining on a loaded machine.
@@ -76,20 +75,18 @@ def figures(phases: Sequence[Phase], sender: Sequence[Reading], receiver: Sequen
 
 
 class _End:
-    def __init__(self, role: str, process: "subprocess.Popen[bytes]", errors: Path) -> None:
+    def __init__(self, role: str, process: Program) -> None:
         self._role = role
         self._process = process
-        self._errors = errors
 
     async def line(self) -> bytes:
-        assert self._process.stdout is not None
-        line = await trio.to_thread.run_sync(self._process.stdout.readline, abandon_on_cancel=True)
-        if not line:
+        try:
+            return await self._process.read_line()
+        except EOFError:
             # Python draws a box round the traceback of a group of exceptions.
-            said = self._errors.read_text(errors="replace").strip("+- \n").splitlines()
+            said = "\n".join(self._process.log_tail()).strip("+- \n").splitlines()
             reason = said[-1].strip(" |") if said else "it gave no reason"
-            raise RunFailed(f"its {self._role} process ended early: {reason}")
-        return line
+            raise RunFailed(f"its {self._role} process ended early: {reason}") from None
 
     async def readings(self) -> list[Reading]:
         return msgspec.json.decode(await self.line(), type=list[Reading])
@@ -97,23 +94,10 @@ class _End:
 
 @contextmanager
 def _start(role: str, job: Job) -> Iterator[_End]:
-    errors = Path(job.folder, f"{role}.log")
-    with (
-        errors.open("wb") as log,
-        subprocess.Popen(
-            [sys.executable, "-m", "overlay_lab.bench.cost.end", role],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=log,
-        ) as process,
-    ):
-        try:
-            assert process.stdin is not None
-            process.stdin.write(msgspec.json.encode(job) + b"\n")
-            process.stdin.flush()
-            yield _End(role, process, errors)
-        finally:
-            process.kill()
+    command = python("-m", "overlay_lab.bench.cost.end", role)
+    with closing(Program(command, log=Path(job.folder, f"{role}.log"))) as process:
+        process.write_line(msgspec.json.encode(job))
+        yield _End(role, process)
 
 
 async def measure(contender: Contender, phases: tuple[Phase, ...]) -> Run:

@@ -1,9 +1,7 @@
 """The process at each end of a trial. Every contender is paced and timed by this same code."""
 
 import gc
-import multiprocessing
 import os
-import signal
 import struct
 import time
 from collections.abc import Iterator
@@ -18,6 +16,7 @@ import overlay
 from overlay.util.nursery import first_cause
 from overlay_lab.bench.failover.contenders import MESSAGE_BYTES, Contender, Send, Side
 from overlay_lab.support.netns import Host
+from overlay_lab.support.process import start_worker
 
 INTERVAL_S = 0.010
 ANSWER_TIMEOUT_S = 30
@@ -92,22 +91,12 @@ class End:
 @contextmanager
 def start_end(contender: Contender, host: Host, fleet: Path, *, is_train: bool) -> Iterator[End]:
     # Every trial has new processes, and importing for each would take longer than the trial.
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([__name__])
-    near, far = context.Pipe()
-    process = context.Process(target=_main, args=(contender, host, fleet, is_train, far))
-    process.start()
-    far.close()
-    try:
-        yield End(near)
-    finally:
-        process.kill()  # a polite close would wait on the cut link
-        process.join()
-        near.close()
+    # The worker is killed at the end, since an orderly close would wait on the cut link.
+    with start_worker(_main, contender, host, fleet, is_train, preload=True) as pipe:
+        yield End(pipe)
 
 
 def _main(contender: Contender, host: Host, fleet: Path, is_train: bool, pipe: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the harness's to handle
     gc.freeze()
     try:
         with host.entered():

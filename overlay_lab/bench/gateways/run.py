@@ -77,8 +77,7 @@ def _pass(site: Site, trains: Trains, seconds: float, done: Callable[[], object]
         trains.run(STEP_US)
         for name, process in site.processes.items():
             if process.poll() is not None:
-                last = site.log(name).splitlines()[-20:]
-                raise click.ClickException("\n".join([f"{name} died. Its log ends:", *last]))
+                raise click.ClickException(process.death_message(name))
 
 
 def _join(site: Site, trains: Trains, members: list[Member]) -> None:

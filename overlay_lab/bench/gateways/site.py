@@ -2,8 +2,6 @@
 
 import os
 import secrets
-import subprocess
-import sys
 from pathlib import Path
 
 from overlay.fleet.create import init_gateways
@@ -11,6 +9,7 @@ from overlay.fleet.files import create_files
 from overlay.fleet.layouts import GatewayLayout
 from overlay.util.address import Address
 from overlay_lab.support.measuring import LOOPBACK, free_ports
+from overlay_lab.support.process import Program, python
 
 PASSWORD_FILE = "redis.key"
 _GATEWAY = "from overlay.cli.run import gateway; gateway()"
@@ -21,7 +20,7 @@ class Site:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.processes: dict[str, subprocess.Popen[bytes]] = {}
+        self.processes: dict[str, Program] = {}
 
     def make_fleet(self, *, trains: int, gateways: int = 2, servers: int = 1) -> GatewayLayout:
         """As `overlay init --gateways` does, with free ports and a password for each Redis."""
@@ -52,23 +51,14 @@ class Site:
         for name in names:
             command = {
                 "redis": ["redis-server", f"./{name}.conf"],
-                "gateway": [sys.executable, "-P", "-c", _GATEWAY, f"{name}.toml"],
-                "server": [sys.executable, "-P", "-m", "server_app", "wayside.toml"],
+                "gateway": python("-c", _GATEWAY, f"{name}.toml"),
+                "server": python("-m", "server_app", "wayside.toml"),
             }[name.partition("-")[0]]
-            with (self.folder / f"{name}.log").open("ab") as log:
-                # In a group of its own, so that Ctrl-C is ours to handle.
-                self.processes[name] = subprocess.Popen(
-                    command,
-                    cwd=self.folder,
-                    stdin=subprocess.DEVNULL,
-                    stdout=log,
-                    stderr=log,
-                    process_group=0,
-                )
+            log = self.folder / f"{name}.log"
+            self.processes[name] = Program(command, log=log, log_stdout=True, cwd=self.folder)
 
     def kill(self, name: str) -> None:
-        with self.processes.pop(name) as process:
-            process.kill()
+        self.processes.pop(name).close()
 
     def log(self, name: str) -> str:
         return (self.folder / f"{name}.log").read_text(encoding="utf-8", errors="replace")
