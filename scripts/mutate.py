@@ -72,7 +72,8 @@ class Mutant:
 
     def __str__(self) -> str:
         old, new = (ast.unparse(node)[:90] for node in (self.old, self.new))
-        return f"{self.file.name}:{getattr(self.old, 'lineno', 0)}: {old}  ->  {new}"
+        line = getattr(self.old, "lineno", 0)
+        return f"{self.file.relative_to(CORE)}:{line}: {old}  ->  {new}"
 
 
 def _changed(node: ast.AST, **fields: object) -> ast.AST:
@@ -168,7 +169,7 @@ class _Order:
 
 
 def list_mutants(seed: int) -> tuple[Trees, list[Mutant]]:
-    trees = {file: ast.parse(file.read_text()) for file in sorted(CORE.glob("*.py"))}
+    trees = {file: ast.parse(file.read_text()) for file in sorted(CORE.rglob("*.py"))}
     mutants = [mutant for file, tree in trees.items() for mutant in find_mutants(file, tree)]
     Random(seed).shuffle(mutants)
     return trees, mutants

@@ -16,6 +16,9 @@ BENCHMARKS = {
     "failover": "Cut a busy link: the overlay beside UDP, Zenoh and MPTCP.",
     "cost": "A message's CPU time, beside aioquic, ZeroMQ and Zenoh.",
     "fleet": "Poll a fleet from a wayside that has one core.",
+    "monitor": "How late polls are while the wayside's pages are read.",
+    "adhoc": "Gaps as the relays between trains change, and a flooded relay.",
+    "vpe": "The speed and accuracy of the planner's parabolic equation.",
 }
 BY_DEFAULT = ("failover", "cost")
 

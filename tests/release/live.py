@@ -195,11 +195,12 @@ class Pair:
 
     async def exchange_until_on(self, path):
         """Keep messages flowing until `path` is the train's active path and carries them all."""
-        with trio.fail_after(PATIENCE_S):
-            while True:
-                paths = await self.exchange()
-                if paths == {path} and await self.train.ask("active_path", peer=WAYSIDE) == path:
-                    return
+        deadline_s = trio.current_time() + PATIENCE_S
+        while True:
+            paths = await self.exchange()
+            if paths == {path} and await self.train.ask("active_path", peer=WAYSIDE) == path:
+                return
+            assert trio.current_time() < deadline_s, f"messages still come by {paths}, not {path}"
 
     async def close_and_check_delivery(self):
         """Each node must have received exactly what the other sent, with none lost or doubled."""

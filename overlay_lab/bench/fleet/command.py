@@ -1,11 +1,7 @@
 """The `overlay-lab bench fleet` command."""
 
 import math
-import os
-import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -15,8 +11,9 @@ import click
 from overlay.cli.command import bad_input
 from overlay.config import load_config
 from overlay.fleet.create import TRAINS_MAX, init_fleet
-from overlay_common.cli import BadInput, list_option
+from overlay_common.cli import list_option
 from overlay_lab.bench.fleet import report, scenarios
+from overlay_lab.bench.fleet.host import allow_sockets, on_first_core, require_linux
 from overlay_lab.bench.fleet.results import Run
 from overlay_lab.bench.fleet.run import SETTLE_S, play
 from overlay_lab.support.measuring import LOOPBACK, free_ports
@@ -26,45 +23,18 @@ from overlay_plan.commands import output
 VERSION = 1
 SECONDS = 20
 SOAK_SECONDS = 1200
-SPARE_FILES = 64
-
-
-def _allow_sockets(trains: int) -> None:
-    import resource  # not on Windows
-
-    needed = 2 * trains + SPARE_FILES
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if hard < needed:
-        raise BadInput(
-            f"{trains} trains need {needed} open files, but the limit is {hard}. "
-            "Raise it with `ulimit -Hn`, or give fewer --trains."
-        )
-    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, needed), hard))
-
-
-@contextmanager
-def _on_first_core() -> Iterator[int]:
-    """Gives the core that is left for the wayside."""
-    cores = os.sched_getaffinity(0)
-    if len(cores) == 1:
-        output.note("Warning: there is one core, so the wayside shares it with the trains.")
-    os.sched_setaffinity(0, {min(cores)})
-    try:
-        yield max(cores)
-    finally:
-        os.sched_setaffinity(0, cores)
 
 
 def _measure(plan: list[tuple[str, int, float]], rivals: int) -> list[Run]:
     most = max(size for _, size, _ in plan)
-    _allow_sockets(most)
+    allow_sockets(most)
     total_s = math.ceil(sum(seconds + 2 * SETTLE_S for _, _, seconds in plan))
     with tempfile.TemporaryDirectory() as name, bad_input():
         folder = Path(name) / "fleet"
         init_fleet(folder, trains=most, host=LOOPBACK, ports=free_ports(2))
         wayside = folder / "wayside.toml"
         configs = [load_config(folder / f"train-{index + 1}.toml") for index in range(most)]
-        with _on_first_core() as core, output.steps("Polling", total_s) as advance:
+        with on_first_core() as core, output.steps("Polling", total_s) as advance:
             run = partial(play, wayside, core=core, rivals=rivals, each_second=advance)
             return [run(configs[:size], scenario, seconds) for scenario, size, seconds in plan]
 
@@ -112,8 +82,7 @@ def fleet(
     The wayside is server-app with default settings. The trains join it over loopback, from
     another core.
     """
-    if not sys.platform.startswith("linux"):
-        raise BadInput("this benchmark pins processes to cores and reads /proc, so it needs Linux.")
+    require_linux()
     output.check_folder(out)
     plan = [
         (name, size, seconds or (SOAK_SECONDS if name == scenarios.SOAK else SECONDS))

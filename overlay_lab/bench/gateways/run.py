@@ -13,7 +13,7 @@ import msgspec
 
 from overlay import load_config
 from overlay.core.units import MS
-from overlay.core.wire import frames as wire
+from overlay.core.wire import frames
 from overlay_lab.bench.fleet.trains import Member, Trains
 from overlay_lab.bench.gateways.site import Site
 from overlay_lab.support.report import nearest_rank
@@ -56,8 +56,8 @@ class _Probe:
 
     def measure(self) -> None:
         self._number += 1
-        frame = wire.ADDRESSED.pack(wire.HELLO, self._number).ljust(wire.SEALED_BYTES, b"\0")
-        hint, began_s = wire.ADDRESSED.pack(wire.HINT, self._number), time.perf_counter()
+        frame = frames.ADDRESSED.pack(frames.HELLO, self._number).ljust(frames.SEALED_BYTES, b"\0")
+        hint, began_s = frames.ADDRESSED.pack(frames.HINT, self._number), time.perf_counter()
         try:
             self._socket.sendto(frame, self._remote)
             while self._socket.recv(len(hint)) != hint:

@@ -10,7 +10,7 @@ import click
 from overlay.core.wire.chain import DATAGRAM_BYTES_MAX, OVERHEAD_BYTES
 from overlay_common.cli import BadInput
 from overlay_lab.studies.chain import report, study
-from overlay_lab.studies.chain.radio import STANDARD_SINR_DB
+from overlay_lab.studies.chain.phy import STANDARD_SINR_DB
 from overlay_lab.studies.chain.scenarios import GROUPS, SCENARIOS, Scenario
 from overlay_plan.commands import output
 

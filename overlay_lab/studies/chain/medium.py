@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from random import Random
 
 from overlay.testing.network import Schedule
-from overlay_lab.studies.chain import radio as phy
-from overlay_lab.studies.chain.radio import DIFS_US, SENSE_US, SLOT_US
+from overlay_lab.studies.chain import phy
+from overlay_lab.studies.chain.phy import DIFS_US, SENSE_US, SLOT_US
 from overlay_lab.studies.chain.scenarios import Scenario
 
 QUEUE_FRAMES_MAX = 64

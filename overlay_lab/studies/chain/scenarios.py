@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from overlay.core.chain.pacer import GAP_US
-from overlay_lab.studies.chain.radio import STANDARD_SINR_DB, ideal_sinr_db
+from overlay_lab.studies.chain.phy import STANDARD_SINR_DB, ideal_sinr_db
 
 # An end's frequencies are named by who listens on them: the facing radio of the nearest relay,
 # that of the second relay, and the second relay's top radio.

@@ -10,7 +10,6 @@ from click.testing import CliRunner
 
 from overlay.core.mesh.forwarding import Router
 from overlay_lab import cli
-from overlay_lab.studies.timetable import scene as scenes
 from overlay_lab.studies.timetable.figures import compare
 from overlay_lab.studies.timetable.report import percent
 from overlay_lab.studies.timetable.run import Probes, run_scene
@@ -161,7 +160,7 @@ def test_the_start_is_the_busiest_time_unless_given():
 
 
 def test_too_many_trips_are_refused(monkeypatch):
-    monkeypatch.setattr(scenes, "TRIPS_MAX", 2)
+    monkeypatch.setattr("overlay_lab.studies.timetable.scene.TRIPS_MAX", 2)
     with pytest.raises(PlanError, match="3 trips run in that time"):
         scene_of(*standing(1, 2, 3))
 

@@ -5,7 +5,7 @@ from random import Random
 import pytest
 
 from overlay.testing.network import Schedule
-from overlay_lab.studies.chain import radio as phy
+from overlay_lab.studies.chain import phy
 from overlay_lab.studies.chain.medium import ALL_ROUND, QUEUE_FRAMES_MAX, Medium, Radio
 from overlay_lab.studies.chain.scenarios import BASE
 

@@ -1,0 +1,1 @@
+"""Relaying between trains, measured on real sockets in network namespaces."""

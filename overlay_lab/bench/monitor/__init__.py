@@ -1,0 +1,1 @@
+"""How late polls reach a fleet while clients read the pages of its wayside."""
