@@ -121,7 +121,7 @@ async def test_two_nodes_from_one_file_and_a_killed_one(config, command, machine
             await other.wait()
             assert len(location.sockets_of(config)) == 2
             await command("status", config)
-            location._sweep.cache_clear()  # as in a new process
+            location._remove_stale_sockets.cache_clear()  # as in a new process
             async with overlay.open_node(config.with_name("train-2.toml")):
                 assert [location.pid_of(path) for path in location.sockets_of(config)] == [
                     os.getpid()
