@@ -3,7 +3,8 @@
 import re
 import unicodedata
 from functools import lru_cache
-from typing import NamedTuple
+
+from overlay_common.table.numbers import GROUPED, Quantity, last_mark, with_decimal_point
 
 CELL_CHARS_MAX = 60  # of a number
 FOOT_M = 0.3048
@@ -35,15 +36,7 @@ _QUANTITY = re.compile(
 )
 _CHAINAGE = re.compile(r"(?:[a-z]{1,3}\.? ?)?(\d+) ?\+ ?(\d{2,3})([.,]\d+)?")
 _MILES_AND_CHAINS = re.compile(r"(\d+) ?mi? ?(\d+(?:\.\d+)?) ?ch")
-_GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
 _CLOCK_OR_DATE = re.compile(r"\d{1,3}:\d\d(?::\d\d)?(?![:\w]{2})|\d{1,4}[-/.]\d\d?[-/.]\d{2,4}")
-
-
-class Quantity(NamedTuple):
-    value: float
-    unit: str = ""
-    mark: str = ""  # the decimal mark, if it has one
-    ambiguous: bool = False  # as 1,250 is: the mark may be there to group thousands
 
 
 def tidy(cell: str) -> str:
@@ -66,18 +59,18 @@ def parse_quantity(cell: str) -> Quantity | None:
     if not (match := _QUANTITY.fullmatch(text)):
         return _parse_chainage(text)
     digits = match["digits"].replace(" ", "").replace("'", "")
-    mark = max(".,", key=digits.rfind) if not digits.isdigit() else ""
+    mark = last_mark(digits)
     if mark and digits.count(mark) > 1:
-        if not _GROUPED[mark].fullmatch(digits):
+        if not GROUPED[mark].fullmatch(digits):
             return None
         digits, mark = digits.replace(mark, ""), ""
-    whole, _, fraction = digits.partition(mark or ".")
+    whole = digits.partition(mark or ".")[0]
     other = "," if mark == "." else "."
-    if other in whole and not _GROUPED[other].fullmatch(whole):
+    if other in whole and not GROUPED[other].fullmatch(whole):
         return None
     sign = match["minus"] or match["sign"]
-    value = float(f"{sign}{whole.replace(other, '')}.{fraction}{match['power'] or ''}")
-    ambiguous = bool(mark and not match["power"] and _GROUPED[mark].fullmatch(match["digits"]))
+    value = float(f"{sign}{with_decimal_point(digits)}{match['power'] or ''}")
+    ambiguous = bool(mark and not match["power"] and GROUPED[mark].fullmatch(match["digits"]))
     return Quantity(value, match["unit"] or "", mark, ambiguous)
 
 

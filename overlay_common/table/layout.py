@@ -3,13 +3,13 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice, pairwise, zip_longest
 
 from overlay_common.table.cells import NO_SIGNAL_WORDS, NO_VALUE, is_value, parse_quantity, tidy
 from overlay_common.text import Refuse
 
-# The earlier wins: commas may be decimal, and spaces may be anywhere.
+# On a tie the earlier one wins, since a comma may be a decimal mark and a space may be anywhere.
 SEPARATORS = "\t;|, "
 ONE_COLUMN = "\x1f"  # a separator that no file has
 SAMPLE_ROWS = 200
@@ -33,23 +33,41 @@ def is_comment(line: str) -> bool:
 
 
 def split_rows(lines: list[str], separator: str, refuse: Refuse | None = None) -> Iterator[Row]:
-    """The rows that hold anything. Without `refuse`, bad quoting only ends them early."""
+    """The rows that hold anything, without comments and rules."""
     kept = (
-        "\n"
+        ""
         if is_comment(line) or _RULE.fullmatch(line)
-        else (line.strip().replace("\t", " ") if separator == " " else line) + "\n"
+        else (line.replace("\t", " ") if separator == " " else line)
         for line in lines
     )
-    reader = csv.reader(kept, delimiter=separator, skipinitialspace=True)
-    number = 1
+    rows = read_rows(kept, separator, refuse, strict_quotes=False)
+    return ((number, cells) for number, cells in rows if any(cells))
+
+
+def read_rows(
+    lines: Iterable[str],
+    separator: str,
+    refuse: Refuse | None = None,
+    *,
+    strict_quotes: bool,
+    start: int = 1,
+) -> Iterator[Row]:
+    """Every row, also the empty ones. `start` is the number of the first line.
+
+    With `strict_quotes`, any misplaced quotation mark is an error. Otherwise only one that hides
+    rows of data is. Without `refuse`, an error just ends the rows, which suits a sample.
+    """
+    ended = ((line.strip() if separator == " " else line) + "\n" for line in lines)
+    reader = csv.reader(ended, delimiter=separator, skipinitialspace=True, strict=strict_quotes)
+    number = start
     try:
         for row in reader:
-            # A quotation mark that is never closed would swallow the rows below it.
-            if refuse and reader.line_num > number and _swallows_rows(row, separator):
+            following = start + reader.line_num
+            spans_lines = following > number + 1
+            if refuse and not strict_quotes and spans_lines and _swallows_rows(row, separator):
                 raise csv.Error("a quoted cell runs on over the rows below")
-            if any(cells := [cell.strip() for cell in row]):
-                yield number, cells
-            number = reader.line_num + 1
+            yield number, [cell.strip() for cell in row]
+            number = following
     except csv.Error as error:
         if refuse:
             refuse(f"line {number}: {error}. Check its quotation marks.")

@@ -14,7 +14,8 @@ from typing import NoReturn
 import numpy as np
 
 from overlay_common.table import layout
-from overlay_common.table.cells import NO_VALUE, Quantity, parse_quantity, quote, tidy, words_of
+from overlay_common.table.cells import NO_VALUE, parse_quantity, quote, tidy, words_of
+from overlay_common.table.numbers import AMBIGUITY_FIX, Quantity, find_ambiguities
 from overlay_common.text import FileName, read_text
 from overlay_plan.errors import PlanError
 from overlay_plan.line.model import Floats
@@ -131,37 +132,15 @@ class Sheet:
 
     def _grouping(self, column: Column, quantities: Mapping[str, Quantity | None]) -> set[str]:
         """The marks that group thousands in this column's cells such as 1,250."""
-        found = {cell: quantity for cell, quantity in quantities.items() if quantity}
-        doubts = {q.mark: cell for cell, q in reversed(found.items()) if q.ambiguous}
-        if not doubts:
-            return set()
-        own = _decimal_marks(found.values())
-        samples = (c.cells[: layout.SAMPLE_ROWS] for c in self.columns)
-        decimal = own or _decimal_marks(parse_quantity(c) for cells in samples for c in cells)
-        # 950 beside 1.000 looks like thousands.
-        hundreds = any(not q.mark and abs(q.value) >= 100 for q in found.values())
-        grouping = set()
-        for mark, cell in doubts.items():
-            if decimal:
-                grouped, clear = mark not in decimal, len(decimal) == 1
-            elif self.separator == ",":  # whoever separates with commas has decimal points
-                grouped, clear = mark == ",", mark == "." or hundreds
-            else:
-                grouped, clear = False, not hundreds and (mark == "." or self.separator == ";")
-            if grouped:
-                grouping.add(mark)
-            if not clear:
-                raise self.bad_cell(
-                    column,
-                    column.cells.index(cell),
-                    "may have decimals or grouped thousands. Save the column without "
-                    "separators of thousands, or with a number of decimals other than three.",
-                )
-        return grouping
-
-
-def _decimal_marks(quantities: Iterable[Quantity | None]) -> set[str]:
-    return {q.mark for q in quantities if q and q.mark and not q.ambiguous}
+        samples = (
+            parse_quantity(cell) for c in self.columns for cell in c.cells[: layout.SAMPLE_ROWS]
+        )
+        ambiguities = find_ambiguities(quantities, samples, self.separator)
+        for ambiguity in ambiguities:
+            if not ambiguity.is_settled:
+                problem = f"may have decimals or grouped thousands. {AMBIGUITY_FIX}"
+                raise self.bad_cell(column, column.cells.index(ambiguity.cell), problem)
+        return {ambiguity.mark for ambiguity in ambiguities if ambiguity.groups_thousands}
 
 
 def read_sheet(path: FileName) -> Sheet:

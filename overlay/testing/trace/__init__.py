@@ -9,23 +9,20 @@ from overlay.testing.trace.columns import AmbiguousColumnError
 from overlay.testing.trace.layout import find_table
 from overlay.testing.trace.model import Trace, TraceError, quote
 from overlay.testing.trace.table import read_table
-from overlay_common.text import TextFileError, printable, read_text
+from overlay_common.text import printable, read_text
 
 __all__ = ["AmbiguousColumnError", "Trace", "TraceError", "load_trace"]
 
 FILE_BYTES_MAX = 32 << 20
 LINE_LENGTH_MAX = 10_000
-# What comes along when a log is copied out of a ticket or a chat.
+# Markdown's code fences come along when a log is copied out of a ticket or a chat.
 CODE_FENCE = re.compile(r"^```\w*$", re.M)
 
 
 def load_trace(path: str | os.PathLike[str], *, column: str | None = None) -> Trace:
-    """Read a recording. In a table, `column` names the round trip, or counts to it from 1."""
+    """Read a recording. In a table, `column` is the round trip's name, or its number from 1."""
     path = Path(path)
-    try:
-        text = read_text(path, bytes_max=FILE_BYTES_MAX)
-    except TextFileError as error:
-        raise TraceError(str(error)) from error
+    text = read_text(path, bytes_max=FILE_BYTES_MAX, error=TraceError)
     try:
         return _parse(path.name, text, column)
     except TraceError as error:

@@ -6,14 +6,9 @@ from functools import cached_property
 from itertools import pairwise
 from statistics import median
 
-from overlay.testing.trace.cells import (
-    DAY_S,
-    SECONDS_PER_UNIT,
-    find_clock,
-    parse_clocks,
-    parse_quantities,
-)
+from overlay.testing.trace.cells import SECONDS_PER_UNIT, parse_quantities
 from overlay.testing.trace.model import TraceError, quote
+from overlay_common.table.clock import DAY_S, find_clock, parse_clocks
 
 
 def _words(text: str) -> frozenset[str]:
@@ -95,7 +90,7 @@ class Column:
 
     @cached_property
     def numbers(self) -> list[float]:
-        """Those at the top of the column: enough to tell what it is."""
+        """The numbers at the top of the column, which are enough to tell what it holds."""
         return [quantity[0] for quantity in parse_quantities(self._sample) if quantity]
 
     @cached_property
@@ -160,7 +155,7 @@ def find_sequence(columns: Sequence[Column]) -> Column | None:
     for column in columns:
         if column.words and column.words <= COUNTER_WORDS | {"ping"} and column.counts:
             numbers = [quantity[0] for quantity in parse_quantities(column.cells) if quantity]
-            # One that never skips may be counting rows, and then tells nothing of loss.
+            # A counter that never skips may just count the rows, and then tells nothing of loss.
             if any(abs(b - a) > 1 for a, b in pairwise(numbers)):
                 return column
     return None
@@ -183,7 +178,7 @@ def find_round_trip(columns: Sequence[Column], wanted: str | None, notes: list[s
 
     named = [c for c in columns if names_round_trip(c.name) and not c.is_time]
     numeric = [c for c in named if c.numbers]
-    # A column "ping" that counts 1, 2, 3 gives way to any other.
+    # A column "ping" that counts 1, 2, 3 is probably a counter, so any other is preferred.
     candidates = [c for c in numeric if not (c.words == {"ping"} and c.counts)] or numeric or named
     if not candidates and (difference := _received_less_sent(columns, notes)):
         return difference
@@ -191,7 +186,8 @@ def find_round_trip(columns: Sequence[Column], wanted: str | None, notes: list[s
         time = find_time(columns)
         others = NEVER_ROUND_TRIP_WORDS | OTHER_MEASURE_WORDS | COUNTER_WORDS
         candidates = [c for c in columns if c.numbers and c is not time and not c.words & others]
-        # Beside a timestamp, a plain "time" is ping's word, even if it happens to rise.
+        # Beside a timestamp, a column called "time" is the round trip, as in ping's output, even if
+        # its values happen to rise.
         candidates = [c for c in candidates if not c.is_time or c.bare_words == {"time"}]
         candidates = [c for c in candidates if c.unit_s] or candidates
         if len(candidates) == 1 and (time or find_sequence(columns) or candidates[0].unit_s):
@@ -213,7 +209,7 @@ def _received_less_sent(columns: Sequence[Column], notes: list[str]) -> Column |
     received = [c for c in columns if c.words & REPLY_WORDS and (c.is_clock or c.numbers)]
     if len(sent) != 1 or len(received) != 1 or sent == received:
         return None
-    # Read as one column, so that both get the same unit.
+    # The two are read as one column, so that both get the same unit.
     both = Column(0, sent[0].name, sent[0].cells + received[0].cells)
     times_s = both.times_s([])
     rows = len(sent[0].cells)

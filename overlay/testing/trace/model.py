@@ -6,7 +6,8 @@ from itertools import accumulate
 from statistics import median
 from typing import NamedTuple
 
-# A reply sent at the instant of a probe's arrival must not round into the step before.
+# Added to a time before its step is looked up. Without it, rounding could put a reply that is sent
+# at the very start of a step into the step before.
 ROUNDING_S = 1e-6
 DURATION_S_MAX = 7 * 24 * 3600
 QUOTE_LENGTH_MAX = 60
@@ -51,7 +52,7 @@ class Trace:
         return f"<Trace {self.name!r}, {self.format}, {self.duration_s:g} s>"
 
     def sent_s(self, start_s: float, size_bytes: int) -> float:
-        """When the last byte has left, of a datagram whose turn comes at `start_s`."""
+        """When the last byte of a datagram has left, if its sending starts at `start_s`."""
         return start_s
 
     def delay_s(self, at_s: float, *, up: bool) -> float | None:
@@ -60,7 +61,7 @@ class Trace:
 
 
 class CapacityTrace(Trace):
-    """Steps of throughput. With none, datagrams wait in the queue, as they do in a modem."""
+    """Steps of throughput. While it is zero, datagrams wait in the queue, as they do in a modem."""
 
     def __init__(
         self,
@@ -91,7 +92,8 @@ class CapacityTrace(Trace):
         share = (at_s - edges[step]) / (edges[step + 1] - edges[step])
         goal = carried[step] + share * (carried[step + 1] - carried[step]) + size_bytes
         more_laps, goal = divmod(goal, carried[-1])
-        if goal == 0:  # done with a lap's last byte, which may be long before the lap's end
+        if goal == 0:
+            # The datagram ends on the last byte of a lap, which may leave long before the lap ends.
             more_laps, goal = more_laps - 1, carried[-1]
         step = bisect_left(carried, goal) - 1
         share = (goal - carried[step]) / (carried[step + 1] - carried[step])
@@ -132,8 +134,8 @@ class RoundTripTrace(Trace):
         edges_s = [*map(_sent_s, self.probes), self.duration_s]
         self.outages = _outages(edges_s, [p.round_trip_s is None for p in self.probes])
 
-        # A reply sets out half a round trip after its probe. The way down runs that much later,
-        # or the reply to a late probe would meet the conditions of some other probe.
+        # A reply sets out half a round trip after its probe, so the downlink's steps are shifted by
+        # that much. Otherwise the reply to a slow probe would meet the conditions of another probe.
         usual_s = median(answered)
         replies = [
             Probe((sent_s + (usual_s if trip_s is None else trip_s) / 2) % self.duration_s, trip_s)

@@ -3,7 +3,6 @@
 import re
 from dataclasses import dataclass, field
 
-from overlay.testing.trace.cells import parse_clocks, parse_number
 from overlay.testing.trace.model import Probe, RoundTripTrace, TraceError
 from overlay.testing.trace.probes import (
     INTERVAL_S_DEFAULT,
@@ -13,8 +12,10 @@ from overlay.testing.trace.probes import (
     measure_interval_s,
     sending_times,
 )
+from overlay_common.table.clock import parse_clocks
+from overlay_common.table.numbers import parse_number
 
-# Words change with the language, so the patterns lean on the punctuation round them.
+# Words change with the language, so the patterns rely on the punctuation around them.
 NUMBER = r"([0-9]{1,9}(?:[.,][0-9]{1,9})?)"
 SEQUENCE = re.compile(r"\b(?:icmp_[sr]eq[= ]|seq=)([0-9]{1,9})\b")
 ROUND_TRIP = re.compile(rf"[=<]{NUMBER}(?: ?(?:ms|\u043c\u0441|毫秒|ミリ秒)|[^\s\d]{{2,4}} TTL=)")
@@ -130,13 +131,13 @@ def _split_runs(lines: list[str]) -> list[Run]:
 
 
 def _read_windows(lines: list[str], notes: list[str]) -> tuple[list[Probe], float]:
-    """Windows numbers nothing, but prints one line for each probe and waits for its end."""
+    """Windows prints a line for each probe, with no number, and sends one probe at a time."""
     probes: list[Probe] = []
     wait_s = WINDOWS_WAIT_S
     next_s = 0.0
     running = False
     sent_s = {}
-    previous_s, lag_s = None, 0.0  # the last line's time, and its round trip
+    previous_s, lag_s = None, 0.0  # the previous line's time and round trip
     for line, stamp_s in zip(map(str.strip, lines), _stamps_s(lines), strict=True):
         round_trip_s = _round_trip_s(line)
         timed_out = WINDOWS_TIMEOUT.search(line) is not None

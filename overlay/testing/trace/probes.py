@@ -1,4 +1,4 @@
-"""From the lines of a log to a probe for each one sent, also those that left no line."""
+"""Works out every probe that was sent from the lines of a log, also those that left no line."""
 
 import math
 from collections.abc import Sequence
@@ -10,14 +10,14 @@ from overlay.testing.trace.model import Probe, TraceError
 PROBES_MAX = 1_000_000
 INTERVAL_S_DEFAULT = 1.0
 SEQUENCE_MODULUS = 1 << 16
-# A number that repeats from further back than this has come round, after a long outage.
+# A sequence number from further back than this is no duplicate: it has wrapped in a long outage.
 DUPLICATE_DISTANCE_MAX = 4096
-# How many earlier probes the first line of a log may have overtaken.
+# Replies can arrive out of order, so a log may start with up to this many earlier probes to come.
 OVERTAKEN_AT_START_MAX = 100
-# A logger keeps a beat if most of its steps are this close to the usual one.
+# A logger probes on a regular beat if most of its steps are this close to the usual step.
 BEAT_TOLERANCE = 0.25
 BEAT_SHARE_MIN = 0.7
-# Intervals without a row, from which on probes are taken to be missing.
+# After this many intervals without a row, probes are taken to be missing.
 GAP_INTERVALS_ON_BEAT = 1.75
 GAP_INTERVALS_OFF_BEAT = 5.0
 
@@ -59,7 +59,7 @@ class NumberedLog:
         if self.round_trips_s.get(number) is not None:
             self.duplicates += round_trip_s is not None
             return
-        # A late reply overrules the line that gave it up.
+        # A late reply overrules an earlier line that reported its probe as lost.
         self.round_trips_s[number] = round_trip_s
         if stamp_s is not None:
             self.stamps_s[number] = stamp_s
@@ -92,7 +92,11 @@ def lay_out(
 def sending_times(
     round_trips_s: dict[int, float | None], stamps_s: dict[int, float], *, at_reply: bool | None
 ) -> dict[int, float]:
-    """When probes left. If `at_reply` is None, the reading with the steadier beat wins."""
+    """When each probe was sent.
+
+    `at_reply` says whether the log stamps a line when the reply arrives. If it is None, both
+    readings are tried, and the one that gives the steadier interval is taken.
+    """
     as_sent = _spread(stamps_s)
     as_replies = {
         number: stamp_s - round_trip_s

@@ -1,14 +1,15 @@
 """A ride logged as a table: times and round trips, among whatever else the logger knew."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import dropwhile, pairwise
 from statistics import median
+from typing import NoReturn
 
 from overlay.testing.trace import columns as names
-from overlay.testing.trace.cells import find_clock, parse_quantities
+from overlay.testing.trace.cells import parse_quantities
 from overlay.testing.trace.columns import Column
-from overlay.testing.trace.layout import COLUMNS_MAX, NO_REPLY, RULE, Table, holds_data, split_rows
+from overlay.testing.trace.layout import COLUMNS_MAX, NO_REPLY, RULE, Table, holds_data
 from overlay.testing.trace.model import Probe, RoundTripTrace, TraceError, quote
 from overlay.testing.trace.probes import (
     INTERVAL_S_DEFAULT,
@@ -18,13 +19,17 @@ from overlay.testing.trace.probes import (
     measure_interval_s,
     sending_times,
 )
+from overlay_common.table.cells import parse_quantity
+from overlay_common.table.clock import find_clock
+from overlay_common.table.layout import SAMPLE_ROWS, read_rows
+from overlay_common.table.numbers import AMBIGUITY_FIX, find_ambiguities
 
 FAILED = re.compile(r"timed?[ _-]?out|lost|fail|^error|drop|unreach|no[ _-]?(?:reply|answer)", re.I)
 YES = frozenset(("1", "true", "yes", "y", "100", "100%"))
 NO = frozenset(("0", "false", "no", "n"))
-# Round trips with no unit that are mostly below this are seconds: no radio is that quick.
+# If round trips with no unit are mostly below this, they are seconds: no radio answers in 1 ms.
 BARE_MS_MIN = 1.0
-# Where round trips are usually longer than this, a 0 is a logger's word for none.
+# Where round trips are usually longer than this, a round trip of 0 stands for a lost reply.
 ZERO_IS_LOSS_S = 0.005
 CLOCK_SET_BACK_S = 600
 CLOCK_SET_BACKS_MAX = 2
@@ -48,6 +53,8 @@ def read_table(name: str, table: Table, lines: list[str], wanted: str | None) ->
         if column.words & names.TARGET_WORDS and len(set(column.cells) - {""}) > 1:
             notes.append(f"Rows differ in {quote(column.name)}, but are replayed as one link.")
 
+    for column in filter(None, (round_trip, time)):
+        notes += _ambiguous_numbers(column, columns, table.separator, numbers)
     round_trips_s = _round_trips_s(round_trip, others, numbers, notes)
     stamps_s = _stamps_s(time, numbers, notes)
     order = _order(stamps_s, notes, sort=sequence is None)
@@ -62,7 +69,8 @@ def read_table(name: str, table: Table, lines: list[str], wanted: str | None) ->
                 log.add(int(count[0]), round_trips_s[row], stamps_s[row], may_be_new=True)
             elif round_trips_s[row] is not None:
                 raise _bad_cell(sequence, row, numbers, "a sequence number. Correct it.")
-        # Lost rows with no number show as a gap, except at either end.
+        # A lost probe whose row has no number shows as a gap in the numbers. At either end of the
+        # log there is no gap to show it, so those probes are added here.
         numbered = [index for index, row in enumerate(order) if counts[row]]
         log.round_trips_s.setdefault(min(log.round_trips_s) - numbered[0], None)
         log.round_trips_s.setdefault(max(log.round_trips_s) + len(order) - 1 - numbered[-1], None)
@@ -88,7 +96,9 @@ def _read_columns(
     body = ["" if line.startswith("#") and not NO_REPLY.fullmatch(line) else line for line in body]
     rows = [
         (number, row)
-        for number, row in split_rows(body, table.delimiter, strict=True, start=table.first_line)
+        for number, row in read_rows(
+            body, table.separator, _refuse, strict_quotes=True, start=table.first_line
+        )
         # With one column, an empty line is an empty cell. A restarted logger repeats its header.
         if (any(row) or len(table.header) == 1)
         and row != table.header
@@ -97,7 +107,7 @@ def _read_columns(
     while len(rows) > 1 and len(table.header) != 1 and _is_footer(rows[-1][1], rows[0][1]):
         notes.append(f"Line {rows.pop()[0]} is taken for a footer and left out.")
     if len(table.header) != 1:
-        # What stands above the first time or number, such as a second header, is no lost probe.
+        # Rows above the first time or number, such as a second header, are not lost probes.
         rows = list(dropwhile(lambda numbered: not holds_data(numbered[1]), rows))
     if not rows:
         raise TraceError("the table has a header, but no rows.")
@@ -106,7 +116,7 @@ def _read_columns(
         raise TraceError(f"the table has {width} columns, but the limit is {COLUMNS_MAX}.")
     spans_two = any(len(row) > width for _, row in rows)
     for number, row in rows:
-        if table.delimiter == " " and len(row) > 1 and ":" in row[1] and spans_two:
+        if table.separator == " " and len(row) > 1 and ":" in row[1] and spans_two:
             row[:2] = [f"{row[0]} {row[1]}"]  # a date and its time
         if any(cell.isdigit() for cell in row[width:]):
             raise TraceError(
@@ -119,8 +129,34 @@ def _read_columns(
     return [number for number, _ in rows], columns
 
 
+def _refuse(problem: str) -> NoReturn:
+    raise TraceError(problem) from None
+
+
+def _ambiguous_numbers(
+    column: Column, columns: list[Column], separator: str, numbers: list[int]
+) -> Iterator[str]:
+    """Warn of a number such as 1,250, unless the rest of the table confirms how it is read."""
+    quantities = {cell: parse_quantity(cell) for cell in dict.fromkeys(column.cells)}
+    samples = (parse_quantity(cell) for each in columns for cell in each.cells[:SAMPLE_ROWS])
+    if not (ambiguities := find_ambiguities(quantities, samples, separator)):
+        return
+    values = parse_quantities(column.cells)
+    for ambiguity in ambiguities:
+        row = column.cells.index(ambiguity.cell)
+        read, as_decimal = values[row], quantities[ambiguity.cell]
+        if read is None or as_decimal is None:
+            continue
+        read_as_thousands = read[0] != as_decimal.value
+        if not ambiguity.is_settled or read_as_thousands != ambiguity.groups_thousands:
+            yield (
+                f"Line {numbers[row]}, column {quote(column.name)}: {quote(ambiguity.cell)} may "
+                f"have decimals or grouped thousands, and is read as {read[0]:g}. {AMBIGUITY_FIX}"
+            )
+
+
 def _is_footer(row: list[str], first_row: list[str]) -> bool:
-    """Words such as "Average", where rows of data have a time or a number."""
+    """A footer has a word such as "Average" where a row of data has a time or a number."""
     lead = next(cell for cell in row if cell)
     in_words = lead[0].isalpha() and not find_clock(lead) and not NO_REPLY.fullmatch(lead)
     position = row.index(lead)
@@ -156,14 +192,14 @@ def _round_trips_s(
 
 
 def _failed_rows(columns: list[Column]) -> set[int]:
-    """Some loggers write their timeout as the round trip, and the truth in another column."""
+    """Some loggers write their timeout as the round trip, and the failure in another column."""
     failed: set[int] = set()
     for column in columns:
         cells = [cell.lower() for cell in column.cells]
         words = column.words - {"is", "ping", "packet", "reply"}
         if words and words <= names.SUCCESS_WORDS:
             failed.update(row for row, cell in enumerate(cells) if cell in NO)
-        # Other values would make it a running count or a percentage.
+        # A column of loss with values other than yes and no is a running count or a percentage.
         elif words and words <= names.LOSS_WORDS and set(cells) <= YES | NO | {""}:
             yes = YES - {"1"} if "100" in cells else YES
             failed.update(row for row, cell in enumerate(cells) if cell in yes)
@@ -183,7 +219,7 @@ def _stamps_s(column: Column | None, numbers: list[int], notes: list[str]) -> li
 
 
 def _order(stamps_s: list[float | None], notes: list[str], *, sort: bool) -> list[int]:
-    """The rows, oldest first. A row with no time stays behind its neighbour."""
+    """The rows, oldest first. A row with no time stays after the row before it."""
     rows = list(range(len(stamps_s)))
     steps_s = [b - a for a, b in pairwise(s for s in stamps_s if s is not None)]
     if sum(step_s < 0 for step_s in steps_s) > sum(step_s > 0 for step_s in steps_s):

@@ -8,11 +8,11 @@ from typing import Annotated
 
 import msgspec
 
-from overlay.testing.trace.cells import parse_number
 from overlay.testing.trace.model import CapacityTrace, TraceError, quote
+from overlay_common.table.numbers import parse_number
 
 MAHIMAHI_PACKET_BYTES = 1500
-# Shorter gaps are how a slow link looks in this format.
+# In this format a slow link also has gaps, so a shorter gap than this is not an outage.
 MAHIMAHI_OUTAGE_S_MIN = 1.0
 MAHIMAHI_TIME = re.compile(r'"?([0-9]{1,15})"?[,;]*')
 RATE = re.compile(
@@ -77,7 +77,7 @@ def read_mahimahi(name: str, lines: list[str]) -> CapacityTrace | None:
         chances[max(time_ms, 1)] += 1
     if not chances:
         return None
-    # A chance is spread over the millisecond that ends at its time.
+    # Each line is a chance to deliver one packet, in the millisecond that ends at its time.
     ends_s, sizes_bytes = [], []
     previous_ms = 0
     for time_ms, count in chances.items():
@@ -107,7 +107,7 @@ def read_rates(name: str, lines: list[str]) -> CapacityTrace | None:
 def _records(
     lines: list[str], pattern: re.Pattern[str], expected: str
 ) -> Iterator[tuple[int, re.Match[str]]]:
-    """Each line's match, after any title. Nothing, if the file does not start in this format."""
+    """Yield each line's match after any title, or nothing if the file is in another format."""
     titles = 0
     started = False
     for number, line in enumerate(lines, 1):

@@ -1,13 +1,13 @@
 """A train's log of SNR against time, as one value for each epoch."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from overlay_common.table.cells import NO_VALUE, tidy
+from overlay_common.table.clock import parse_elapsed_s
 from overlay_common.text import FileName
 from overlay_plan.errors import PlanError
 from overlay_plan.handoff.policy.channels import Channels, estimate
@@ -31,11 +31,6 @@ _SECONDS_PER_UNIT = {
 }
 _TIME_WORDS = {"time", "timestamp", "datetime", "t", "ts", "elapsed", "zeit", "temps", "tiempo"}
 _NOT_HEARD = dict.fromkeys(("-inf", "-infinity", "-\u221e"), -math.inf)
-# Only the time between rows matters, so a date is skipped, in whatever order it is written.
-_CLOCK = re.compile(
-    r"(?:.{6,30}[ t])?(?:(\d{1,3}):|(?=.*[.,]\d+$))(\d\d?):(\d\d(?:[.,]\d{1,9})?)"
-    r"(?: ?[a-z]{1,4})?(?: ?[-+]\d\d(?::?\d\d)?)?"
-)
 _FIX = "Name the columns with --columns TIME,FIRST,SECOND."
 
 
@@ -148,8 +143,8 @@ def _time_s(sheet: Sheet, column: Column) -> Floats:
 def _stamp_s(sheet: Sheet, column: Column, row: int) -> float:
     if NO_VALUE.fullmatch(text := tidy(column.cells[row])):
         return math.nan
-    if clock := _CLOCK.fullmatch(text):
-        return 3600 * int(clock[1] or 0) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
+    if (time_s := parse_elapsed_s(text)) is not None:
+        return time_s
     problem = "is not a time. Write seconds, 14:05:09.250 or 2025-03-01 14:05:09.250."
     raise sheet.bad_cell(column, row, problem)
 

@@ -64,6 +64,42 @@ def test_ways_to_write_a_round_trip(probes, name, cells):
 
 
 @pytest.mark.parametrize(
+    ("text", "values_ms", "line", "read_as"),
+    [
+        ("rtt_ms\n1,250\n", [1.25], 2, 1.25),
+        ('time,rtt_ms\n0,"1,250"\n1,"2,500"\n', [1.25, 2.5], 2, 1.25),
+        ("time\trtt_ms\n0\t45\n1\t1,250\n2\t61\n", [45, 1250, 61], 3, 1250),
+        ("time;rtt_ms\n0;45\n1;1,250\n2;61\n", [45, 1250, 61], 3, 1250),
+    ],
+)
+def test_an_ambiguous_number_is_read_with_a_warning(load, probes, text, values_ms, line, read_as):
+    assert list(probes(text).values()) == values_ms
+    (warning,) = [note for note in load(text).notes if "thousands" in note]
+    assert warning.startswith(f"Line {line}, column 'rtt_ms': '1,250' may have decimals")
+    assert f"is read as {read_as}. Save the column" in warning
+
+
+def test_an_ambiguous_time_gets_the_warning_too(load):
+    trace = load("time_s\trtt_ms\n1,250\t45\n2,250\t61\n")
+    assert trace.interval_s == 1
+    assert "column 'time_s': '1,250' may have decimals" in trace.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "values_ms"),
+    [
+        ("time_s,rtt_ms\n0,1.250\n1,45.125\n", [1.25, 45.125]),
+        ("time_s;rtt_ms\n0;1,250\n1;45,125\n", [1.25, 45.125]),
+        ("time_s\trtt_ms\n0\t1,250\n1\t45,5\n", [1.25, 45.5]),
+        ("time_s\trtt_ms\n0\t1,250\n1\t45.5\n", [1250, 45.5]),
+    ],
+)
+def test_a_number_that_the_table_settles_gets_no_warning(load, probes, text, values_ms):
+    assert list(probes(text).values()) == values_ms
+    assert load(text).notes == ()
+
+
+@pytest.mark.parametrize(
     "text",
     [
         "sep=;\nPing log, Oslo to Bergen\nDatum;14.03.2025\n\nDatum;Uhrzeit;Ping (ms);Ort\n"
