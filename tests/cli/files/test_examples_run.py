@@ -10,7 +10,7 @@ from overlay.fleet.create import add_train, init_fleet
 from tests.support import fleets
 from tests.support.waiting import PATIENCE_S
 
-CONFIGS = Path(__file__).parents[2] / "configs"
+CONFIGS = Path(__file__).parents[3] / "configs"
 TRAIN_EXAMPLES = sorted(path.name for path in CONFIGS.glob("*.toml") if path.stem != "wayside")
 
 
