@@ -44,8 +44,9 @@ class Run(msgspec.Struct, kw_only=True):
 
 
 class _Probe:
-    """Times the hint with which a node answers a frame of no session. The trains' own round
-    trips would do, but their loop looks at its sockets only once a millisecond.
+    """Times the stateless reset with which a node answers a frame of an unknown session.
+
+    The trains' own round trips are too coarse, since their loop reads only once a millisecond.
     """
 
     def __init__(self, remote: tuple[str, int]) -> None:
@@ -57,10 +58,10 @@ class _Probe:
     def measure(self) -> None:
         self._number += 1
         frame = frames.ADDRESSED.pack(frames.HELLO, self._number).ljust(frames.SEALED_BYTES, b"\0")
-        hint, began_s = frames.ADDRESSED.pack(frames.HINT, self._number), time.perf_counter()
+        reset, began_s = frames.ADDRESSED.pack(frames.HINT, self._number), time.perf_counter()
         try:
             self._socket.sendto(frame, self._remote)
-            while self._socket.recv(len(hint)) != hint:
+            while self._socket.recv(len(reset)) != reset:
                 pass
         except TimeoutError:
             pass  # it counts as the time that was waited

@@ -68,7 +68,7 @@ class _Run:
             if step == span.start:
                 self._depart(trip)
             elif step == span.stop:
-                self._trains[trip].kill()  # a Goodbye would be a hint
+                self._trains[trip].kill()  # a Goodbye would warn its neighbours
         for trip, other, in_range in changes:
             if other == BASE:
                 link = self._sim.link(self._hosts[trip], "wifi")
