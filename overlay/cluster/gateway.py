@@ -19,7 +19,6 @@ from overlay.config import ListenConfig
 from overlay.config.errors import fail
 from overlay.config.model import GatewayConfig
 from overlay.config.redis import tls_context
-from overlay.core.handshake.responder import DISCOVER_BYTES_MIN
 from overlay.core.wire import frames
 from overlay.observe.log import log_info, log_warning
 from overlay.transports.base import BATCH_DATAGRAMS_MAX, Endpoint
@@ -33,7 +32,7 @@ MEMBERS_MAX = 4096
 
 # The frame types that a train may send to a listener, each with its shortest valid length.
 _BYTES_MIN = {
-    frames.KEY_DISCOVER: DISCOVER_BYTES_MIN,
+    frames.KEY_DISCOVER: frames.KEY_DISCOVER_BYTES_MIN,
     frames.CERTIFICATE_REQUEST: frames.ADDRESSED.size,
     **dict.fromkeys(range(frames.DISCOVER, frames.NODE_GOODBYE + 1), frames.SEALED_BYTES),
 }

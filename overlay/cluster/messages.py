@@ -5,7 +5,7 @@ from typing import Annotated
 import msgspec
 
 from overlay.core.crypto.identity import Member
-from overlay.core.wire import frames
+from overlay.core.wire import frames, structs
 
 # The first byte of every message. Within a version, fields may be added at the end.
 VERSION = 1
@@ -65,13 +65,13 @@ def encode(message: Message) -> bytes:
 
 def decode_untrusted(data: bytes) -> Message:
     if data[:1] != _HEAD:
-        raise frames.Rejected("redis_other_version")
+        raise structs.Rejected("redis_other_version")
     if len(data) > MESSAGE_BYTES_MAX:
-        raise frames.Rejected("redis_malformed")
+        raise structs.Rejected("redis_malformed")
     try:
         return _decoder.decode(data[1:])
     except (msgspec.DecodeError, UnicodeError, RecursionError):
-        raise frames.Rejected("redis_malformed") from None
+        raise structs.Rejected("redis_malformed") from None
 
 
 class Channels:

@@ -16,7 +16,7 @@ from coredis.exceptions import RedisError
 from overlay.cluster import messages
 from overlay.cluster.messages import BATCH_FRAMES_MAX, Batch, Item, Message
 from overlay.config.model import RedisConfig
-from overlay.core.wire import frames
+from overlay.core.wire import structs
 from overlay.observe.log import log_info, log_warning
 
 # The bound of the queue in each direction. It holds most of a second of what 1,000 trains send, and
@@ -173,7 +173,7 @@ class Connection:
             return
         try:
             message = messages.decode_untrusted(push[2])
-        except frames.Rejected as rejected:
+        except structs.Rejected as rejected:
             self._owner.counters[rejected.counter] += 1
             return
         if message.sender != self._owner.id:

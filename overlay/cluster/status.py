@@ -20,23 +20,24 @@ from prometheus_client.registry import Collector
 
 from overlay.cluster.gateway import Gateway
 from overlay.config.errors import fail
+from overlay.core.counters import describe
 from overlay.util.address import Address, explain_bind_error
 
 JSON_VERSION = 1
 CLIENT_S_MAX = 2.0
 # These counters are exported from the start, at 0, because Prometheus's increase() misses the step
 # with which a series first appears.
-_COUNTERS = {
-    "frames_fenced": "Frames refused from a control server that does not hold the lease.",
-    "frames_malformed": "Datagrams that were plainly no frame.",
-    "redis_disconnections": "Connections to Redis that broke or stalled.",
-    "redis_frames_received": "Frames taken from the control server.",
-    "redis_frames_sent": "Frames published to the control server.",
-    "redis_frames_unsent": "Frames dropped for want of Redis.",
-    "redis_frames_unserved": "Frames dropped for want of a control server.",
-    "redis_receive_overflows": "Frames dropped from the full queue from Redis.",
-    "redis_send_overflows": "Frames dropped from the full queue to Redis.",
-}
+_FROM_START = (
+    "frames_fenced",
+    "frames_malformed",
+    "redis_disconnections",
+    "redis_frames_received",
+    "redis_frames_sent",
+    "redis_frames_unsent",
+    "redis_frames_unserved",
+    "redis_receive_overflows",
+    "redis_send_overflows",
+)
 
 
 def status_of(gateway: Gateway) -> dict[str, Any]:
@@ -45,7 +46,7 @@ def status_of(gateway: Gateway) -> dict[str, Any]:
         "gateway": gateway.name,
         "control_server": gateway.served,
         "redis": {str(each.address): each.up for each in gateway.connections},
-        "counters": dict.fromkeys(_COUNTERS, 0) | dict(gateway.counters),
+        "counters": dict.fromkeys(_FROM_START, 0) | dict(gateway.counters),
     }
 
 
@@ -64,8 +65,7 @@ class _Families(Collector):
         served.add_sample(served.name, labels, status["control_server"])
         yield served
         for name, count in status["counters"].items():
-            text = _COUNTERS.get(name, f"The gateway's count of {name.replace('_', ' ')}.")
-            family = Metric(f"overlay_gateway_{name}", text, "counter")
+            family = Metric(f"overlay_gateway_{name}", describe(name), "counter")
             family.add_sample(f"{family.name}_total", labels, count)
             yield family
 

@@ -22,7 +22,7 @@ from overlay.config.model import (
     SpoolConfig,
 )
 from overlay.core.crypto.identity import NAME_RULE, Role
-from overlay.core.engine import listen_endpoint
+from overlay.core.engine import listener_transport
 from overlay.core.settings import (
     NAME_PATTERN,
     PATHS_PER_PEER_MAX,
@@ -58,7 +58,7 @@ def to_settings(config: Config) -> Settings:
         overlay.frame_bytes,
         handoff=config.handoff,
         listens=tuple(listen.name for listen in config.listens),
-        adhoc_listens=tuple(listen_endpoint(listen.name) for listen in adhoc),
+        adhoc_listens=tuple(listener_transport(listen.name) for listen in adhoc),
         relay_kbps=sum(listen.relay_kbps or RELAY_KBPS for listen in adhoc) or RELAY_KBPS,
     )
 

@@ -1,66 +1,156 @@
-"""What all parts of one engine share: its identity, its randomness and its outputs."""
+"""What the parts of an engine are given from outside, and where they put their output."""
 
 import random
-from collections import Counter, deque
-from collections.abc import Callable, Hashable
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Final
 
 from overlay.core.crypto.identity import Identity
 from overlay.core.crypto.noise import KeyPair
-from overlay.core.delivery.inbox import Inbox
-from overlay.core.events import Event
+from overlay.core.events import Alarm, Event
+from overlay.core.notices import FrameToRoute, Notice, Subscriber
 from overlay.core.settings import Settings
-from overlay.core.units import SECOND
+from overlay.core.units import NEVER, SECOND
 
-# An endpoint's name, and an address that only its transport understands. A train's path is an
-# endpoint of its own, and there None means every address that is configured for it.
-Place = tuple[str, Hashable]
-# The endpoint of all ways through other nodes. There an address is a route.
-ROUTED = ":routed"
+# The name of a transport, and a remote address that only that transport understands. Each path of
+# a train has a transport of the path's name, where None means all of its configured addresses.
+Address = tuple[str, Hashable]
+# The transport name of every path through relays. There the remote address is a route.
+ROUTED: Final = ":routed"
+
+# Rows for the spool's file. A value of None deletes its key.
+DiskChanges = dict[bytes, bytes | None]
+# The name of a queue or a table, its size, and the most that it may hold.
+Bound = tuple[str, int, int]
 
 
-class Context:
+def listener_transport(name: str) -> str:
+    """The transport name of a listener. No path's name has a colon, so the two never clash."""
+    return f"listen:{name}"
+
+
+class Outputs:
+    """Everything that an engine asks of its driver."""
+
+    def __init__(self) -> None:
+        # The paths that need a new source port. Open it before sending `datagrams`.
+        self.reopens: list[str] = []
+        self.datagrams: list[tuple[Address, bytes]] = []
+        self.events: list[Event] = []
+        # Write these as one transaction, and then call `handle_disk_written`.
+        self.disk_changes: DiskChanges | None = None
+        # The keys of the messages that `send` has stored and that are now on disk.
+        self.stored: Sequence[bytes] = ()
+        # When to call `handle_timeout`.
+        self.deadline_us = NEVER
+
+
+class OutputQueue:
+    """Gathers an engine's output until its driver takes it."""
+
+    def __init__(self) -> None:
+        self.pending = Outputs()
+
+    def take(self) -> Outputs:
+        taken, self.pending = self.pending, Outputs()
+        return taken
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """How the table of ad-hoc neighbours differs from the table of the application's peers."""
+
+    # Goes into the handshake's prologue, so that a handshake fits one kind of table only.
+    purpose: bytes = b""
+    # How long sessions and delivery state outlive a peer's last path.
+    linger_us: int = 60 * SECOND
+    # Without an application, events and messages are thrown away.
+    has_application: bool = True
+    # Whether a path may carry packets for other nodes before its first echo.
+    relays_while_joining: bool = False
+    # Whether each incarnation of a node that joins counts as a peer of its own.
+    peer_per_incarnation: bool = False
+    # How many peers may join this table, if there is a limit.
+    responders_max: int | None = None
+
+
+class Environment:
+    """The identity, settings, randomness and outputs that all parts of one peer table share."""
+
     def __init__(
         self,
         identity: Identity,
         settings: Settings,
         random_bytes: Callable[[int], bytes],
         calendar_s: Callable[[], float],
+        output: OutputQueue,
+        options: TableOptions,
     ) -> None:
         self.identity = identity
         self.static = KeyPair(identity.private_key)
         self.settings = settings
         self.random_bytes = random_bytes
         self.calendar_s = calendar_s
+        self.output = output
+        self.options = options
         self.counters: Counter[str] = Counter()
-        self.events: deque[Event] = deque()
-        self.datagrams: list[tuple[Place, bytes]] = []
-        self.reopens: list[str] = []
-        self.inbox = Inbox(self.counters, self.events)
-        # For the mesh: packets that have come, each with its bringer's id; peers that have just
-        # joined; and a count that moves whenever a way may have come or gone.
-        self.carried: list[tuple[bytes, bytes]] = []
-        self.joined: list[str] = []
-        self.reviews = 0
-        # These differ on the board of neighbours. The advert goes in each handshake.
-        self.purpose = self.advert = b""
-        # How long sessions and delivery state outlive the last path.
-        self.linger_us = 60 * SECOND
+        # The routes that this node offers to its neighbours. They go in each handshake.
+        self.advert = b""
         self.session_ids: set[int] = set()
         # Tells this process from another that holds the same identity.
-        self.process = random_bytes(8)
+        self.process_id = random_bytes(8)
         self._serial = 0
         self._jitter = random.Random(random_bytes(8))
+        self._subscribers: list[Subscriber] = []
+
+    def set_identity(self, identity: Identity) -> None:
+        self.identity, self.static = identity, KeyPair(identity.private_key)
+
+    def set_settings(self, settings: Settings) -> None:
+        self.settings = settings
+
+    def set_advert(self, advert: bytes) -> None:
+        self.advert = advert
 
     def jitter(self, interval_us: int) -> int:
-        """Up to a quarter less, so that a fleet that failed together does not retry together."""
+        """Shorten an interval by up to a quarter, so that a fleet does not retry all at once."""
         return interval_us - int(self._jitter.random() * interval_us / 4)
 
     def new_session_id(self) -> int:
-        while (session_id := int.from_bytes(self.random_bytes(4))) in self.session_ids:
-            pass
+        session_id = int.from_bytes(self.random_bytes(4))
+        while session_id in self.session_ids:
+            session_id = int.from_bytes(self.random_bytes(4))
         self.session_ids.add(session_id)
         return session_id
+
+    def free_session_id(self, session_id: int) -> None:
+        self.session_ids.discard(session_id)
 
     def new_serial(self) -> int:
         self._serial += 1
         return self._serial
+
+    def transmit(self, address: Address, frame: bytes) -> None:
+        if address[0] == ROUTED:
+            self.post(FrameToRoute(address[1], frame))
+        else:
+            self.output.pending.datagrams.append((address, frame))
+
+    def reopen(self, path: str) -> None:
+        self.output.pending.reopens.append(path)
+
+    def emit(self, event: Event) -> None:
+        if self.options.has_application:
+            self.output.pending.events.append(event)
+
+    def alarm(self, peer: str, reason: str, path: str | None = None) -> None:
+        self.counters["alarms"] += 1
+        self.emit(Alarm(peer, reason, path))
+
+    def subscribe(self, subscriber: Subscriber) -> None:
+        self._subscribers.append(subscriber)
+
+    def post(self, notice: Notice) -> None:
+        for subscriber in self._subscribers:
+            subscriber.take_notice(notice)

@@ -1,26 +1,32 @@
-"""One node's whole protocol, with no I/O and no clock.
+"""The only door into the core: one node's whole protocol, with no I/O and no clock.
 
-A driver feeds it `receive`, `send` and `handle_timers`, calls `flush`, and then empties `reopens`,
-`datagrams` and `events`. It calls `handle_timers` again at `deadline_us`, after it has read what
-is waiting in its sockets.
+A driver gives the engine its input through the `handle_*` methods, and the application gives its
+own through `send` and the path controls. After any of those, `poll_output` does the work that they
+have caused, and returns all that the driver must do.
 """
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable
+from dataclasses import dataclass
+from enum import Enum, auto
+from math import inf
+from typing import Final
 
-from overlay.core.context import ROUTED, Context, Place
-from overlay.core.controls import Controls
-from overlay.core.controls import listen_endpoint as listen_endpoint
-from overlay.core.crypto.identity import Identity
-from overlay.core.delivery.batch import Batch
-from overlay.core.delivery.inbox import Arrival
+from overlay.core.context import Address as Address
+from overlay.core.context import DiskChanges as DiskChanges
+from overlay.core.context import Environment, OutputQueue, TableOptions
+from overlay.core.context import Outputs as Outputs
+from overlay.core.context import listener_transport as listener_transport
+from overlay.core.crypto.identity import Identity, Member
+from overlay.core.delivery.inbox import Inbox
 from overlay.core.events import Message, Statistics
-from overlay.core.mesh.discovery import SEEK_US_MAX, Directory
-from overlay.core.mesh.forwarding import Router, far_end
-from overlay.core.mesh.groups import GROUPS_SERVICE, WAITING_BYTES_MAX, Post
-from overlay.core.peer.initiator import DialledPeer
-from overlay.core.peer.peer import Peer
-from overlay.core.peer.table import Switchboard
+from overlay.core.inspection import Inspector
+from overlay.core.mesh.discovery import SEEK_US_MAX
+from overlay.core.mesh.mesh import Mesh
+from overlay.core.observer import Observer
+from overlay.core.peer.configured import ConfiguredPaths
+from overlay.core.peer.outbound import Outbound
+from overlay.core.peer.table import PeerTable
 from overlay.core.settings import (
     EVERYONE,
     GROUP,
@@ -29,21 +35,37 @@ from overlay.core.settings import (
     MESSAGE_BYTES_MAX,
     Settings,
 )
-from overlay.core.spool import parcel
-from overlay.core.spool.routing import Courier, decline
-from overlay.core.spool.spool import Spool
-from overlay.core.spool.store import Share
-from overlay.core.units import NEVER
-from overlay.core.wire import frames as wire
+from overlay.core.spool.parcel import STORED_LIFETIME_MS_MAX
+from overlay.core.spool.service import SpoolService, StepQueue
+from overlay.core.spool.service import SpoolSetup as SpoolSetup
+from overlay.core.wire import frames
+from overlay.core.wire.structs import Rejected
 
 
-class QueueFull(Exception):
-    """The peer's queue takes no more until some of it is acknowledged or expires."""
+class SendResult(Enum):
+    QUEUED = auto()
+    BATCHED = auto()  # it has joined the open batch, which leaves with the next `poll_output`
+    AGAIN = auto()  # it did not fit the open batch, which is now closed: poll, and send it again
+    BLOCKED = auto()  # send it again when `can_send` says so
+    NO_PEER = auto()
 
 
-class Engine(Controls):
-    _batch_kind: Callable[[int, Peer, int | None, str, int], Batch] = staticmethod(Batch)
+# Looking a member up in its enum is slow, and these are needed for every message.
+QUEUED: Final = SendResult.QUEUED
+BATCHED: Final = SendResult.BATCHED
+AGAIN: Final = SendResult.AGAIN
+BLOCKED: Final = SendResult.BLOCKED
+NO_PEER: Final = SendResult.NO_PEER
 
+
+@dataclass(frozen=True)
+class Stored:
+    """A message has gone to the spool. Its key appears in `Outputs.stored` once it is on disk."""
+
+    key: bytes
+
+
+class Engine:
     def __init__(
         self,
         identity: Identity,
@@ -52,209 +74,325 @@ class Engine(Controls):
         *,
         random_bytes: Callable[[int], bytes],
         calendar_s: Callable[[], float],
+        spool: SpoolSetup | None = None,
+        observer: Observer | None = None,
     ) -> None:
-        super().__init__(context := Context(identity, settings, random_bytes, calendar_s), now)
-        self.reopens = context.reopens
-        self.router = Router(self)
-        self.directory = Directory(self, self.router)
-        self.post = Post(self, self.directory, self._queue)
-        # What takes each kind of the overlay's own messages.
-        self.services: dict[str, Callable[[int, Peer, Arrival], None]] = {
-            GROUPS_SERVICE: self.post.receive_groups,
-            parcel.SERVICE: self._receive_parcel,
-        }
-        self.batch: Batch | None = None
-        self.spool: Spool | None = None
-        self._courier: Courier | None = None
-        self._store_over_ms = LIFETIME_MS_MAX
+        self._output = OutputQueue()
+        self._env = env = Environment(
+            identity, settings, random_bytes, calendar_s, self._output, TableOptions()
+        )
+        self._observer = observer
+        self._inbox = Inbox(env, observer)
+        self._table = table = PeerTable(env, self._inbox)
+        self._paths = ConfiguredPaths(table, now)
+        self._outbound = Outbound(table, observer)
+        self._mesh = mesh = Mesh(table, self._inbox, self._outbound, observer)
+        self._tables = [table, mesh.neighbours.table] if mesh.neighbours else [table]
+        self._steps = [StepQueue(each) for each in self._tables]
+        self._spool = SpoolService(self._tables, now, spool) if spool else None
+        self._store_over_ms = spool.store_over_ms if spool else LIFETIME_MS_MAX
+        # The driver and its transports count here too, so that a node has one set of counters.
+        self.counters = env.counters
+        self.inspect = Inspector(table, self._paths, mesh)
+        # `read` and `handle_bytes_used` seldom cause any work. They set this when they have.
+        self.poll_due = False
 
-    def open_spool(
-        self, now: int, rows: Mapping[bytes, bytes], size_mb: int, store_over_ms: int
-    ) -> Spool:
-        """`rows` are what the disk holds. From now on the driver writes the shelf's changes."""
-        self.spool = Spool(self.context, now, size_mb * 1_000_000, rows)
-        boards = [board for board in (self, self.router.neighbours) if board is not None]
-        self._courier, self._store_over_ms = Courier(self.spool, boards, now), store_over_ms
-        return self.spool
+    @property
+    def identity(self) -> Identity:
+        return self._env.identity
 
-    # The application's side
+    @property
+    def settings(self) -> Settings:
+        return self._env.settings
 
-    def joined(self) -> list[str]:
-        return [name for name, peer in self.peers.items() if peer.session is not None]
+    @property
+    def closed(self) -> bool:
+        return self._table.closed
 
-    def reaches(self, name: str) -> bool:
-        peer = self.peers.get(name)
-        return peer is not None and peer.reachable
+    # The driver's input
 
-    def seek(self, now: int, name: str, *, waiting: bool) -> None:
-        """Somebody starts or stops waiting for a peer, which may be another train."""
-        self.directory.want(now, name, waiters=1 if waiting else -1)
+    def handle_datagrams(
+        self, now: int, transport: str, batch: Iterable[tuple[bytes, Hashable]]
+    ) -> None:
+        """Take datagrams with their sources. `now` must be no earlier than their arrival."""
+        table, neighbours = self._table, self._mesh.neighbours
+        for frame, remote in batch:
+            source = transport, remote
+            if transport in self._paths.silenced:
+                self.counters["frames_out_of_service"] += 1
+            elif neighbours is not None and transport in self._mesh.transports:
+                neighbours.receive(now, source, frame)
+            else:
+                try:
+                    if not table.receive(now, source, frame):
+                        to = self._paths.peer_of.get(transport)
+                        table.receive_unmatched(now, source, frame, to)
+                except Rejected as rejected:
+                    self.counters[rejected.counter] += 1
 
-    def has_room(self, name: str, payload_bytes: int) -> bool:
-        peer = self.peers.get(name)
-        if peer is None or peer.session is None:
-            return self.post.waiting_bytes < WAITING_BYTES_MAX
-        return peer.has_room(payload_bytes)
+    def handle_timeout(self, now: int) -> None:
+        """Read the sockets first. After a pause, the proof that a path is alive waits there."""
+        for table in self._tables:
+            table.handle_timeout(now)
 
-    def keeps_pace(self, name: str, payload_bytes: int, lifetime_ms: int | None) -> bool:
-        """False while a sender that can wait should do so, although the queue may have room."""
-        if self.batch is not None:
-            self._close_batch()
-        peer = self.peers.get(name)
-        if lifetime_ms is None:
-            lifetime_ms = self.context.settings.lifetime_ms
-        if peer is None or peer.outbox.keeps_pace(payload_bytes, lifetime_ms):
-            return True
-        # What `send` will refuse is not kept waiting.
-        refused = payload_bytes > MESSAGE_BYTES_MAX or lifetime_ms < LIFETIME_MS_MIN
-        return refused or not peer.reachable
+    def handle_link(self, now: int, path: str, *, up: bool) -> None:
+        """The system says that the link under a path has gone, or may be back."""
+        if path not in self._paths.peer_of:  # a reload has just removed it
+            return
+        self._paths.owner(path).on_link(now, path, up=up)
+        if self._mesh.neighbours and not up:
+            self._mesh.neighbours.on_link_lost(now, path)
 
-    def awaits_acks(self) -> bool:
-        return any(peer.reachable and peer.outbox.pieces for peer in self.peers.values())
+    def handle_bytes_used(self, path: str, size: int) -> None:
+        """Count the bytes that a path's link has carried, in either direction and with headers."""
+        peer = self._paths.peer_of.get(path)
+        if peer is not None and self._table.use_budget(peer, path, size):
+            self.poll_due = True
+
+    def handle_backlog(self, now: int, since_us: int) -> None:
+        """A socket has not been read empty since then, so the node may be overloaded."""
+        self._table.note_backlog(now, since_us)
+
+    def handle_disk_written(self, now: int, *, failed: bool) -> None:
+        """The write of the last `Outputs.disk_changes` has ended."""
+        assert self._spool is not None
+        self._spool.on_written(now, failed=failed)
+
+    # The output
+
+    def poll_output(self, now: int) -> Outputs:
+        self.poll_due = False
+        table, mesh, spool = self._table, self._mesh, self._spool
+        if self._outbound.batch is not None:
+            self._outbound.close_batch()
+        if mesh.groups.has_news or self._steps[0].messages:
+            self._catch_up(now)
+        self._flush(now)
+        # The spool goes last, so that it sees whether other traffic has left the paths idle.
+        if spool is not None and not table.closed and now >= spool.router.next_deadline_us():
+            spool.router.flush(now)
+            self._flush(now)
+        return self.take_output(now)
+
+    def take_output(self, now: int) -> Outputs:
+        """As `poll_output`, but with no new work done. It is needed only after `update_paths`."""
+        outputs, table, spool = self._output.take(), self._table, self._spool
+        if silenced := self._paths.silenced:
+            outputs.datagrams = [each for each in outputs.datagrams if each[0][0] not in silenced]
+        deadline_us = table.next_deadline_us()
+        if self._mesh.active and not table.closed:
+            deadline_us = min(deadline_us, self._mesh.next_deadline_us())
+        if spool is not None:
+            outputs.stored, outputs.disk_changes = spool.take_stored(), spool.take_changes(now)
+            deadline_us = min(deadline_us, spool.spool.store.write_us)
+            if not table.closed:
+                deadline_us = min(deadline_us, spool.router.next_deadline_us())
+        outputs.deadline_us = deadline_us
+        return outputs
+
+    # Messages
 
     def send(
-        self, now: int, name: str, payload: bytes, lifetime_ms: int | None = None, service: str = ""
-    ) -> bool:
-        """False if there is no such peer. Raises QueueFull, or ValueError past a limit."""
-        if lifetime_ms is not None and self.stores(lifetime_ms):
-            return self.store(now, name, payload, lifetime_ms, service) is not None
-        lifetime_ms = self._check(payload, lifetime_ms)
+        self,
+        now: int,
+        peer: str,
+        payload: bytes,
+        lifetime_ms: int | None = None,
+        service: str = "",
+        more: bool = False,
+        can_wait: bool = False,
+    ) -> SendResult | Stored:
+        """Take a message whose age counts from `now`. Raises ValueError past a limit.
+
+        `more` says that more messages like this one will follow before the next `poll_output`, so
+        that they can share frames. A sender that `can_wait` is blocked before the queue is full,
+        as soon as its messages could go stale in it.
+        """
+        outbound = self._outbound
+        if outbound.batch is not None:
+            if outbound.batch.add(now, peer, payload, lifetime_ms, service):
+                return BATCHED
+            outbound.close_batch()
+            return AGAIN
+        if lifetime_ms is not None and lifetime_ms > self._store_over_ms:
+            return self._store(now, peer, payload, lifetime_ms, service)
+        checked_ms = self._check(payload, lifetime_ms)
         if service:
-            wire.check_name(service, "service")
-        peer = self.peers.get(name)
-        if peer is None or not peer.reachable:
-            if wire.is_name(name):
-                self.directory.want(now, name, now + SEEK_US_MAX)
-            if peer is None or peer.session is None:
-                return self._hold(now, name, payload, lifetime_ms, service)
-        if not peer.has_room(len(payload)):
-            raise QueueFull
-        self._queue(now, peer, payload, lifetime_ms, service)
-        return True
+            frames.check_name(service, "service")
+        known = self._table.peers.get(peer)
+        if known is None or not known.reachable:
+            self._seek_briefly(now, peer)
+            if known is None or known.session is None:
+                return self._hold(now, peer, payload, checked_ms, service)
+        elif can_wait and not known.outbox.keeps_pace(len(payload), checked_ms):
+            return BLOCKED
+        if not known.has_room(len(payload)):
+            return BLOCKED
+        outbound.queue(now, peer, payload, checked_ms, service)
+        if more:
+            outbound.open_batch(known, lifetime_ms, service)
+        return QUEUED
 
-    def open_batch(self, now: int, name: str, lifetime_ms: int | None, service: str) -> None:
-        """After a `send` that succeeded: more like it may go to `batch`, until the next `flush`."""
-        peer = self.peers.get(name)
-        if peer is not None and peer.session is not None:
-            outbox = peer.outbox
-            room_bytes = outbox.spare_bytes(lifetime_ms or self.context.settings.lifetime_ms)
-            self.batch = self._batch_kind(
-                now, peer, lifetime_ms, service, max(room_bytes, outbox.body_bytes)
-            )
+    def can_send(self, peer: str, payload_bytes: int, lifetime_ms: int | None) -> bool:
+        """Whether a sender that was BLOCKED should try again."""
+        if self._spool is not None and (lifetime_ms or 0) > self._store_over_ms:
+            return self._spool.has_room(payload_bytes)
+        known = self._table.peers.get(peer)
+        if known is None or known.session is None:
+            return self._mesh.groups.has_room()
+        lifetime_ms = lifetime_ms or self._env.settings.lifetime_ms
+        return known.has_room(payload_bytes) and (
+            not known.reachable or known.outbox.keeps_pace(payload_bytes, lifetime_ms)
+        )
 
-    def _close_batch(self) -> None:
-        batch, self.batch = self.batch, None
-        if batch is None or not batch.payloads:
-            return
-        peer, lifetime_ms = batch.peer, batch.lifetime_ms or self.context.settings.lifetime_ms
-        self.counters["messages_sent"] += len(batch.payloads)
-        for bundle in batch.bundles():
-            peer.send_bundle(batch.born_us, bundle, int(lifetime_ms), batch.service)
-        if peer.session is None:  # it has left meanwhile
-            peer.outbox.close()
-        else:
-            self.touched[peer] = None
-
-    def stores(self, lifetime_ms: int) -> bool:
-        return lifetime_ms > self._store_over_ms
-
-    def store(
-        self, now: int, name: str, payload: bytes, lifetime_ms: int, service: str
-    ) -> bytes | None:
-        """As `send`, into the spool. Returns the message's key, or None for a stranger."""
-        self._check(payload, None)
-        if self.spool is None:
-            raise ValueError(
-                f"lifetime_ms is {lifetime_ms}, but must be from {LIFETIME_MS_MIN} to "
-                f"{LIFETIME_MS_MAX} on a node without a spool. To store messages, add a [spool] "
-                f'table with file = "{self.context.identity.member.name}.spool".'
-            )
-        if lifetime_ms > parcel.STORED_LIFETIME_MS_MAX:
-            raise ValueError(
-                f"lifetime_ms is {lifetime_ms}, but must be at most "
-                f"{parcel.STORED_LIFETIME_MS_MAX} (30 days)"
-            )
-        if service:
-            wire.check_name(service, "service")
-        peer = self.peers.get(name)
-        if peer is not None and peer.session is not None:
-            self.spool.contacts.learn(peer.member, live=True)
-        recipient = self.spool.contacts.get(name)
-        if recipient is None:
-            if wire.is_name(name):
-                self.directory.want(now, name, now + SEEK_US_MAX)
-            self.counters["messages_no_peer"] += 1
-            return None
-        if not self.spool.shelf.has_room(Share.SENT, len(payload)):
-            raise QueueFull
-        return self.spool.send(now, recipient, payload, int(lifetime_ms), service or "")
+    def withdraw(self, stored: Stored) -> None:
+        """Take a message out of the spool again, because its sender has been cancelled."""
+        assert self._spool is not None
+        self._spool.spool.withdraw(stored.key)
 
     def broadcast(self, now: int, payload: bytes, lifetime_ms: int | None = None) -> int:
-        return self.post.cast(now, EVERYONE, payload, self._check(payload, lifetime_ms))
+        """Return how many copies were queued at once."""
+        return self._mesh.groups.cast(now, EVERYONE, payload, self._check(payload, lifetime_ms))
 
     def multicast(
         self, now: int, group: str, payload: bytes, lifetime_ms: int | None = None
     ) -> int:
-        target = GROUP + wire.check_name(group, "group")
-        return self.post.cast(now, target, payload, self._check(payload, lifetime_ms))
+        target = GROUP + frames.check_name(group, "group")
+        return self._mesh.groups.cast(now, target, payload, self._check(payload, lifetime_ms))
 
-    def read(self, now: int) -> Message | None:
-        return self.inbox.read(now) or (self.spool.read(now) if self.spool else None)
+    def set_group(self, now: int, group: str, *, member: bool) -> None:
+        self._mesh.membership.set_member(now, group, member)
 
     @property
     def readable(self) -> bool:
-        return bool(self.inbox.arrivals) or (self.spool is not None and self.spool.readable)
-
-    def update_identity(self, now: int, identity: Identity) -> None:
-        super().update_identity(now, identity)
-        if self.router.neighbours:
-            self.router.neighbours.update_identity(now, identity)
-
-    def close(self, now: int) -> None:
-        self._close_batch()
-        if self.spool:
-            self.spool.close()
-        self.router.say_goodbye(now)
-        self.post.expire(NEVER, "unconfirmed")
-        super().close(now)
-        self.datagrams[:] = [datagram for datagram in self.datagrams if datagram[0][0] != ROUTED]
-
-    def all_counters(self) -> Counter[str]:
-        self._close_batch()
-        counters = Counter(self.counters)
-        if neighbours := self.router.neighbours:
-            counters.update({f"adhoc_{name}": count for name, count in neighbours.counters.items()})
-        if self.spool:
-            counters.update(self.spool.gauges())
-        return counters
-
-    def statistics(self, now: int | None = None) -> Statistics:
-        return Statistics(
-            self.all_counters(), {name: peer.statistics(now) for name, peer in self.peers.items()}
+        return bool(self._inbox.arrivals) or (
+            self._spool is not None and self._spool.spool.readable
         )
 
-    def _queue(self, now: int, peer: Peer, payload: bytes, lifetime_ms: int, service: str) -> None:
-        if self.batch is not None:
-            self._close_batch()
-        peer.send_bundle(now, [payload], lifetime_ms, service)
-        self.counters["messages_sent"] += 1
-        self.touched[peer] = None
+    def read(self, now: int) -> Message | None:
+        inbox = self._inbox
+        report_us = inbox.deadline_us
+        message = inbox.read(now)
+        if inbox.deadline_us != report_us:  # stale messages were dropped, which must be reported
+            self.poll_due = True
+        if message is None and self._spool is not None and self._spool.spool.readable:
+            message, self.poll_due = self._spool.spool.read(now), True
+        if self._observer is not None and message is not None:
+            self._observer.read(now, message)
+        return message
 
-    def _hold(self, now: int, name: str, payload: bytes, lifetime_ms: int, service: str) -> bool:
-        if name not in self.post.met:
-            self.counters["messages_no_peer"] += 1
-            return False
-        if not self.post.hold(now, name, payload, lifetime_ms, service):
-            raise QueueFull
-        return True
+    # Peers
+
+    def joined(self) -> list[str]:
+        return [name for name, peer in self._table.peers.items() if peer.session is not None]
+
+    def reaches(self, peer: str) -> bool:
+        return peer in self._table.peers and self._table.peers[peer].reachable
+
+    def awaits_acks(self) -> bool:
+        return any(peer.reachable and peer.awaits_acks for peer in self._table.views.values())
+
+    def seek(self, now: int, peer: str, *, waiting: bool) -> None:
+        """Somebody starts or stops waiting for a peer, which may be another train."""
+        self._mesh.discovery.search(now, peer, waiters=1 if waiting else -1)
+
+    def statistics(self, now: int, peers: Iterable[str] | None = None) -> Statistics:
+        """Return the counters, and the figures of all peers or of those named that still exist."""
+        self._outbound.close_batch()
+        counters: Counter[str] = Counter(self.counters)
+        for table in self._tables[1:]:
+            counters.update({f"adhoc_{name}": n for name, n in table.env.counters.items()})
+        if self._spool is not None:
+            counters.update(self._spool.spool.gauges())
+        known = self._table.peers
+        names = list(known) if peers is None else [name for name in peers if name in known]
+        return Statistics(counters, {name: known[name].statistics(now) for name in names})
+
+    # Paths. Each of these raises ValueError for a name that the configuration does not have.
+
+    def request_path(self, name: str, *, wanted: bool) -> None:
+        self._paths.owner(name).request_path(name, wanted)
+        if self._observer is not None:
+            self._observer.path_requested(name, wanted)
+
+    def report_signal(
+        self, now: int, name: str, snr_db: float | None, rss_dbm: float | None
+    ) -> None:
+        if snr_db is None and rss_dbm is not None:
+            snr_db = rss_dbm - self._env.settings.handoff.noise_dbm
+        elif snr_db is None or rss_dbm is not None:
+            raise TypeError("report_signal takes either snr_db or rss_dbm")
+        if not snr_db < inf:
+            raise ValueError(f"a signal of {snr_db} is no reading. Minus infinity means not heard")
+        self._paths.owner(name).report_signal(now, name, float(snr_db))
+        if self._observer is not None:
+            self._observer.signal_reported(now)
+
+    def test_path(self, now: int, name: str) -> None:
+        """The test ends in a `PathTested` event."""
+        self._paths.owner(name).test_path(now, name)
+
+    def set_enabled(self, name: str, *, enabled: bool) -> None:
+        """A disabled path leaves with a Goodbye. A listener falls silent, as a dead link does."""
+        self._paths.set_enabled(name, enabled)
+
+    # The node as a whole
+
+    def update_paths(
+        self,
+        now: int,
+        settings: Settings,
+        moved: Collection[str] = (),
+        peers: Collection[Member] | None = None,
+    ) -> None:
+        """Take new settings, or raise ValueError and change nothing.
+
+        `moved` names the paths that get a new transport. Their Goodbyes must leave by the old one,
+        so send `take_output` before replacing it. `peers` are the waysides' certificates.
+        """
+        members = self._env.identity.peers if peers is None else peers
+        self._paths.update(now, settings, moved, members)
+
+    def update_identity(self, now: int, identity: Identity) -> None:
+        for table in self._tables:
+            table.update_identity(now, identity)
+
+    def close(self, now: int) -> None:
+        self._outbound.close_batch()
+        if self._spool is not None:
+            self._spool.spool.close()
+        self._mesh.close(now)
+        self._table.close(now)
+
+    def _flush(self, now: int) -> None:
+        """The table and the mesh each feed the other, so they take turns until both are done."""
+        table, mesh = self._table, self._mesh
+        table.flush(now)
+        if not mesh.wake_if_needed() or table.closed:
+            return
+        while True:
+            mesh.step(now)
+            self._catch_up(now)
+            if mesh.is_settled():
+                return
+            table.flush(now)
+
+    def _catch_up(self, now: int) -> None:
+        """Act on the peers that have joined, and on the messages of the overlay's own services."""
+        if self._mesh.groups.has_news:
+            self._mesh.groups.catch_up(now)
+        for steps in self._steps:
+            if steps.messages:
+                steps.hand_to(now, self._spool)
 
     def _check(self, payload: bytes, lifetime_ms: int | None) -> int:
+        """Hold a message against the limits, and return its lifetime."""
         if len(payload) > MESSAGE_BYTES_MAX:
             raise ValueError(
                 f"a message of {len(payload)} bytes is over the limit of {MESSAGE_BYTES_MAX} bytes"
             )
         if lifetime_ms is None:
-            return self.context.settings.lifetime_ms
+            return self._env.settings.lifetime_ms
         if not LIFETIME_MS_MIN <= lifetime_ms <= LIFETIME_MS_MAX:
             raise ValueError(
                 f"lifetime_ms is {lifetime_ms}, "
@@ -262,119 +400,41 @@ class Engine(Controls):
             )
         return int(lifetime_ms)
 
-    # The network's side
+    def _seek_briefly(self, now: int, peer: str) -> None:
+        if frames.is_name(peer):
+            self._mesh.discovery.search(now, peer, now + SEEK_US_MAX)
 
-    def receive(self, now: int, endpoint: str, address: Hashable, frame: bytes) -> None:
-        router = self.router
-        if self._silenced and endpoint in self._silenced:
-            self.counters["frames_out_of_service"] += 1
-        elif router.neighbours is not None and endpoint in router.endpoints:
-            router.neighbours.receive(now, endpoint, address, frame)
-        else:
-            Switchboard.receive(self, now, endpoint, address, frame)
+    def _hold(
+        self, now: int, peer: str, payload: bytes, lifetime_ms: int, service: str
+    ) -> SendResult:
+        """There is no session, but a train that has been a peer before may be found again."""
+        groups = self._mesh.groups
+        if not groups.has_met(peer):
+            self.counters["messages_no_peer"] += 1
+            return NO_PEER
+        return QUEUED if groups.hold(now, peer, payload, lifetime_ms, service) else BLOCKED
 
-    def link_changed(self, now: int, path: str, *, up: bool) -> None:
-        """The system says that the link under a path has gone, or may be back."""
-        if (peer := self._dialled.get(path)) is None:  # just removed
-            return
-        peer.link_changed(now, path, up=up)
-        self.touched[peer] = None
-        if self.router.neighbours and not up:
-            self.router.neighbours.lose(now, path)
-
-    def meter(self, path: str, size: int) -> bool:
-        """Count bytes that a path's link has carried. True if that calls for a `flush`."""
-        if (peer := self._dialled.get(path)) is None:
-            return False
-        if spent := peer.meter(path, size):
-            self.touched[peer] = None
-        return spent
-
-    def _receive_parcel(self, now: int, peer: Peer, arrival: Arrival) -> None:
-        board = self if self.peers.get(peer.name) is peer else self.router.neighbours
-        assert board is not None
-        (self._courier.receive if self._courier else decline)(now, board, peer, arrival)
-
-    def _dialled_at(self, place: Place) -> DialledPeer | None:
-        peer = far_end(self, place[1]) if place[0] == ROUTED else self._dialled.get(place[0])
-        return peer if isinstance(peer, DialledPeer) else None
-
-    def _listens_at(self, place: Place) -> bool:
-        return self._dialled_at(place) is None
-
-    def _receive_dialled(self, now: int, place: Place, frame: bytes) -> None:
-        if peer := self._dialled_at(place):
-            self.touched[peer] = None
-            peer.receive_open(now, place, frame)
-
-    # Time
-
-    @property
-    def deadline_us(self) -> int:
-        deadline_us = min(
-            self.timers[0][0] if self.timers else NEVER,
-            self.inbox.deadline_us,
-            self.acceptor.deadline_us,
-        )
-        if self._courier and not self.closed:
-            deadline_us = min(deadline_us, self._courier.deadline_us)
-        if not self.router.active or self.closed:
-            return deadline_us
-        return min(
-            deadline_us, self.router.deadline_us, self.directory.deadline_us, self.post.deadline_us
-        )
-
-    def handle_timers(self, now: int) -> None:
-        Switchboard.handle_timers(self, now)
-        if self.router.neighbours is not None:
-            self.router.neighbours.handle_timers(now)
-
-    def flush(self, now: int) -> None:
-        context, router = self.context, self.router
-        if self.batch is not None:
-            self._close_batch()
-        if context.joined or self.inbox.own:
-            self._catch_up(now)
-        Switchboard.flush(self, now)
-        if (router.active or context.carried or self.directory.wants) and not self.closed:
-            self._flush_mesh(now)
-        # Last, so that all other traffic has gone ahead.
-        if self._courier and not self.closed and now >= self._courier.deadline_us:
-            self._courier.flush(now)
-            Switchboard.flush(self, now)
-            if router.active:
-                self._flush_mesh(now)
-        if self._silenced:
-            self.datagrams[:] = [
-                sent for sent in self.datagrams if sent[0][0] not in self._silenced
-            ]
-
-    def _flush_mesh(self, now: int) -> None:
-        """What one layer sends is the other's input, so they take turns until both are still."""
-        while True:
-            if now >= self.directory.deadline_us:
-                self.directory.handle_timers(now)
-            if now >= self.post.deadline_us:
-                self.post.expire(now)
-            self.router.flush(now)
-            self._catch_up(now)
-            neighbours = self.router.neighbours
-            touched = self.touched or (neighbours and neighbours.touched)
-            if not touched and not any(place[0] == ROUTED for place, _ in self.datagrams):
-                return
-            Switchboard.flush(self, now)
-
-    def _catch_up(self, now: int) -> None:
-        for name in self.context.joined:
-            if (peer := self.peers.get(name)) and peer.session:
-                self.post.greet(now, peer)
-        self.context.joined.clear()
-        for board in (self, self.router.neighbours):
-            while board is not None and board.inbox.own:
-                arrival = board.inbox.own.popleft()
-                peer, take = board.peers.get(arrival.sender), self.services.get(arrival.service)
-                try:
-                    if peer and take:
-                        take(now, peer, arrival)
-                except wire.Rejected as rejected:
-                    board.counters[rejected.counter] += 1
+    def _store(
+        self, now: int, peer: str, payload: bytes, lifetime_ms: int, service: str
+    ) -> SendResult | Stored:
+        self._check(payload, None)
+        if self._spool is None:
+            raise ValueError(
+                f"lifetime_ms is {lifetime_ms}, but must be from {LIFETIME_MS_MIN} to "
+                f"{LIFETIME_MS_MAX} on a node without a spool. To store messages, add a [spool] "
+                f'table with file = "{self._env.identity.member.name}.spool".'
+            )
+        if lifetime_ms > STORED_LIFETIME_MS_MAX:
+            raise ValueError(
+                f"lifetime_ms is {lifetime_ms}, but must be at most "
+                f"{STORED_LIFETIME_MS_MAX} (30 days)"
+            )
+        if service:
+            frames.check_name(service, "service")
+        if not self._spool.knows(peer):
+            self._seek_briefly(now, peer)
+            self.counters["messages_no_peer"] += 1
+            return NO_PEER
+        if not self._spool.has_room(len(payload)):
+            return BLOCKED
+        return Stored(self._spool.store(now, peer, payload, int(lifetime_ms), service or ""))

@@ -3,10 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Final
 
 import msgspec
 
 from overlay.core.settings import Use
+
+# The reason of the alarm that a node raises as it opens a spool which is damaged.
+SPOOL_DAMAGED: Final = "spool-damaged"
 
 
 class PathState(StrEnum):
@@ -16,7 +20,7 @@ class PathState(StrEnum):
     DOWN = "down"
 
 
-# No dataclass, since making a frozen one would be the dearest step in a message's life.
+# This is no dataclass, because making a frozen one would be the slowest step in a message's life.
 class Message(msgspec.Struct, frozen=True, gc=False):
     """A received message. `age` is in seconds, and never less than the time since `send`.
 
@@ -129,7 +133,7 @@ class PathStatistics:
     metered_bytes: int = 0
     in_service: bool = True
     alarm: str = ""
-    snr_db: float | None = None  # as last reported; None if not heard, or not of late
+    snr_db: float | None = None  # None if the radio hears nothing, or has not reported lately
 
 
 @dataclass(frozen=True, slots=True)

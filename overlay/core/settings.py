@@ -3,33 +3,46 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Final
 
-HEARTBEAT_MS_MIN = 5
-HEARTBEAT_MS_MAX = 10_000
-# With one miss allowed, the ordinary wait for the next heartbeat would be a failure.
-MISSES_MIN = 2
-MISSES_MAX = 100
-LIFETIME_MS_MIN = 1
-LIFETIME_MS_MAX = 600_000
-PATHS_PER_PEER_MAX = 16
-MESSAGE_BYTES_MAX = 65_536
+from overlay.core.units import MS
+
+HEARTBEAT_MS_MIN: Final = 5
+HEARTBEAT_MS_MAX: Final = 10_000
+# If one miss were enough, the ordinary wait for the next heartbeat would count as a failure.
+MISSES_MIN: Final = 2
+MISSES_MAX: Final = 100
+# A handshake and a path that is not up are both tried again at intervals between these two.
+RETRY_US_FIRST: Final = 100 * MS
+RETRY_US_MAX: Final = 500 * MS
+LIFETIME_MS_MIN: Final = 1
+LIFETIME_MS_MAX: Final = 600_000
+PATHS_PER_PEER_MAX: Final = 16
+MESSAGE_BYTES_MAX: Final = 65_536
+# A queue takes one more message while it is below its limit, so it may pass that by this much.
+BOUND_SLACK_BYTES: Final = 4 * MESSAGE_BYTES_MAX
 # Leaves room within 1,200 bytes for what may wrap a frame, such as QUIC or a relay.
-FRAME_BYTES = 1120
-FRAME_BYTES_MIN = 256
+FRAME_BYTES: Final = 1120
+FRAME_BYTES_MIN: Final = 256
 # What one Ethernet frame holds over IPv4.
-FRAME_BYTES_MAX = 1472
+FRAME_BYTES_MAX: Final = 1472
 # What is left of FRAME_BYTES inside a neighbour's frame, beside the longest route.
-ROUTED_FRAME_BYTES = 900
-RELAYS = 4
-RELAYS_MAX = 8
-RELAY_KBPS = 1000
-GROUPS_MAX = 32
-# Inside the core, a service's name may start with a sign: a group, or one of the overlay's own.
-GROUP, OWN, EVERYONE = "#", "!", "*"
+ROUTED_FRAME_BYTES: Final = 900
+RELAYS: Final = 4
+RELAYS_MAX: Final = 8
+RELAY_KBPS: Final = 1000
+GROUPS_MAX: Final = 32
+# Inside the core, a prefix marks the name of a group, or of one of the overlay's own services.
+GROUP: Final = "#"
+INTERNAL: Final = "!"
+# The target of a broadcast.
+EVERYONE: Final = "*"
 # Names reach logs, file names and metrics, so they are kept plain. Use with `fullmatch`.
-NAME_PATTERN = r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}"
+NAME_PATTERN: Final = r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}"
 # Which of its two paths a handoff holds, as a policy table writes it.
-FIRST, SECOND_PATH, BOTH = "1", "2", "B"
+FIRST: Final = "1"
+SECOND_PATH: Final = "2"
+BOTH: Final = "B"
 
 
 class Use(StrEnum):
@@ -63,7 +76,11 @@ class PathSettings:
 
 @dataclass(frozen=True, slots=True)
 class PolicyTable:
-    """`actions[held][level of the first][level of the second]` has a sign for each window."""
+    """A handoff policy, as `overlay-plan policy` writes it.
+
+    `actions[paths held][signal level of the first][signal level of the second]` is a string. It
+    has one character for each size of congestion window, which names the paths to hold next.
+    """
 
     epoch_ms: int
     levels_db: tuple[float, ...]
@@ -72,7 +89,7 @@ class PolicyTable:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class HandoffSettings:
-    """`paths` are the two that take turns, by the `table` or else by the threshold."""
+    """The two `paths` take turns. The `table` decides when, or else the threshold does."""
 
     paths: tuple[str, ...] = ()
     table: PolicyTable | None = None
@@ -89,7 +106,7 @@ class Settings:
     failback_ms: int = 1000
     in_order: bool = False
     frame_bytes: int = FRAME_BYTES
-    # The endpoints at which neighbours may join. With any, this node relays.
+    # The transports at which neighbours may join. A node that has any is a relay.
     adhoc_listens: tuple[str, ...] = ()
     relay_kbps: int = RELAY_KBPS
     listens: tuple[str, ...] = ()  # the names of all listeners

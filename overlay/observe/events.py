@@ -2,17 +2,16 @@
 
 import weakref
 from collections import Counter, deque
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from typing import Self
 
 import trio
 
-from overlay.core.events import Alarm, Event
-from overlay.core.spool.spool import DAMAGED
+from overlay.core.events import SPOOL_DAMAGED, Alarm, Event
 from overlay.observe.log import log_event
 from overlay.observe.recorder import Recorder
 
-# For each reader. Past it the oldest go, counted as `events_dropped`.
+# So many events wait for each reader. Beyond that the oldest are dropped, and counted.
 EVENTS_MAX = 16_384
 
 
@@ -20,7 +19,8 @@ class Publisher:
     def __init__(self, name: str, counters: Counter[str], now: Callable[[], int]) -> None:
         self._name, self._counters, self._now = name, counters, now
         self._streams: weakref.WeakSet[_Stream] = weakref.WeakSet()
-        # This alarm comes as the node opens, before most readers can ask.
+        # The alarm for a damaged spool comes as the node opens, before anybody can have asked for
+        # events. So it is kept, and begins every stream.
         self._damage: list[Event] = []
         self.recorder = Recorder()
         # Woken after each batch of events, and at the end.
@@ -32,13 +32,11 @@ class Publisher:
         stream.waiting.extend(self._damage)
         return stream
 
-    def publish(self, events: deque[Event]) -> None:
-        """Empties `events`."""
-        while events:
-            event = events.popleft()
+    def publish(self, events: Iterable[Event]) -> None:
+        for event in events:
             log_event(self._name, event)
             self.recorder.record(self._now(), event)
-            if isinstance(event, Alarm) and event.reason == DAMAGED:
+            if isinstance(event, Alarm) and event.reason == SPOOL_DAMAGED:
                 self._damage = [event]
             for stream in self._streams:
                 if len(stream.waiting) == EVENTS_MAX:

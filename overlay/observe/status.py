@@ -10,9 +10,9 @@ from enum import StrEnum
 import msgspec
 import trio
 
+from overlay.core.crypto.identity import Member
 from overlay.core.engine import Engine
-from overlay.core.events import PathState, PathStatistics
-from overlay.core.peer.peer import Peer
+from overlay.core.events import PathState, PathStatistics, PeerStatistics
 from overlay.core.settings import Use
 
 VERSION = 1
@@ -61,7 +61,7 @@ class Status(msgspec.Struct, frozen=True):
 
 
 def judge(paths: Mapping[str, PathStatistics]) -> Health:
-    """One path alone is `ok` until another fails: a wayside cannot see a backup that is cold."""
+    """A single path counts as `ok` until another fails, since a wayside cannot see a cold one."""
     up = [path for path in paths.values() if path.state is PathState.UP]
     if not up:
         return Health.DOWN
@@ -79,7 +79,7 @@ def judge(paths: Mapping[str, PathStatistics]) -> Health:
 def _sound(path: PathStatistics, on_backup: bool) -> bool:
     if path.alarm or not path.in_service:
         return False
-    # A cold backup's state is old news: after a tunnel, the wayside last saw it down.
+    # A cold backup's state may be long out of date. After a tunnel, the wayside last saw it down.
     return path.state is PathState.UP or (path.use is Use.JOIN_ON_FAILURE and not on_backup)
 
 
@@ -94,8 +94,8 @@ def worst_first(peers: Mapping[str, PeerStatus]) -> list[str]:
     return sorted(peers, key=lambda name: (rank[peers[name].health], len(name), name))
 
 
-def peer_status(peer: Peer, now: int) -> PeerStatus:
-    figures, last = peer.statistics(now), None
+def peer_status(figures: PeerStatistics, member: Member) -> PeerStatus:
+    last = None
     if (switchover := figures.last_switchover) is not None:
         ago_s = round(figures.last_switchover_s or 0.0, 3)
         last = LastSwitchover(switchover.old_path, switchover.new_path, switchover.reason, ago_s)
@@ -106,22 +106,22 @@ def peer_status(peer: Peer, now: int) -> PeerStatus:
         figures.queued,
         figures.switchovers,
         last,
-        peer.member.not_after_s,
+        member.not_after_s,
         figures.paths,
     )
 
 
-def node_status(engine: Engine) -> Status:
-    """All but the peers."""
-    member = engine.context.identity.member
+def node_status(engine: Engine, now: int) -> Status:
+    """The status without its peers, which `peer_slices` gives."""
+    member = engine.identity.member
     return Status(
         VERSION,
         member.name,
         member.role.value,
         round(time.time(), 3),
         member.not_after_s,
-        sorted(engine.out_of_service),
-        dict(sorted(engine.all_counters().items())),
+        sorted(engine.inspect.disabled()),
+        dict(sorted(engine.statistics(now, peers=()).counters.items())),
         {},
     )
 
@@ -129,12 +129,11 @@ def node_status(engine: Engine) -> Status:
 async def peer_slices(
     engine: Engine, now: Callable[[], int]
 ) -> AsyncIterator[dict[str, PeerStatus]]:
-    names = list(engine.peers)
+    names = engine.inspect.peer_names()
     for start in range(0, len(names), SLICE_PEERS):
         await trio.lowlevel.checkpoint()
-        now_us = now()
+        peers = engine.statistics(now(), names[start : start + SLICE_PEERS]).peers
         yield {
-            name: peer_status(peer, now_us)
-            for name in names[start : start + SLICE_PEERS]
-            if (peer := engine.peers.get(name)) is not None
+            name: peer_status(figures, engine.inspect.certificate(name))
+            for name, figures in peers.items()
         }

@@ -1,36 +1,40 @@
-"""Spares an application that calls in quick succession a datagram and a wait for each call."""
+"""Makes calls in quick succession cheap: they share datagrams, and turns of Trio's scheduler."""
 
 from overlay.core.units import LONG_AGO, MS
 
-# A longer pause than this ends a burst, and so many calls in a row make one.
+# More than CALLS_MIN calls in a row are a burst, if no pause between them is longer than this.
 GAP_US_MAX = 50
 CALLS_MIN = 4
-# Other tasks get their turn this often. The count is for a clock that stands still.
+# A task lets the others run after this long. The count of calls is for a clock that stands still,
+# as the simulator's does.
 TURN_US = MS
 TURN_CALLS = 256
-# What a full batch counts as.
+# The number of calls that a full batch counts as.
 BATCH_CALLS = 32
 
 
 class Burst:
-    __slots__ = ("_calls", "last_us")
+    """Notices when the application sends one message right after another."""
 
     def __init__(self) -> None:
-        self.last_us, self._calls = LONG_AGO, 0
+        self._ended_us = LONG_AGO
+        self._calls = 0
 
     def continues(self, now: int) -> bool:
-        """Note a call. The caller sets `last_us` when it is done."""
-        self._calls = self._calls + 1 if now - self.last_us <= GAP_US_MAX else 1
+        """Note that a call begins, and return whether it is part of a burst."""
+        self._calls = self._calls + 1 if now - self._ended_us <= GAP_US_MAX else 1
         return self._calls > CALLS_MIN
+
+    def call_ended(self, now: int) -> None:
+        self._ended_us = now
 
 
 class Turn:
-    """A round of Trio's scheduler costs as much as ten packed messages."""
-
-    __slots__ = ("_calls", "_end_us")
+    """Says when a task should yield. Doing so costs as much as sending ten messages in a batch."""
 
     def __init__(self) -> None:
-        self._end_us, self._calls = LONG_AGO, 0
+        self._end_us = LONG_AGO
+        self._calls = 0
 
     def begin(self, now: int) -> None:
         self._end_us, self._calls = now + TURN_US, TURN_CALLS

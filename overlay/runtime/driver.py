@@ -1,4 +1,4 @@
-"""Runs an engine under Trio. Sockets and the clock meet the core here and nowhere else."""
+"""Runs an engine under Trio. This is where real sockets, the disk and the clock meet the core."""
 
 import math
 import os
@@ -9,23 +9,32 @@ from contextvars import ContextVar
 from typing import Protocol, TypeVar
 
 import trio
+from trio.lowlevel import ParkingLot
 
 from overlay.cluster import reach_gateways
 from overlay.config import Config
 from overlay.config.validate import to_settings
-from overlay.core.engine import Engine, listen_endpoint
-from overlay.core.spool.spool import DAMAGED, Spool
+from overlay.core.engine import (
+    Address,
+    DiskChanges,
+    Engine,
+    Outputs,
+    SpoolSetup,
+    listener_transport,
+)
+from overlay.core.events import Event
 from overlay.core.units import NEVER, SECOND
 from overlay.observe.monitor.launch import Monitor, listen
 from overlay.runtime.key_watch import IdentityWatch
+from overlay.runtime.loop import DriveLoop
 from overlay.runtime.reload import Reloader
 from overlay.runtime.spool_file import SpoolFile
-from overlay.runtime.transport_set import Endpoints, Slot
+from overlay.runtime.transport_set import Slot, TransportSet
 from overlay.transports.base import BATCH_DATAGRAMS_MAX, Endpoint
 from overlay.transports.link_watch import LinkWatch
 from overlay.util.nursery import open_plain_nursery
 
-# Before the timers run, each socket is read this many times at most: a flood has no end.
+# Before the timers run, each socket is read at most this many times, since a flood has no end.
 DRAIN_BATCHES_MAX = 64
 
 T = TypeVar("T")
@@ -36,12 +45,14 @@ class Driver(Protocol):
 
     engine: Engine
     on_sockets: bool
-    flushed: Callable[[], None]
 
     def now(self) -> int: ...
 
+    def attach(self, listener: Callable[[Outputs], None]) -> None:
+        """Have `listener` called with the outputs of each flush."""
+
     def flush(self, now: int) -> None:
-        """Flush the engine, move its datagrams, and call `flushed`."""
+        """Poll the engine, and carry out its outputs."""
 
     def flush_soon(self) -> None:
         """Flush as soon as the calling task lets others run."""
@@ -57,7 +68,7 @@ def _deadline_s(deadline_us: int) -> float:
 class SocketDriver:
     on_sockets = True
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, spool: SpoolSetup | None = None) -> None:
         self._clock = trio.lowlevel.current_clock().current_time
         self.engine = Engine(
             config.identity,
@@ -65,51 +76,97 @@ class SocketDriver:
             self.now(),
             random_bytes=os.urandom,
             calendar_s=time.time,
+            spool=spool,
         )
-        self.flushed: Callable[[], None] = lambda: None
+        self.loop = DriveLoop(self.engine, self)
         self.endpoints: dict[str, Endpoint] = {}
         self.links = LinkWatch()
+        self._listener: Callable[[Outputs], None] | None = None
+        # The events from before the node was there to take them.
+        self._early_events: list[Event] = []
+        # For each transport that has a backlog, when its socket was last read empty.
         self._backlog_us: dict[str, int] = {}
         self._flush_owed = False
-        self._flusher = trio.lowlevel.ParkingLot()
+        self._flusher = ParkingLot()
         self._sleep = trio.CancelScope()
         self._wake_us = NEVER
-        self._disk_sleep = trio.CancelScope()
+        self._disk_changes: DiskChanges | None = None
+        self._disk_writer = ParkingLot()
         self.monitor: Monitor | None = None
-        self.transports = Endpoints(self)
+        self.transports = TransportSet(self)
         self.identity_watch = IdentityWatch(config, self.engine, self.now, self.flush)
         self.reloader = Reloader(self, config, self.transports, self.identity_watch)
 
-    async def reload(self) -> Config:
-        return await self.reloader.reload()
+    # For the node
 
     def now(self) -> int:
         return int(self._clock() * SECOND)
 
-    def flush(self, now: int) -> None:
-        engine, self._flush_owed = self.engine, False
-        engine.flush(now)
-        while engine.reopens:
-            self.endpoints[engine.reopens.pop()].reopen()
-        self.write_datagrams()
-        if (deadline_us := engine.deadline_us) < self._wake_us:
-            self._wake_us = deadline_us
-            self._sleep.deadline = (deadline_us + 1) / SECOND
-        if engine.spool:
-            self._disk_sleep.deadline = _deadline_s(engine.spool.shelf.write_us)
-        if engine.events and self.monitor:
-            self.monitor.note_events()
-        self.flushed()
+    def attach(self, listener: Callable[[Outputs], None]) -> None:
+        self._listener, early = listener, Outputs()
+        early.events = self._early_events
+        self.deliver(early)
 
-    def write_datagrams(self) -> None:
-        for (name, address), datagram in self.engine.datagrams:
-            self.endpoints[name].write(datagram, address)
-        self.engine.datagrams.clear()
+    def flush(self, now: int) -> None:
+        self._flush_owed = False
+        self.loop.flush(now)
 
     def flush_soon(self) -> None:
         self._flush_owed = True
         if self._flusher:
             self._flusher.unpark()
+
+    async def reload(self) -> Config:
+        return await self.reloader.reload()
+
+    # For the drive loop
+
+    def reopen(self, path: str) -> None:
+        self.endpoints[path].reopen()
+
+    def transmit(self, datagrams: list[tuple[Address, bytes]]) -> None:
+        for (name, remote), datagram in datagrams:
+            self.endpoints[name].write(datagram, remote)
+
+    def write_disk(self, changes: DiskChanges) -> None:
+        self._disk_changes = changes
+        self._disk_writer.unpark()
+
+    def deliver(self, outputs: Outputs) -> None:
+        if self._listener is None:
+            self._early_events += outputs.events
+            return
+        if outputs.events and self.monitor:
+            self.monitor.note_events(outputs.events)
+        self._listener(outputs)
+
+    def wake_by(self, deadline_us: int) -> None:
+        if deadline_us < self._wake_us:
+            self._wake_us = deadline_us
+            self._sleep.deadline = (deadline_us + 1) / SECOND
+
+    # For the transports
+
+    def read(self, name: str) -> bool:
+        """Read one batch from a transport, and return whether more may be waiting."""
+        endpoint = self.endpoints.get(name)  # a reload may have removed it
+        batch = endpoint.read() if endpoint else []
+        if batch:
+            now = self.now()  # after reading: the bound on age needs a time no earlier than arrival
+            self.engine.handle_datagrams(now, name, batch)
+            self.flush(now)
+        if more := len(batch) >= BATCH_DATAGRAMS_MAX:
+            self.engine.handle_backlog(self.now(), self._backlog_us.setdefault(name, now))
+        elif self._backlog_us:
+            self._backlog_us.pop(name, None)
+        return more
+
+    def link_changed(self, path: str, up: bool) -> None:
+        now = self.now()
+        self.engine.handle_link(now, path, up=up)
+        self.flush(now)
+
+    # Tasks
 
     async def keep_flushing(self) -> None:
         while True:
@@ -118,33 +175,9 @@ class SocketDriver:
             else:
                 await self._flusher.park()
 
-    def read(self, name: str) -> bool:
-        """True if more may be waiting."""
-        endpoint = self.endpoints.get(name)  # a reload may have removed it
-        batch = endpoint.read() if endpoint else []
-        if batch:
-            now = self.now()  # after reading: the bound on age needs a time no earlier than arrival
-            for datagram, address in batch:
-                self.engine.receive(now, name, address, datagram)
-            self.flush(now)
-        if more := len(batch) >= BATCH_DATAGRAMS_MAX:
-            self.engine.note_backlog(self.now(), self._backlog_us.setdefault(name, now))
-        elif self._backlog_us:
-            self._backlog_us.pop(name, None)
-        return more
-
-    def link_changed(self, path: str, up: bool) -> None:
-        now = self.now()
-        self.engine.link_changed(now, path, up=up)
-        self.flush(now)
-
-    def meter(self, path: str, size: int) -> None:
-        if self.engine.meter(path, size):
-            self.flush_soon()  # we may be inside a flush
-
     async def keep_time(self) -> None:
         while True:
-            self._wake_us = self.engine.deadline_us
+            self._wake_us = self.loop.deadline_us
             with trio.CancelScope(deadline=_deadline_s(self._wake_us)) as self._sleep:
                 await trio.sleep_forever()
             # If we were paused, the proof that a path is alive is waiting in its socket.
@@ -154,31 +187,30 @@ class SocketDriver:
                     if not self.read(name):
                         break
                     await trio.lowlevel.checkpoint()  # or a backlog would starve the application
-            self.engine.handle_timers(drained_us)
+            self.engine.handle_timeout(drained_us)
             self.flush(self.now())
 
-    async def keep_spool(self, spool: Spool, file: SpoolFile) -> None:
-        if file.damaged:
-            spool.counters["spool_damaged"] += 1
-            spool.alarm(DAMAGED)
-        try:
-            while True:
-                with trio.CancelScope(
-                    deadline=_deadline_s(spool.shelf.write_us)
-                ) as self._disk_sleep:
-                    await trio.sleep_forever()
-                await self._write_spool(spool, file)
-                self.flush(self.now())
-        finally:
-            await self._write_spool(spool, file)
+    async def keep_spool(self, file: SpoolFile) -> None:
+        while True:
+            while self._disk_changes is None:
+                await self._disk_writer.park()
+            await self._write_spool(file, self._disk_changes)
+            await trio.lowlevel.checkpoint_if_cancelled()
 
-    async def _write_spool(self, spool: Spool, file: SpoolFile) -> None:
-        done = await _in_thread(file.write, spool.shelf.take_changes(self.now()))
-        spool.written(self.now(), failed=not done)
+    async def finish_spool(self, file: SpoolFile) -> None:
+        """Make the writes that a closed engine still asks for, even if we are being cancelled."""
+        while self.engine.closed and self._disk_changes is not None:
+            await self._write_spool(file, self._disk_changes)
+
+    async def _write_spool(self, file: SpoolFile, changes: DiskChanges) -> None:
+        self._disk_changes = None
+        done = await _in_thread(file.write, changes)
+        self.engine.handle_disk_written(self.now(), failed=not done)
+        self.flush(self.now())
 
 
 async def _in_thread(function: Callable[..., T], *arguments: object) -> T:
-    """With a limiter of its own, so that it does not queue behind the application's threads."""
+    """The call has a limiter of its own, so it does not wait for the application's threads."""
     with trio.CancelScope(shield=True):
         return await trio.to_thread.run_sync(function, *arguments, limiter=trio.CapacityLimiter(1))
     raise AssertionError("nothing cancels that scope")
@@ -203,9 +235,9 @@ async def open_sockets(config: Config) -> AsyncIterator[Driver]:
         _run_driver(config, file) as driver,
     ):
         if backend:
-            await driver.identity_watch.look()  # for what was revoked during the wait
+            await driver.identity_watch.look()  # certificates may have been revoked meanwhile
             backend.count_in(driver.engine.counters)
-            slot = Slot(driver, listen_endpoint("/redis"))
+            slot = Slot(driver, listener_transport("/redis"))
             slot.endpoint = backend
             driver.transports.use(slot)
         yield driver
@@ -213,25 +245,32 @@ async def open_sockets(config: Config) -> AsyncIterator[Driver]:
 
 @asynccontextmanager
 async def _run_driver(config: Config, file: SpoolFile | None) -> AsyncIterator[SocketDriver]:
-    driver = SocketDriver(config)
+    spool = None
     if file and config.spool:
-        size_mb, store_over_ms = config.spool.size_mb, config.spool.store_over_ms
-        driver.engine.open_spool(driver.now(), file.rows, size_mb, store_over_ms)
-        file.rows.clear()
+        spool = SpoolSetup(
+            file.rows, config.spool.size_mb, config.spool.store_over_ms, file.damaged
+        )
+    driver = SocketDriver(config, spool)
+    if file:
+        file.rows.clear()  # the engine holds them now
     with closing(driver.transports), closing(driver.reloader), await listen(config) as port:
         await driver.transports.open_all(config)
-        async with open_plain_nursery() as nursery:
-            driver.transports.start(nursery)
-            nursery.start_soon(driver.keep_time)
-            nursery.start_soon(driver.keep_flushing)
-            nursery.start_soon(driver.identity_watch.run)
-            if port:
-                driver.monitor = Monitor(port, driver.engine, driver.now)
-                nursery.start_soon(driver.monitor.run)
-            if file and driver.engine.spool:
-                nursery.start_soon(driver.keep_spool, driver.engine.spool, file)
-            yield driver
-            nursery.cancel_scope.cancel()
+        try:
+            async with open_plain_nursery() as nursery:
+                driver.transports.start(nursery)
+                nursery.start_soon(driver.keep_time)
+                nursery.start_soon(driver.keep_flushing)
+                nursery.start_soon(driver.identity_watch.run)
+                if port:
+                    driver.monitor = Monitor(port, driver.engine, driver.now)
+                    nursery.start_soon(driver.monitor.run)
+                if file:
+                    nursery.start_soon(driver.keep_spool, file)
+                yield driver
+                nursery.cancel_scope.cancel()
+        finally:
+            if file:
+                await driver.finish_spool(file)
 
 
 Opener = Callable[[Config], AbstractAsyncContextManager[Driver]]

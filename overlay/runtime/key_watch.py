@@ -170,7 +170,8 @@ class IdentityWatch:
         # A limiter of our own: an application that fills Trio's must not delay a revocation.
         limiter = trio.CapacityLimiter(1)
         while True:
-            reminder.remind(self._identity, [peer.member for peer in engine.peers.values()])
+            peers = map(engine.inspect.certificate, engine.inspect.peer_names())
+            reminder.remind(self._identity, list(peers))
             with trio.CancelScope() as self._sleep:
                 await trio.sleep(0 if self._hurried else LOOK_INTERVAL_S)
             looked, self._next_look, self._hurried = self._next_look, trio.Event(), False

@@ -1,4 +1,4 @@
-"""The node that applications hold: Trio's way of waiting, round an engine that never waits."""
+"""The node that applications hold: it adds Trio's ways of waiting to an engine that never waits."""
 
 import os
 from collections.abc import AsyncIterator, Callable
@@ -9,9 +9,17 @@ import trio
 from trio.lowlevel import ParkingLot, checkpoint_if_cancelled
 
 from overlay.config import Config, load_config
-from overlay.core.engine import QueueFull
+from overlay.core.engine import (
+    AGAIN,
+    BATCHED,
+    BLOCKED,
+    NO_PEER,
+    QUEUED,
+    Outputs,
+    SendResult,
+    Stored,
+)
 from overlay.core.events import Event, Message, Statistics
-from overlay.core.spool.store import Share
 from overlay.observe.control.server import serve_admin_socket
 from overlay.observe.events import Publisher
 from overlay.runtime.burst import BATCH_CALLS, Burst, Turn
@@ -44,13 +52,15 @@ class Node:
         self._now = driver.now
         self._closed = False
         self._burst, self._turn = Burst(), Turn()
+        # Whether the engine has been told that more messages will come before the next flush.
+        self._batching = False
         self._publisher = Publisher(self.name, driver.engine.counters, driver.now)
         self._readers = ParkingLot()
-        # Of stored messages: those that wait for room, by size, and for the disk, by key.
-        self._storers: dict[int, ParkingLot] = {}
-        self._writes: dict[bytes, ParkingLot] = {}
+        # The senders that wait for room, by their message's peer, size and lifetime.
         self._senders: dict[tuple[str, int, int | None], ParkingLot] = {}
-        driver.flushed = self._wake
+        # The senders of stored messages that wait for the disk.
+        self._writers: dict[Stored, ParkingLot] = {}
+        driver.attach(self._take_outputs)
 
     def __repr__(self) -> str:
         return f"<overlay.Node {self.name}>"
@@ -85,26 +95,29 @@ class Node:
         await checkpoint_if_cancelled()
         if type(payload) is not bytes:
             payload = _frozen(payload)
-        called_us, batch = self._now(), self._engine.batch
-        if batch is not None and batch.add(called_us, peer, payload, lifetime_ms, service):
-            return True
-        in_burst = batch is not None or self._burst.continues(called_us)
-        if lifetime_ms is not None and self._engine.stores(lifetime_ms):
-            return await self._store(called_us, peer, payload, lifetime_ms, service)
+        called_us, batching = self._now(), self._batching
+        more = batching or self._burst.continues(called_us)
         while True:
-            try:
-                if self._engine.keeps_pace(peer, len(payload), lifetime_ms):
-                    queued = self._send(called_us, peer, payload, lifetime_ms, service, in_burst)
-                    break
-            except QueueFull:
-                pass
-            self._check_open()
-            await self._senders.setdefault((peer, len(payload), lifetime_ms), ParkingLot()).park()
-        if not self._turn.lasts(called_us, 1 if batch is None else BATCH_CALLS):
+            if self._closed:
+                self._check_open()
+            result = self._engine.send(called_us, peer, payload, lifetime_ms, service, more, True)
+            if result is BATCHED:
+                return True
+            if result is AGAIN:
+                self._flush()
+            elif result is BLOCKED:
+                key = peer, len(payload), lifetime_ms
+                await self._senders.setdefault(key, ParkingLot()).park()
+            else:
+                break
+        self._after_send(result, more)
+        if isinstance(result, Stored):
+            await self._wait_for_disk(result)
+        elif not self._turn.lasts(called_us, BATCH_CALLS if batching else 1):
             await trio.lowlevel.cancel_shielded_checkpoint()
-            self._burst.last_us = now = self._now()
+            self._burst.call_ended(now := self._now())
             self._turn.begin(now)
-        return queued
+        return result is not NO_PEER
 
     def send_nowait(
         self, peer: str, payload: Bytes, *, lifetime_ms: int | None = None, service: str = ""
@@ -112,14 +125,20 @@ class Node:
         """As `send`, but raises `trio.WouldBlock` if the peer's queue is full."""
         if type(payload) is not bytes:
             payload = _frozen(payload)
-        now, batch = self._now(), self._engine.batch
-        if batch is not None and batch.add(now, peer, payload, lifetime_ms, service):
+        if self._closed:
+            self._check_open()
+        now = self._now()
+        more = self._batching or self._burst.continues(now)
+        result = self._engine.send(now, peer, payload, lifetime_ms, service, more)
+        if result is BATCHED:
             return True
-        in_burst = batch is not None or self._burst.continues(now)
-        try:
-            return self._send(now, peer, payload, lifetime_ms, service, in_burst)
-        except QueueFull:
-            raise trio.WouldBlock from None
+        if result is AGAIN:
+            self._flush()
+            result = self._engine.send(now, peer, payload, lifetime_ms, service, more)
+        if result is BLOCKED:
+            raise trio.WouldBlock
+        self._after_send(result, more)
+        return result is not NO_PEER
 
     async def broadcast(self, payload: Bytes, *, lifetime_ms: int | None = None) -> int:
         """Queue a copy for each peer whose queue has room, and return how many that was.
@@ -138,20 +157,20 @@ class Node:
 
     def join_group(self, group: str) -> None:
         self._check_open()
-        self._engine.post.set_member(self._now(), group, member=True)
+        self._engine.set_group(self._now(), group, member=True)
         self._flush()
 
     def leave_group(self, group: str) -> None:
         self._check_open()
-        self._engine.post.set_member(self._now(), group, member=False)
+        self._engine.set_group(self._now(), group, member=False)
         self._flush()
 
     async def receive(self) -> Message:
-        if self._engine.inbox.arrivals and self._turn.lasts(now := self._now()):
+        if self._engine.readable and self._turn.lasts(now := self._now()):
             await checkpoint_if_cancelled()
             if message := self._read(now):
                 return message
-        # Yielding comes first: a message taken before a long turn of other tasks could go stale.
+        # Yield before taking a message, since it could go stale while other tasks have their turn.
         if self._engine.readable:
             await trio.lowlevel.checkpoint()
         while (message := self._read(now := self._now())) is None:
@@ -210,29 +229,14 @@ class Node:
         self._check_open()
         self.config = await self._driver.reload()
 
-    def _send(
-        self,
-        called_us: int,
-        peer: str,
-        payload: bytes,
-        lifetime_ms: int | None,
-        service: str,
-        in_burst: bool,
-    ) -> bool:
-        """A burst leaves in batches, and the last of them when this task waits."""
-        if self._closed:
-            self._check_open()
-        engine = self._engine
-        if engine.touched or engine.batch is not None:
-            self._flush()
-        queued = engine.send(called_us, peer, payload, lifetime_ms, service)
-        if in_burst and queued and not (lifetime_ms and engine.stores(lifetime_ms)):
-            engine.open_batch(self._now(), peer, lifetime_ms, service)
+    def _after_send(self, result: SendResult | Stored, more: bool) -> None:
+        """A burst leaves in batches, and its last batch leaves when the sending task waits."""
+        if more and result is QUEUED:
+            self._batching = True
             self._driver.flush_soon()
         else:
             self._flush()
-        self._burst.last_us = self._now()
-        return queued
+        self._burst.call_ended(self._now())
 
     async def _cast(self, queue_copies: Callable[[int], int]) -> int:
         await checkpoint_if_cancelled()
@@ -242,45 +246,27 @@ class Node:
         await trio.lowlevel.cancel_shielded_checkpoint()
         return copies
 
-    async def _store(
-        self, called_us: int, peer: str, payload: bytes, lifetime_ms: int, service: str
-    ) -> bool:
-        while True:
-            self._check_open()
-            try:
-                key = self._engine.store(called_us, peer, payload, lifetime_ms, service)
-                break
-            except QueueFull:
-                await self._storers.setdefault(len(payload), ParkingLot()).park()
-        spool = self._engine.spool
-        if key is None or spool is None:
-            self._flush()
-            await trio.lowlevel.cancel_shielded_checkpoint()
-            return False
-        self._writes[key] = lot = ParkingLot()
-        spool.shelf.after_write(lambda: self._closed or self._writes.pop(key, lot).unpark_all())
-        self._flush()
+    async def _wait_for_disk(self, stored: Stored) -> None:
+        """If the wait is cut short, the message is taken back, so that `send` has done nothing."""
+        self._writers[stored] = lot = ParkingLot()
         try:
             await lot.park()
         except BaseException:
-            if self._writes.pop(key, None) is not None and not self._closed:
-                spool.withdraw(key)
+            if self._writers.pop(stored, None) is not None and not self._closed:
+                self._engine.withdraw(stored)
                 self._flush()
             raise
-        if key in self._writes:  # woken by `_close`, which has withdrawn it
+        if (
+            stored in self._writers
+        ):  # it was `_close` that woke us, and it has withdrawn the message
             self._check_open()
-        return True
 
     def _read(self, now: int) -> Message | None:
         if self._closed:
             self._check_open()
-        inbox = self._engine.inbox
-        report_us = inbox.deadline_us
         message = self._engine.read(now)
-        if inbox.deadline_us != report_us:  # stale messages were dropped, which is to be reported
+        if self._engine.poll_due:
             self._flush()
-        elif self._engine.spool and (message is None or self._engine.events):
-            self._flush()  # a stored message may now wait for the disk
         return message
 
     def _flush(self) -> None:
@@ -290,37 +276,36 @@ class Node:
         if self._closed:
             raise trio.ClosedResourceError(f"the node {self.name} is closed")
 
-    def _wake(self) -> None:
-        engine = self._engine
-        if engine.events:
-            self._publisher.publish(engine.events)
-        if self._readers and engine.readable:
+    def _take_outputs(self, outputs: Outputs) -> None:
+        """Publish the events of a flush, and wake the tasks that can now go on."""
+        self._batching = False
+        if outputs.events:
+            self._publisher.publish(outputs.events)
+        if self._readers and self._engine.readable:
             self._readers.unpark_all()
         if self._senders:
             for key, lot in list(self._senders.items()):
-                if not lot or (engine.has_room(*key[:2]) and engine.keeps_pace(*key)):
+                if not lot or self._engine.can_send(*key):
                     self._senders.pop(key).unpark_all()
-        if self._storers and engine.spool:
-            for size, lot in list(self._storers.items()):
-                if not lot or engine.spool.shelf.has_room(Share.SENT, size):
-                    self._storers.pop(size).unpark_all()
+        if outputs.stored and not self._closed:
+            for stored in map(Stored, outputs.stored):
+                if stored in self._writers:
+                    self._writers.pop(stored).unpark_all()
 
     async def _linger(self) -> None:
         self._flush()
         with trio.move_on_after(LINGER_S_MAX):
-            while self._engine.awaits_acks():  # noqa: ASYNC110 (once, and no event marks it)
+            while self._engine.awaits_acks():  # noqa: ASYNC110 (no event marks the last ack)
                 await trio.sleep(_LINGER_POLL_S)
 
     def _close(self) -> None:
         self._flush()
         self._closed = True
-        if spool := self._engine.spool:
-            for key in self._writes:
-                spool.withdraw(key)
+        for stored in self._writers:
+            self._engine.withdraw(stored)
         self._engine.close(self._now())
         self._flush()
-        waiting = *self._senders.values(), *self._storers.values(), *self._writes.values()
-        for lot in (self._readers, *waiting):
+        for lot in (self._readers, *self._senders.values(), *self._writers.values()):
             lot.unpark_all()
         self._publisher.close()
 

@@ -16,7 +16,8 @@ from overlay.core.engine import Engine
 from overlay.observe.log import log_info, log_warning
 from overlay.runtime.bindings import binding_of, refuse_unsupported
 from overlay.runtime.key_watch import IdentityWatch
-from overlay.runtime.transport_set import Endpoints, Slot
+from overlay.runtime.loop import DriveLoop
+from overlay.runtime.transport_set import Slot, TransportSet
 
 # A network mount may never answer, and the next reload must still get its turn.
 READ_S_MAX = 10.0
@@ -27,22 +28,22 @@ _JUDGED_APART = ("source", "identity", "files", "hop_key", "overlay", "paths", "
 
 class Running(Protocol):
     engine: Engine
+    loop: DriveLoop
 
     def now(self) -> int: ...
 
     def flush(self, now: int) -> None: ...
 
-    def write_datagrams(self) -> None: ...
-
 
 class Reloader:
     def __init__(
-        self, driver: Running, config: Config, endpoints: Endpoints, identity: IdentityWatch
+        self, driver: Running, config: Config, transports: TransportSet, identity: IdentityWatch
     ) -> None:
         self._driver, self._config = driver, config
-        self._endpoints, self._identity = endpoints, identity
+        self._transports, self._identity = transports, identity
         self._file = Path(config.source).absolute()  # the program may change its directory
-        # Removed ones too. The core still holds their trains' addresses, in that socket's form.
+        # Every listener that there has been. The core still holds the addresses of a removed one's
+        # trains, in the form of that socket, so its name must not pass to another kind.
         self._listens = {listen.name: listen for listen in config.listens}
         self._lock = trio.Lock()
         self._scopes: set[trio.CancelScope] = set()
@@ -58,7 +59,7 @@ class Reloader:
         raise trio.ClosedResourceError("the node has closed")
 
     def close(self) -> None:
-        """The tasks that reload are the application's, and may outlive the node."""
+        """Cancel the reloads under way. Their tasks are the application's, and may outlive us."""
         for scope in self._scopes:
             scope.cancel()
 
@@ -88,7 +89,7 @@ class Reloader:
             return self._config
 
     def _read(self) -> Config:
-        """Blocks."""
+        """This blocks, so it runs in a thread."""
         if self._config.files is None:
             fail(self._config.source, "this configuration was made in code, and has no file.")
         config = load_config(self._file)
@@ -109,19 +110,19 @@ class Reloader:
             if key not in _JUDGED_APART and getattr(old, key) != getattr(new, key):
                 yield f"a change to {'[[forward]]' if key == 'forwards' else f'[{key}]'}"
         before, after = _rows(old), _rows(new)
-        for place in before | after:
-            if before.get(place) != after.get(place):
-                for row, _ in filter(None, (before.get(place), after.get(place))):
+        for key in before | after:
+            if before.get(key) != after.get(key):
+                for row, _ in filter(None, (before.get(key), after.get(key))):
                     if row.transport not in _TRANSPORTS:
-                        yield f'a change to {place}, whose transport is "{row.transport}",'
-                if place in before and place in after and isinstance(row, ListenConfig):
-                    yield f"a change to {place}"
+                        yield f'a change to {key}, whose transport is "{row.transport}",'
+                if key in before and key in after and isinstance(row, ListenConfig):
+                    yield f"a change to {key}"
         for listen in new.listens:
             if self._listens.get(listen.name, listen) != listen:
                 yield f'giving the name of the removed [[listen]] "{listen.name}" to another'
 
     async def _apply(self, old: Config, new: Config) -> None:
-        driver, endpoints = self._driver, self._endpoints
+        driver, transports = self._driver, self._transports
         sockets = {path.name: _socket_settings(old, path) for path in old.paths}
         paths = [p for p in new.paths if sockets.get(p.name) != _socket_settings(new, p)]
         listens = [listen for listen in new.listens if listen not in old.listens]
@@ -129,7 +130,7 @@ class Reloader:
         slots: list[Slot] = []
         with ExitStack() as undo:
             for row in rows:
-                slots.append(await endpoints.open(new, row))
+                slots.append(await transports.open(new, row))
                 undo.callback(slots[-1].close)
             if driver.engine.closed:
                 raise trio.ClosedResourceError("the node has closed")
@@ -141,22 +142,23 @@ class Reloader:
             except ValueError as error:
                 fail(new.source, f"{error}.")
             undo.pop_all()
-        driver.write_datagrams()  # the Goodbyes, by the sockets that are about to close
+        # The Goodbyes leave by the sockets that are about to close.
+        driver.loop.carry_out(driver.engine.take_output(now))
         for slot in slots:
-            endpoints.use(slot)
+            transports.use(slot)
         if new.files:
             self._identity.follow_peers(new.files)
         driver.flush(now)
         for name in sockets.keys() - {path.name for path in new.paths}:
-            endpoints.remove_path(name)
+            transports.remove_path(name)
         for listen in old.listens:
             if listen not in new.listens:
-                endpoints.remove_listener(listen.name)
+                transports.remove_listener(listen.name)
         self._listens.update((listen.name, listen) for listen in listens)
 
 
 def _identity_settings(config: Config) -> object:
-    """Which files, and whose. What else they hold is the identity watch's concern."""
+    """Which files the identity comes from, and whose it is. `IdentityWatch` follows the rest."""
     identity, member, files = config.identity, config.identity.member, config.files
     return (
         (identity.authority.overlay_id, member.name, member.role, identity.trust_clock),
@@ -182,8 +184,8 @@ def _rows(config: Config) -> dict[str, tuple[PathConfig | ListenConfig, object]]
 def _changes(old: Config, new: Config) -> dict[str, str]:
     before, after = _rows(old), _rows(new)
     kinds = {
-        "added": [after[place] for place in after if place not in before],
-        "removed": [before[place] for place in before if place not in after],
-        "changed": [row for place, row in after.items() if before.get(place, row) != row],
+        "added": [after[key] for key in after if key not in before],
+        "removed": [before[key] for key in before if key not in after],
+        "changed": [row for key, row in after.items() if before.get(key, row) != row],
     }
     return {kind: ",".join(row.name for row, _ in rows) for kind, rows in kinds.items() if rows}

@@ -1,6 +1,5 @@
 """Opens a transport for each path and listener of a configuration, and swaps them later."""
 
-from collections.abc import Hashable
 from contextlib import ExitStack
 from functools import partial
 from typing import Protocol
@@ -9,10 +8,11 @@ import trio
 
 from overlay.config import Config, ConfigError, ListenConfig, PathConfig
 from overlay.config.model import CHAIN
-from overlay.core.engine import Engine, listen_endpoint
+from overlay.core.engine import Engine, listener_transport
 from overlay.observe.log import log_warning
 from overlay.runtime.bindings import binding_of, refuse_unsupported
 from overlay.runtime.chain_radios import open_chain_listens, open_chain_path
+from overlay.runtime.loop import DriveLoop
 from overlay.transports.adhoc import AdhocListener, AdhocPath
 from overlay.transports.base import Endpoint
 from overlay.transports.link_watch import LinkWatch
@@ -21,19 +21,20 @@ from overlay.util.address import explain_bind_error
 
 
 class Owner(Protocol):
+    """What the transports need of the driver."""
+
     engine: Engine
     endpoints: dict[str, Endpoint]
     links: LinkWatch
+    loop: DriveLoop
 
     def read(self, name: str) -> bool: ...
 
     def link_changed(self, path: str, up: bool) -> None: ...
 
-    def meter(self, path: str, size: int) -> None: ...
-
 
 class Slot:
-    """An endpoint and what ties it to the driver, which hears of it only while it is `live`."""
+    """Holds one transport. The driver hears from it only while it is `live`."""
 
     endpoint: Endpoint
 
@@ -50,7 +51,7 @@ class Slot:
 
     def meter(self, size: int) -> None:
         if self.live:
-            self._driver.meter(self.name, size)
+            self._driver.loop.count_bytes(self.name, size)
 
     def link_changed(self, up: bool) -> None:
         if self.live:
@@ -59,7 +60,7 @@ class Slot:
     async def watch(self) -> None:
         with self._scope:
             await self.endpoint.watch(partial(self._driver.read, self.name))
-        self.endpoint.close()  # a lookup that ended as we closed has opened a socket again
+        self.endpoint.close()  # a name lookup that ended just then may have opened a socket
 
     def close(self) -> None:
         self.live = False
@@ -67,9 +68,11 @@ class Slot:
         self.cleanup.close()
 
 
-class Endpoints:
-    """Fills the driver's `endpoints`. Opening one and using it are two steps, so that a change
-    can be given up with nothing altered.
+class TransportSet:
+    """Fills the driver's `endpoints`.
+
+    Opening a transport and putting it to use are two steps, so that a reload which fails half-way
+    can be given up with nothing changed.
     """
 
     def __init__(self, driver: Owner) -> None:
@@ -83,7 +86,7 @@ class Endpoints:
         driver = self._driver
         if any(listen.transport == CHAIN for listen in config.listens):
             # No name has a slash, so this differs from every other listener's.
-            name = listen_endpoint("/chain")
+            name = listener_transport("/chain")
             slot = self._slots[name] = Slot(driver, name)
             driver.endpoints[name] = slot.endpoint = await open_chain_listens(
                 config, driver.engine.counters, driver.links, slot.cleanup
@@ -96,9 +99,9 @@ class Endpoints:
 
     async def open(self, config: Config, row: PathConfig | ListenConfig) -> Slot:
         """Raises ConfigError. The caller must `use` or close the result."""
-        driver, reviews = self._driver, self._driver.links.callbacks
-        is_path, known = isinstance(row, PathConfig), len(reviews)
-        slot = Slot(driver, row.name if is_path else listen_endpoint(row.name))
+        driver, callbacks = self._driver, self._driver.links.callbacks
+        is_path, known = isinstance(row, PathConfig), len(callbacks)
+        slot = Slot(driver, row.name if is_path else listener_transport(row.name))
         with ExitStack() as undo:
             undo.callback(slot.close)
             try:
@@ -107,8 +110,8 @@ class Endpoints:
                 else:
                     await _open_listener(driver, config, row, slot)
             finally:
-                for review in reviews[known:]:  # it would open a closed socket again
-                    slot.cleanup.callback(reviews.remove, review)
+                for callback in callbacks[known:]:  # it would open a closed socket again
+                    slot.cleanup.callback(callbacks.remove, callback)
             undo.pop_all()
         return slot
 
@@ -126,8 +129,8 @@ class Endpoints:
         del self._driver.endpoints[name]
 
     def remove_listener(self, name: str) -> None:
-        """Its endpoint stays, closed: the core writes to the paths there until they time out."""
-        self._slots.pop(listen_endpoint(name)).close()
+        """The closed transport stays in `endpoints`, since its paths send until they time out."""
+        self._slots.pop(listener_transport(name)).close()
 
     def start(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
@@ -159,7 +162,9 @@ async def _open_listener(driver: Owner, config: Config, listen: ListenConfig, sl
     if listen.transport == "quic":
         from overlay.transports.quic.listener import QuicListener  # an extra
 
-        slot.hold(QuicListener(listener, counters, partial(_joined, driver, slot.name)))
+        slot.hold(
+            QuicListener(listener, counters, partial(driver.engine.inspect.remotes_on, slot.name))
+        )
     if not listener.listening:
         node = config.identity.member.name
         log_warning(node, "interface_awaited", listen=listen.name, interface=listen.interface)
@@ -173,20 +178,14 @@ async def _open_path(driver: Owner, config: Config, path: PathConfig, slot: Slot
             config, path, counters, links, slot.cleanup, meter=meter, link_changed=changed
         )
         return
-    dial = AdhocPath if path.transport == "adhoc" else UdpPath
+    kind = AdhocPath if path.transport == "adhoc" else UdpPath
     binding = binding_of(config, path)
-    dialler = dial(
+    transport = kind(
         counters, *path.remotes, binding=binding, links=links, meter=meter, link_changed=changed
     )
-    slot.hold(dialler)
-    await dialler.open()
+    slot.hold(transport)
+    await transport.open()
     if path.transport == "quic":
         from overlay.transports.quic.client import QuicPath  # an extra
 
-        slot.hold(QuicPath(dialler, counters))
-
-
-def _joined(driver: Owner, endpoint: str) -> list[Hashable]:
-    peers = driver.engine.peers.values()
-    places = (path.reach.place for peer in peers for path in peer.paths.values())
-    return [address for name, address in places if name == endpoint]
+        slot.hold(QuicPath(transport, counters))

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator
 from typing import cast
 
-from overlay.core.context import Place
-from overlay.core.engine import listen_endpoint
+from overlay.core.engine import listener_transport
 from overlay.testing.host import SimulatedNode
 from overlay.testing.link import Channel
 from overlay.testing.network import SimulatedLink
@@ -20,30 +19,30 @@ class Air:
         self._link = link
         self._nodes: dict[str, SimulatedNode] = {}
         self._listeners: list[tuple[SimulatedNode, str, Address]] = []
-        # By host and endpoint, the addresses that a path calls at. A listener has none.
-        self.endpoints: dict[tuple[str, str], tuple[Address, ...]] = {}
+        # By host and transport, the addresses that a path calls at. A listener has none.
+        self.transports: dict[tuple[str, str], tuple[Address, ...]] = {}
 
     def add(self, node: SimulatedNode) -> None:
-        config, before = node.config, len(self.endpoints)
+        config, before = node.config, len(self.transports)
         for listen in config.listens:
             if listen.transport == "adhoc":
-                self._listeners.append((node, listen_endpoint(listen.name), listen.address))
-                self.endpoints[node.host, listen_endpoint(listen.name)] = ()
+                self._listeners.append((node, listener_transport(listen.name), listen.address))
+                self.transports[node.host, listener_transport(listen.name)] = ()
         for path in config.paths:
             if path.transport == "adhoc":
-                self.endpoints[node.host, path.name] = path.remotes
-        if len(self.endpoints) > before:
+                self.transports[node.host, path.name] = path.remotes
+        if len(self.transports) > before:
             for host in self._nodes:
                 self._link(pair_name(host, node.host))
             self._nodes[node.host] = node
 
     def ways(
-        self, node: SimulatedNode, place: Place, datagram: bytes
+        self, node: SimulatedNode, to: tuple[str, Hashable], datagram: bytes
     ) -> Iterator[tuple[Channel, SimulatedNode, str, Hashable]]:
-        """For each that may hear a datagram: the channel, its node and endpoint, and the source."""
-        endpoint, address = place
+        """For each hearer of a datagram: the channel, the node, its transport, and the source."""
+        transport, address = to
         if address is None:
-            hearers = self.hearers(node, endpoint)
+            hearers = self.hearers(node, transport)
         else:
             host, theirs = cast(tuple[str, str], address)
             hearers = [(self._nodes[host], theirs)]
@@ -53,13 +52,13 @@ class Air:
             if link.tap is not None:
                 link.tap("up" if upward else "down", datagram)
             if link.port_alive:
-                yield link.up if upward else link.down, other, theirs, (node.host, endpoint)
+                yield link.up if upward else link.down, other, theirs, (node.host, transport)
 
     def hearers(self, node: SimulatedNode, path: str) -> list[tuple[SimulatedNode, str]]:
-        remotes = self.endpoints[node.host, path]
+        remotes = self.transports[node.host, path]
         return [
-            (other, endpoint)
-            for other, endpoint, address in self._listeners
+            (other, transport)
+            for other, transport, address in self._listeners
             if other is not node and any(_hears(address, remote) for remote in remotes)
         ]
 

@@ -1,47 +1,37 @@
-"""The disk under a simulated node's spool. It outlives the node's runs."""
+"""The disk under a simulated node's spool. It keeps its rows when the node restarts."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
-from overlay.core.spool.spool import Spool
-from overlay.core.spool.store import Changes
+from overlay.core.engine import DiskChanges
 from overlay.core.units import MS
 from overlay.testing.network import Schedule
-
-if TYPE_CHECKING:
-    from overlay.testing.host import SimulatedNode
 
 
 class Disk:
     """A write lands after half of `write_ms`, so a kill can fall on either side of it."""
 
-    def __init__(self, node: "SimulatedNode", schedule: Schedule) -> None:
+    def __init__(self, schedule: Schedule) -> None:
         self.rows: dict[bytes, bytes] = {}
         self.write_ms = 4
         self.full = False
-        self._node = node
         self._schedule = schedule
-        self._pending: Changes = {}
+        # The write that has begun and has not yet been reported.
+        self._writing: DiskChanges | None = None
 
-    def flush(self, now: int, spool: Spool) -> None:
-        if now >= spool.shelf.write_us:
-            self._pending = spool.shelf.take_changes(now)
-            self._schedule.at(self._halfway_us(), self._land, spool)
+    def write(self, changes: DiskChanges, report: Callable[[bool], None]) -> None:
+        """`report` is called with whether the write has succeeded, unless it is abandoned."""
+        self._writing = changes
+        self._schedule.at(self._halfway_us(), self._land, changes, report)
 
-    def close(self, now: int, spool: Spool) -> None:
-        """A node that stops in good order waits for its last write."""
-        self._apply(self._pending | spool.shelf.take_changes(now))
+    def finish(self) -> bool | None:
+        """End the write that is under way at once. Return its result, or None if there is none."""
+        changes, self._writing = self._writing, None
+        return None if changes is None else self.apply(changes)
 
-    def _land(self, spool: Spool) -> None:
-        if self._alive(spool):
-            self._schedule.at(self._halfway_us(), self._report, spool, self._apply(self._pending))
+    def abandon(self) -> None:
+        self._writing = None
 
-    def _report(self, spool: Spool, done: bool) -> None:
-        if self._alive(spool):
-            spool.written(self._node.now(), failed=not done)
-            self._node.flush(self._node.now())
-
-    def _apply(self, changes: Changes) -> bool:
-        self._pending = {}
+    def apply(self, changes: DiskChanges) -> bool:
         for key, value in () if self.full else changes.items():
             if value is None:
                 self.rows.pop(key, None)
@@ -49,8 +39,14 @@ class Disk:
                 self.rows[key] = value
         return not self.full
 
-    def _alive(self, spool: Spool) -> bool:
-        return self._node.running and self._node.engine.spool is spool
+    def _land(self, changes: DiskChanges, report: Callable[[bool], None]) -> None:
+        if changes is self._writing:
+            self._schedule.at(self._halfway_us(), self._end, changes, report, self.apply(changes))
+
+    def _end(self, changes: DiskChanges, report: Callable[[bool], None], done: bool) -> None:
+        if changes is self._writing:
+            self._writing = None
+            report(done)
 
     def _halfway_us(self) -> int:
         return self._schedule.now_us + self.write_ms * MS // 2

@@ -3,20 +3,28 @@
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Hashable, Iterable
-from contextlib import suppress
-from functools import partial
 from random import Random
 from typing import Protocol, TypeVar
 
 from overlay.config import Config
-from overlay.core.context import Place
-from overlay.core.engine import QueueFull
-from overlay.core.events import Event, Message, Statistics
-from overlay.core.units import LONG_AGO, NEVER, SECOND
+from overlay.config.validate import to_settings
+from overlay.core.engine import (
+    AGAIN,
+    BLOCKED,
+    NO_PEER,
+    Address,
+    DiskChanges,
+    Engine,
+    Outputs,
+    SpoolSetup,
+)
+from overlay.core.events import Event, Message, MessageExpired, Statistics
+from overlay.core.units import NEVER, SECOND
+from overlay.runtime.loop import DriveLoop
 from overlay.testing.disk import Disk
 from overlay.testing.ledger import Ledger
 from overlay.testing.network import Schedule
-from overlay.testing.watched import WatchedEngine
+from overlay.testing.witness import Witness
 
 # What the sockets of a paused node hold. More is dropped.
 SOCKET_DATAGRAMS_MAX = 4096
@@ -32,11 +40,11 @@ class World(Protocol):
     schedule: Schedule
     nodes: dict[str, "SimulatedNode"]
 
-    def _transmit(self, node: "SimulatedNode", place: Place, datagram: bytes) -> None: ...
+    def _transmit(self, node: "SimulatedNode", address: Address, datagram: bytes) -> None: ...
 
     def _reopen(self, node: "SimulatedNode", path: str) -> None: ...
 
-    def _passes(self, node: "SimulatedNode", route: bytes, body: bytes) -> None: ...
+    def _passes(self, host: str, route: bytes, body: bytes) -> None: ...
 
 
 class SimulatedNode:
@@ -58,34 +66,30 @@ class SimulatedNode:
         # While False, the application leaves its messages unread.
         self.reading = True
         self.calendar_offset_s = CALENDAR_START_S
-        self.flushed: Callable[[], None] = self._serve
+        # What stands for the application after each flush.
+        self.listener: Callable[[Outputs], None] = self._serve
         self.running = False
         # Called after each start, with a new engine in place.
         self.on_start: Callable[[], None] = lambda: None
         self.on_kill: Callable[[], None] = lambda: None
-        # In simulated time: since when this run has lived, and since when it has not been paused.
+        # The simulated times at which this process started, and at which its last pause ended.
         self.started_us = self.calm_us = NEVER
         self.starts = 0
-        # Until when each path was held by `join_path`.
-        self.requested_us: dict[str, int] = {}
-        self.reported_us = LONG_AGO  # the last `report_signal`
         self._schedule = schedule = world.schedule
         self._rng = rng
         self._ledger = ledger
-        self._transmit = world._transmit
-        self._reopen = world._reopen
-        self.passes = partial(world._passes, self)
-        self.neighbour = world.nodes.get
+        self._world = world
+        self.witness = Witness(self, world.nodes, ledger, world._passes)
         self._rate = 1.0
         # A moment in simulated time, and what this node's clock read then.
         self._base_us, self._base_local_us = schedule.now_us, rng.randrange(1 << 40)
         self._paused_until_us = 0
-        self._socket: deque[tuple[str, Hashable, bytes]] = deque()
+        self._socket: deque[tuple[str, list[tuple[bytes, Hashable]]]] = deque()
         self._wake_us = NEVER
         self._serving = False
         self._earlier_counters: Counter[str] = Counter()
-        self.disk = Disk(self, schedule)
-        self.engine = self._new_engine()
+        self.disk = Disk(schedule)
+        self._boot()
 
     def __repr__(self) -> str:
         return f"<SimulatedNode {self.name}>"
@@ -99,23 +103,24 @@ class SimulatedNode:
         if not self.awake:
             return False
         now = self.now()
-        try:
-            queued = self.engine.send(now, peer, payload, lifetime_ms, service)
-        except QueueFull:
+        result = self.engine.send(now, peer, payload, lifetime_ms, service)
+        if result is AGAIN:  # Trio code has left a batch open
+            result = self.engine.send(now, peer, payload, lifetime_ms, service)
+        if result is BLOCKED:
             return False
         self.flush(now)
-        return queued
+        return result is not NO_PEER
 
     def send_burst(self, peer: str, payloads: Iterable[bytes], lifetime_ms: int | None) -> None:
         """Send as a real node does in a burst, until the queue is full."""
         if self.awake:
-            now, engine = self.now(), self.engine
-            with suppress(QueueFull):
-                for payload in payloads:
-                    batch = engine.batch
-                    taken = batch and batch.add(now, peer, payload, lifetime_ms, "")
-                    if not taken and engine.send(now, peer, payload, lifetime_ms):
-                        engine.open_batch(now, peer, lifetime_ms, "")
+            now = self.now()
+            for payload in payloads:
+                result = self.engine.send(now, peer, payload, lifetime_ms, more=True)
+                if result is AGAIN:
+                    result = self.engine.send(now, peer, payload, lifetime_ms, more=True)
+                if result is BLOCKED:
+                    break
             self.flush(now)
 
     def broadcast(self, payload: bytes, *, lifetime_ms: int | None = None) -> int:
@@ -133,15 +138,15 @@ class SimulatedNode:
         return copies
 
     def join_group(self, group: str) -> None:
-        self.engine.post.set_member(self.now(), group, member=True)
+        self.engine.set_group(self.now(), group, member=True)
         self.flush(self.now())
 
     def leave_group(self, group: str) -> None:
-        self.engine.post.set_member(self.now(), group, member=False)
+        self.engine.set_group(self.now(), group, member=False)
         self.flush(self.now())
 
     def seek(self, train: str) -> None:
-        """Look for another train, as `wait_for_peer` does, until this run ends."""
+        """Look for another train, as `wait_for_peer` does, until this process ends."""
         self.engine.seek(self.now(), train, waiting=True)
         self.flush(self.now())
 
@@ -171,7 +176,7 @@ class SimulatedNode:
         return self.engine.statistics(self.now())
 
     def totals(self) -> Counter[str]:
-        """The counters, summed over all runs of this node."""
+        """The counters, summed over all the times that this node has run."""
         return self._earlier_counters + self.engine.counters
 
     # Faults
@@ -181,22 +186,23 @@ class SimulatedNode:
         return self.running and self._schedule.now_us >= self._paused_until_us
 
     def start(self) -> None:
-        """Start a new run, which remembers nothing but its spool."""
+        """Start the process anew. It remembers nothing but its spool."""
         self._earlier_counters += self.engine.counters
-        self.engine = self._new_engine()
+        self._boot()
         self.running, self._paused_until_us = True, 0
         self.started_us = self.calm_us = self._schedule.now_us
         self.starts += 1
-        self.requested_us.clear()
+        self.witness.on_start()
         for path in self.config.paths:
-            self._reopen(self, path.name)
+            self.reopen(path.name)
         self.flush(self.now())
         self.on_start()
 
     def kill(self) -> None:
         """Stop with no Goodbye, as `kill -9` does."""
-        if self.awake and self.engine.closed and self.engine.spool:
-            self.disk.close(self.now(), self.engine.spool)
+        if self.awake and self.engine.closed:
+            self._finish_writing()
+        self.disk.abandon()
         self.running = False
         self.started_us = self.calm_us = self._wake_us = NEVER
         self._socket.clear()
@@ -244,35 +250,38 @@ class SimulatedNode:
         counters = self.engine.counters
         return counters["messages_refused"] + counters["messages_out_of_order"]
 
-    def arrive(self, endpoint: str, address: Hashable, datagram: bytes) -> None:
+    def arrive(self, transport: str, remote: Hashable, datagram: bytes) -> None:
         if self.awake and not self._socket:
             now = self.now()
-            self.engine.receive(now, endpoint, address, datagram)
+            self.engine.handle_datagrams(now, transport, [(datagram, remote)])
             self.flush(now)
         elif self.running and len(self._socket) < SOCKET_DATAGRAMS_MAX:
-            self._socket.append((endpoint, address, datagram))
+            self._socket.append((transport, [(datagram, remote)]))
 
     def flush(self, now: int) -> None:
-        if not self.awake:
-            return
-        engine = self.engine
-        engine.flush(now)
-        while engine.reopens:
-            self._reopen(self, engine.reopens.pop())
-        if engine.datagrams:
-            for place, datagram in engine.datagrams:
-                self._transmit(self, place, datagram)
-            engine.datagrams.clear()
-        if engine.events:
-            now_s = self._schedule.now_us / SECOND
-            self.timeline += [(now_s, event) for event in engine.events]
-            engine.note_expiries()
-        self.flushed()
-        engine.events.clear()
-        deadline_us = engine.deadline_us
-        if engine.spool:
-            self.disk.flush(now, engine.spool)
-            deadline_us = min(deadline_us, engine.spool.shelf.write_us)
+        if self.awake:
+            self.loop.flush(now)
+
+    # The drive loop's side
+
+    def reopen(self, path: str) -> None:
+        self._world._reopen(self, path)
+
+    def transmit(self, datagrams: list[tuple[Address, bytes]]) -> None:
+        for address, datagram in datagrams:
+            self._world._transmit(self, address, datagram)
+
+    def write_disk(self, changes: DiskChanges) -> None:
+        self.disk.write(changes, self._on_written)
+
+    def deliver(self, outputs: Outputs) -> None:
+        for event in outputs.events:
+            self.timeline.append((self._schedule.now_us / SECOND, event))
+            if isinstance(event, MessageExpired) and not event.stored:
+                self._ledger.expired(self.name, event.peer, event.payload)
+        self.listener(outputs)
+
+    def wake_by(self, deadline_us: int) -> None:
         if deadline_us != NEVER:
             wake_us = self._base_us + math.ceil((deadline_us - self._base_local_us) / self._rate)
             if wake_us < self._wake_us:
@@ -282,13 +291,14 @@ class SimulatedNode:
     def flush_soon(self) -> None:
         self._schedule.at(self._schedule.now_us, lambda: self.flush(self.now()))
 
-    def _serve(self) -> None:
-        self.engine.events.clear()
+    def _serve(self, outputs: Outputs) -> None:
         if self.engine.readable and self.reading and not self._serving:
             self._serving = True  # `on_message` may send, which comes back here
             try:
                 while self.awake and (message := self.engine.read(self.now())):
                     self.on_message(message)
+                if self.engine.poll_due:
+                    self.flush(self.now())
             finally:
                 self._serving = False
 
@@ -301,9 +311,32 @@ class SimulatedNode:
         if self.awake:
             now = self.now()
             while self._socket:
-                self.engine.receive(now, *self._socket.popleft())
-            self.engine.handle_timers(now)
+                self.engine.handle_datagrams(now, *self._socket.popleft())
+            self.engine.handle_timeout(now)
             self.flush(now)
 
-    def _new_engine(self) -> WatchedEngine:
-        return WatchedEngine(self, self._ledger, self._rng.randbytes)
+    def _on_written(self, done: bool) -> None:
+        self.engine.handle_disk_written(self.now(), failed=not done)
+        self.flush(self.now())
+
+    def _finish_writing(self) -> None:
+        """A node that stops in good order waits for its last writes."""
+        done = self.disk.finish()
+        while done is not None:
+            self.engine.handle_disk_written(self.now(), failed=not done)
+            changes = self.engine.poll_output(self.now()).disk_changes
+            done = None if changes is None else self.disk.apply(changes)
+
+    def _boot(self) -> None:
+        config, spool = self.config, self.config.spool
+        self.disk.abandon()
+        self.engine = Engine(
+            config.identity,
+            to_settings(config),
+            self.now(),
+            random_bytes=self._rng.randbytes,
+            calendar_s=self.calendar_s,
+            spool=SpoolSetup(self.disk.rows, spool.size_mb, spool.store_over_ms) if spool else None,
+            observer=self.witness,
+        )
+        self.loop = DriveLoop(self.engine, self)

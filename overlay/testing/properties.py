@@ -3,20 +3,18 @@
 from collections.abc import Iterator, Mapping
 
 from overlay.config import PathConfig
-from overlay.core.delivery.recovery import WINDOW_BYTES_MIN
+from overlay.core.congestion.delay_based import WINDOW_BYTES_MIN
 from overlay.core.events import PathState, PeerLeft
-from overlay.core.handshake.initiator import RETRY_US_MAX
+from overlay.core.multipath.failover import HOLD_DOWN_DOUBLINGS_MAX
 from overlay.core.multipath.handoff import REPORT_LIFETIME_US
-from overlay.core.multipath.policy import FAILBACK_DOUBLINGS_MAX
-from overlay.core.peer.initiator import REOPEN_INTERVAL_US
-from overlay.core.settings import Use
+from overlay.core.multipath.retry import REOPEN_INTERVAL_US
+from overlay.core.settings import RETRY_US_MAX, Use
 from overlay.core.units import MS, NEVER, SECOND
-from overlay.testing import bounds
 from overlay.testing.air import Air
 from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import Entry, Ledger, PropertyViolation
 from overlay.testing.network import Health, Schedule, SimulatedLink
-from overlay.testing.relay_properties import RelayMonitor
+from overlay.testing.relay_properties import RelayChecker
 
 CHECK_INTERVAL_US = 500 * MS
 # After a fault: a new source port, a retry, a handshake and a join.
@@ -25,7 +23,7 @@ ROUND_TRIPS_TO_DELIVER = 4
 MARGIN_US = 50 * MS
 
 
-class Monitor:
+class PropertyChecker:
     """Raises PropertyViolation from inside `Simulator.advance`."""
 
     def __init__(
@@ -36,8 +34,8 @@ class Monitor:
         air: Air,
     ) -> None:
         self.ledger = Ledger()
-        self.relays = RelayMonitor(air, nodes, links)
-        # Off, only what holds whatever happens is checked: nothing need arrive or rejoin.
+        self.relays = RelayChecker(air, nodes, links)
+        # If this is False, nothing has to arrive or rejoin. Only safety is then checked.
         self.progress = True
         self._schedule = schedule
         self._nodes = nodes
@@ -50,7 +48,7 @@ class Monitor:
         for entry in self.ledger.overdue(now_us):
             self._check_message(now_us, entry)
         for host, node in self._nodes.items():
-            for what, size, bound in bounds.sizes(node.engine):
+            for what, size, bound in node.engine.inspect.bounds():
                 if size > bound:
                     raise PropertyViolation("bounded", f"{host}: {what} is {size}, over {bound}")
             if self.progress:
@@ -148,8 +146,8 @@ class Monitor:
         if wayside is None or any(_has_limits(other) for other in train.config.paths):
             return
         link = self._link(host, path)
-        hold_us = train.config.overlay.failback_ms * MS << FAILBACK_DOUBLINGS_MAX
-        if now_us < train.reported_us + REPORT_LIFETIME_US + hold_us + 2 * REJOIN_US:
+        hold_us = train.config.overlay.failback_ms * MS << HOLD_DOWN_DOUBLINGS_MAX
+        if now_us < train.witness.reported_us + REPORT_LIFETIME_US + hold_us + 2 * REJOIN_US:
             self._backup_bytes[link] = link.bytes
             return  # the signal decides, and not the use
         if path.use is not Use.JOIN_ON_FAILURE:
@@ -159,7 +157,10 @@ class Monitor:
                 self._blame(train, wayside, "rejoins", f"{link.name} works, but is not up")
             return
         before, self._backup_bytes[link] = self._backup_bytes.get(link, 0), link.bytes
-        if before == link.bytes or train.requested_us.get(path.name, 0) + REJOIN_US > now_us:
+        if (
+            before == link.bytes
+            or train.witness.requested_us.get(path.name, 0) + REJOIN_US > now_us
+        ):
             return
         # What a bad backup still holds may draw an answer long after it was left.
         quiet_us = self._settled_us(host, train, wayside, path)
@@ -196,7 +197,7 @@ class Monitor:
 
     def _members(self, train: SimulatedNode, wayside: SimulatedNode) -> bool:
         """Whether these two ought to join at all."""
-        ours, theirs = train.engine.context.identity, wayside.engine.context.identity
+        ours, theirs = train.engine.identity, wayside.engine.identity
         return (
             self._alone(train, wayside)
             and ours.authority == theirs.authority
@@ -236,7 +237,4 @@ def _has_limits(path: PathConfig) -> bool:
 
 
 def _is_up(node: SimulatedNode, peer: str, name: str) -> bool:
-    known = node.engine.peers.get(peer)
-    return known is not None and any(
-        path.name == name and path.state is PathState.UP for path in known.paths.values()
-    )
+    return node.engine.inspect.path_state(peer, name) is PathState.UP

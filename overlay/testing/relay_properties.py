@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
 
-from overlay.core.path.path import IDLE, UP
+from overlay.core.events import PathState
 from overlay.core.settings import PATHS_PER_PEER_MAX
 from overlay.core.units import MS, NEVER, SECOND
-from overlay.core.wire import routes as packet
+from overlay.core.wire import routes
 from overlay.testing.air import Air, pair_name
 from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import PropertyViolation
@@ -18,7 +18,7 @@ COPIES_MAX = 4 * PATHS_PER_PEER_MAX
 PATIENCE_US = 6 * SECOND
 
 
-class RelayMonitor:
+class RelayChecker:
     def __init__(
         self, air: Air, nodes: Mapping[str, SimulatedNode], links: Mapping[str, SimulatedLink]
     ) -> None:
@@ -31,7 +31,7 @@ class RelayMonitor:
 
     def passes(self, host: str, route: bytes, body: bytes) -> None:
         self._copies[key := (host, route, body)] += 1
-        ids = packet.nodes(route)
+        ids = routes.nodes(route)
         if len(set(ids)) < len(ids) or self._copies[key] > COPIES_MAX:
             raise PropertyViolation("loops", f"{host} sent a packet round {self._names(route)}")
 
@@ -40,25 +40,23 @@ class RelayMonitor:
         complaints = list(self._complaints())
         self._since_us = {key: self._since_us.get(key, now_us) for key in complaints}
         for (name, detail), since_us in self._since_us.items():
-            paths = (p for n in self._nodes.values() for p in n.engine.context.settings.paths)
+            paths = (p for n in self._nodes.values() for p in n.engine.settings.paths)
             detection_us = max(path.heartbeat_ms * MS * path.misses for path in paths)
             if now_us > since_us + PATIENCE_US + 3 * detection_us:
                 raise PropertyViolation(name, detail)
 
     def _complaints(self) -> Iterator[tuple[str, str]]:
         for host, node in self._nodes.items():
-            routes = node.engine.router.routes
-            if routes is None or not node.awake:
+            if not node.awake:
                 continue
-            for settings in node.engine.context.settings.paths:
+            for settings in node.engine.settings.paths:
                 if not settings.routed:
                     continue
-                for route in routes.offered.get(settings.name, ()):
+                for route in node.engine.inspect.routes(settings.name):
                     if self._is_broken(names := self._names(route)):
                         yield "routes", f"{host} still holds the route {names}"
-                paths = node.engine.peers[settings.peer].paths.values()
-                state = next(path.state for path in paths if path.name == settings.name)
-                if state not in (IDLE, UP) and self._reaches(
+                state = node.engine.inspect.path_state(settings.peer, settings.name)
+                if state not in (PathState.IDLE, PathState.UP) and self._reaches(
                     node, settings.name, settings.peer, settings.relays_max, {host}
                 ):
                     yield "routes", f"{host}/{settings.name} has a way through, but is not up"
@@ -80,18 +78,19 @@ class RelayMonitor:
             link = self._links[pair_name(node.host, other.host)]
             if other.host in passed or not other.awake or not _is(link, Health.GOOD):
                 continue
-            uplink = other.engine.peers.get(wayside)
+            inspect = other.engine.inspect
             if other.name == wayside:
                 return True
-            if not relays or uplink is None or not self._nodes[wayside].awake:
+            if not relays or not self._nodes[wayside].awake:
                 continue
-            if uplink.direct:
+            if inspect.can_relay_to(wayside):
                 # A relay with a bad uplink is preferred all the same, so nothing is promised.
                 return not self._any_bad()
             if any(
                 self._reaches(other, own.name, wayside, relays - 1, passed | {other.host})
-                for own in uplink.paths.values()
-                if own.routed and own.state is not IDLE
+                for own in other.engine.settings.paths
+                if own.routed
+                and inspect.path_state(wayside, own.name) not in (None, PathState.IDLE)
             ):
                 return True
         return False
@@ -100,8 +99,8 @@ class RelayMonitor:
         return any(_is(link, Health.BAD) for link in self._links.values())
 
     def _names(self, route: bytes) -> list[str]:
-        names = {packet.node_id(node.name): host for host, node in self._nodes.items()}
-        return [names[id] for id in packet.nodes(route)]
+        names = {routes.node_id(node.name): host for host, node in self._nodes.items()}
+        return [names[id] for id in routes.nodes(route)]
 
 
 def _is(link: SimulatedLink, health: Health) -> bool:

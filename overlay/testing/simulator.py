@@ -8,8 +8,7 @@ from typing import Any, Self, TypeVar, cast
 
 from overlay.config import Config
 from overlay.config.validate import to_settings
-from overlay.core.context import Place
-from overlay.core.engine import listen_endpoint
+from overlay.core.engine import listener_transport
 from overlay.core.events import MessageExpired
 from overlay.core.settings import Use
 from overlay.core.units import SECOND
@@ -21,7 +20,7 @@ from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import PropertyViolation
 from overlay.testing.link import HEADER_BYTES, Channel, LinkModel
 from overlay.testing.network import Schedule, SimulatedLink
-from overlay.testing.properties import REJOIN_US, Monitor
+from overlay.testing.properties import REJOIN_US, PropertyChecker
 from overlay.util.address import Address
 
 DEFAULT_LINK = LinkModel(delay_ms=5)
@@ -43,7 +42,7 @@ class Simulator:
         self.links: dict[str, SimulatedLink] = {}
         self.schedule = Schedule()
         self._air = Air(self._named_link)
-        self.monitor = Monitor(self.schedule, self.nodes, self.links, self._air)
+        self.checker = PropertyChecker(self.schedule, self.nodes, self.links, self._air)
         self._notes: list[tuple[float, str]] = []
         self._calm_us = 0
         self._link_model = link
@@ -146,12 +145,12 @@ class Simulator:
         if host in self.nodes:
             raise ValueError(f"there is a node {host!r} already: restart it, or give a `host`")
         node = self.nodes[host] = SimulatedNode(
-            config, host, self, self.monitor.ledger, self._random(host)
+            config, host, self, self.checker.ledger, self._random(host)
         )
         self._air.add(node)
         for listen in config.listens:
             if listen.transport != "adhoc":
-                self._listeners[listen.address] = node, listen_endpoint(listen.name)
+                self._listeners[listen.address] = node, listener_transport(listen.name)
         for path in (path for path in config.paths if path.transport != "adhoc"):
             link = self.link(host, path.name)
             self._paths[node, path.name] = link, path.remote
@@ -164,7 +163,7 @@ class Simulator:
         host = train if isinstance(train, str) else train.host
         if host in self.nodes and path not in (p.name for p in self.nodes[host].config.paths):
             raise ValueError(f"{host} has no path named {path!r}")
-        if (host, path) in self._air.endpoints:
+        if (host, path) in self._air.transports:
             raise ValueError(f"{host}/{path} is an ad-hoc path: use `air` for a link between hosts")
         return self._named_link(f"{host}/{path}")
 
@@ -207,19 +206,19 @@ class Simulator:
         if (node, path) in self._paths:
             self._paths[node, path][0].reopen()
 
-    def _passes(self, node: SimulatedNode, route: bytes, body: bytes) -> None:
-        self.monitor.relays.passes(node.host, route, body)
+    def _passes(self, host: str, route: bytes, body: bytes) -> None:
+        self.checker.relays.passes(host, route, body)
 
-    def _transmit(self, node: SimulatedNode, place: Place, datagram: bytes) -> None:
-        endpoint, address = place
-        if (node.host, endpoint) in self._air.endpoints:
-            for channel, other, theirs, source in self._air.ways(node, place, datagram):
+    def _transmit(self, node: SimulatedNode, to: tuple[str, Hashable], datagram: bytes) -> None:
+        transport, address = to
+        if (node.host, transport) in self._air.transports:
+            for channel, other, theirs, source in self._air.ways(node, to, datagram):
                 self._carry(channel, datagram, self._to_neighbour, other, theirs, source)
         elif address is None:
-            link, remote = self._paths[node, endpoint]
+            link, remote = self._paths[node, transport]
             if link.tap is not None:
                 link.tap("up", datagram)
-            node.engine.meter(endpoint, len(datagram) + HEADER_BYTES)
+            node.loop.count_bytes(transport, len(datagram) + HEADER_BYTES)
             self._carry(link.up, datagram, self._to_listener, link, link.address, remote)
         elif found := self.links.get(cast(tuple[str, int], address)[0]):
             if found.tap is not None:
@@ -246,14 +245,14 @@ class Simulator:
             listener[0].arrive(listener[1], source, datagram)
 
     def _to_neighbour(
-        self, datagram: bytes, node: SimulatedNode, endpoint: str, source: Hashable
+        self, datagram: bytes, node: SimulatedNode, transport: str, source: Hashable
     ) -> None:
-        node.arrive(endpoint, source, datagram)
+        node.arrive(transport, source, datagram)
 
     def _to_train(self, datagram: bytes, link: SimulatedLink, address: Hashable) -> None:
         if address == link.address and link.port_alive:
             node, path = self._trains[link.name]
-            node.engine.meter(path, len(datagram) + HEADER_BYTES)
+            node.loop.count_bytes(path, len(datagram) + HEADER_BYTES)
             node.arrive(path, None, datagram)
 
 

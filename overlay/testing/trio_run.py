@@ -7,28 +7,39 @@ from contextlib import asynccontextmanager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, Protocol, TypeVar, cast
 
 import trio
 import trio.testing
 from trio._core import _run as trio_scheduler
 
 from overlay.config import Config, ConfigError
-from overlay.core.engine import Engine
+from overlay.core.engine import Engine, Outputs
 from overlay.core.units import SECOND
 from overlay.runtime.driver import Driver, opener
 from overlay.testing.host import SimulatedNode
-
-if TYPE_CHECKING:
-    from overlay.testing.simulator import Simulator
+from overlay.testing.network import Schedule
 
 T = TypeVar("T")
 App = Callable[[], Awaitable[object]]
 
 
-def run(
-    sim: "Simulator", main: Callable[[], Awaitable[T]], apps: Sequence[App], limit_s: float
-) -> T:
+class World(Protocol):
+    """What a Trio run needs of the simulator."""
+
+    seed: int
+    schedule: Schedule
+    nodes: dict[str, SimulatedNode]
+
+    @property
+    def now(self) -> float: ...
+
+    def add(self, config: Config) -> SimulatedNode: ...
+
+    def explain(self, error: BaseException) -> None: ...
+
+
+def run(sim: World, main: Callable[[], Awaitable[T]], apps: Sequence[App], limit_s: float) -> T:
     with _seeded(f"{sim.seed} trio {sim.schedule.now_us}"):
         try:
             return trio.run(_Run(sim, limit_s).main, main, apps, clock=_Clock(sim))
@@ -55,7 +66,7 @@ def _seeded(seed: str) -> Iterator[None]:
 
 
 class _Clock(trio.abc.Clock):
-    def __init__(self, sim: "Simulator") -> None:
+    def __init__(self, sim: World) -> None:
         self._sim = sim
 
     def start_clock(self) -> None:
@@ -95,11 +106,12 @@ class _Handle:
     def __init__(self, node: SimulatedNode) -> None:
         self.process = _process.get()
         self.engine = node.engine if self.process else cast(Engine, _CurrentEngine(node))
-        self.flushed: Callable[[], None] = lambda: None
         self.attached, self.on_sockets = True, False
         self._node = node
-        self._served = node.flushed
-        node.flushed = lambda: self.flushed()
+        self._served = node.listener
+
+    def attach(self, listener: Callable[[Outputs], None]) -> None:
+        self._node.listener = listener
 
     def now(self) -> int:
         return self._node.now()
@@ -116,11 +128,11 @@ class _Handle:
         raise ConfigError("a simulated node cannot reload: its links were laid when it started.")
 
     def detach(self) -> None:
-        self.attached, self._node.flushed = False, self._served
+        self.attached, self._node.listener = False, self._served
 
 
 class _Run:
-    def __init__(self, sim: "Simulator", limit_s: float) -> None:
+    def __init__(self, sim: World, limit_s: float) -> None:
         self._sim = sim
         self._limit_s = limit_s
         self._open: dict[SimulatedNode, _Handle] = {}

@@ -15,12 +15,13 @@ def status():
     wayside = sim.add_wayside()
     sim.add_train()
     sim.advance(1)
-    peer, status = wayside.engine.peers["train-1"], node_status(wayside.engine)
-    well = peer_status(peer, wayside.now())
+    member = wayside.engine.inspect.certificate("train-1")
+    status = node_status(wayside.engine, wayside.now())
+    well = peer_status(wayside.statistics().peers["train-1"], member)
     sim.link("train-1", "wifi").cut()
     sim.advance(125)
     status.peers.update({f"train-{number}": well for number in range(1, 1001)})
-    status.peers["train-700"] = peer_status(peer, wayside.now())
+    status.peers["train-700"] = peer_status(wayside.statistics().peers["train-1"], member)
     return status
 
 

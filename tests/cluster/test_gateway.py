@@ -22,7 +22,7 @@ from overlay.cluster.messages import Batch, Claim
 from overlay.cluster.redis import QUEUE_FRAMES_MAX
 from overlay.cluster.status import serve_status
 from overlay.config.gateway import load_gateway
-from overlay.core.wire import frames
+from overlay.core.wire import frames, structs
 from overlay.util.address import Address
 from overlay_lab.bench.gateways.site import PASSWORD_FILE, Site
 from overlay_lab.support.measuring import free_ports
@@ -190,5 +190,5 @@ def test_version_1_keeps_its_bytes():
     ],
 )
 def test_what_is_not_ours_is_counted(data, counter):
-    with pytest.raises(frames.Rejected, match=counter):
+    with pytest.raises(structs.Rejected, match=counter):
         messages.decode_untrusted(data)

@@ -1,6 +1,6 @@
 """Someone on the air who holds no key: they hear, copy and send frames from any address."""
 
-from overlay.core.engine import listen_endpoint
+from overlay.core.engine import listener_transport
 from tests.support.scene import Scene
 
 
@@ -21,7 +21,7 @@ class Outsider:
             self.on_frame(datagram)
 
     def to_wayside(self, datagram, port=0):
-        self.scene.wayside.arrive(listen_endpoint("all"), (self.link.name, port), datagram)
+        self.scene.wayside.arrive(listener_transport("all"), (self.link.name, port), datagram)
 
     def to_train(self, datagram):
         self.scene.train.arrive("wifi", None, datagram)

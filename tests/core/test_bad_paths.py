@@ -45,7 +45,7 @@ def test_the_only_path_is_used_however_bad():
 def test_a_link_that_the_system_calls_gone_is_left_at_once():
     scene = Scene(heartbeat_ms=1000).joined().talk()
     scene.wifi.cut()
-    scene.train.engine.link_changed(scene.train.now(), "wifi", up=False)
+    scene.train.engine.handle_link(scene.train.now(), "wifi", up=False)
     scene.train.flush(scene.train.now())
     scene.advance(1)
     scene.hush()

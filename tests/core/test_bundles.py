@@ -6,7 +6,9 @@ import trio.testing
 
 import overlay
 from overlay import MessageExpired, MessagesDropped
+from overlay.core.engine import BATCHED, QUEUED
 from overlay.testing import Simulator
+from tests.support.inside import peer_of, size_of
 from tests.support.scene import WIFI_ONLY, Scene
 
 
@@ -34,8 +36,8 @@ def test_bundles_are_rescued_onto_a_path_with_smaller_frames(in_order):
     assert scene.train.statistics().peers["wayside"].queued == 62
     scene.advance(1)
     assert sorted(scene.wayside.payloads) == [b"", b"", *numbered(60)]
-    assert scene.train.engine.peers["wayside"].outbox.bytes == 0
-    assert scene.wayside.engine.inbox.bytes == 0
+    assert peer_of(scene.train, "wayside").outbox.held_bytes == 0
+    assert size_of(scene.wayside, "inbox") == 0
 
 
 def test_each_message_of_a_bundle_is_reported_if_it_expires_or_goes_unread():
@@ -56,12 +58,12 @@ def test_each_message_of_a_bundle_is_reported_if_it_expires_or_goes_unread():
 def test_a_batch_for_a_peer_that_has_just_left_is_reported():
     scene = Scene(WIFI_ONLY).joined()
     engine, now = scene.wayside.engine, scene.wayside.now()
-    engine.open_batch(now, "train-1", None, "")
-    assert engine.batch.add(now, "train-1", b"late", None, "")
-    engine.peers["train-1"].leave(now, "goodbye")
+    assert engine.send(now, "train-1", b"first", more=True) is QUEUED
+    assert engine.send(now, "train-1", b"late", more=True) is BATCHED
+    peer_of(scene.wayside, "train-1").leave(now, "goodbye")
     scene.wayside.flush(now)
     assert scene.wayside.events(MessageExpired) == [
-        MessageExpired("train-1", b"late", "unconfirmed")
+        MessageExpired("train-1", payload, "unconfirmed") for payload in (b"first", b"late")
     ]
 
 

@@ -7,12 +7,13 @@ import pytest
 from overlay import Alarm, PathState, PathTested, Switchover
 from overlay.config.validate import to_settings
 from overlay.core.settings import PathSettings, Use
-from tests.support.scene import WIFI_ONLY, Scene, act, with_backup
+from tests.support.inside import peer_of
+from tests.support.scene import WIFI_ONLY, Scene, act, set_enabled, with_backup
 
 
 def operated(*arguments, **options):
     scene = Scene(*arguments, **options).joined()
-    scene.sim.monitor.progress = False  # it knows only the paths that a node started with
+    scene.sim.checker.progress = False  # it knows only the paths that a node started with
     return scene
 
 
@@ -88,14 +89,14 @@ def test_no_alarm_comes_from_plain_loss_or_a_peer_that_is_gone():
 @pytest.mark.parametrize("use", list(Use)[1:])
 def test_a_path_goes_out_of_service_and_returns_with_no_loss(use):
     scene = operated(with_backup(use)).talk()
-    assert not scene.train.engine.would_strand("wifi")
-    act(scene.train, "set_service", "wifi", in_service=False)
-    assert scene.train.engine.would_strand("lte")
+    assert not scene.train.engine.inspect.is_last_enabled("wifi")
+    set_enabled(scene.train, "wifi", False)
+    assert scene.train.engine.inspect.is_last_enabled("lte")
     scene.advance(1)
     quiet = scene.wifi.bytes
     scene.advance(5)
     assert scene.wifi.bytes == quiet and not scene.path("wifi").in_service
-    act(scene.train, "set_service", "wifi", in_service=True)
+    set_enabled(scene.train, "wifi", True)
     scene.advance(2)
     scene.hush()
     assert scene.up.whole and scene.down.whole and scene.down.gap_s < 0.08
@@ -107,15 +108,15 @@ def test_a_path_goes_out_of_service_and_returns_with_no_loss(use):
 
 def test_a_listener_out_of_service_is_silent():
     scene = operated(WIFI_ONLY)
-    act(scene.wayside, "set_service", "all", in_service=False)
+    set_enabled(scene.wayside, "all", False)
     sent = scene.wifi.down.bytes
     scene.advance(2)
     assert scene.wifi.down.bytes == sent and not scene.is_up("wifi")
-    act(scene.wayside, "set_service", "all", in_service=True)
+    set_enabled(scene.wayside, "all", True)
     scene.advance(1)
     assert scene.is_up("wifi")
     with pytest.raises(ValueError, match="this node has: all"):
-        act(scene.wayside, "set_service", "wifi", in_service=False)
+        set_enabled(scene.wayside, "wifi", False)
 
 
 @pytest.mark.parametrize("loss", [0, 0.15])
@@ -126,15 +127,16 @@ def test_paths_are_changed_removed_and_added_under_traffic(loss):
     slow = replace(wifi, heartbeat_ms=400, frame_bytes=256)
     for link in (scene.wifi, scene.lte):
         link.set(loss=loss)
-    for paths, opened in (
-        ((slow, lte), []),
-        ((replace(lte, use=Use.PRIMARY),), []),
-        ((wifi, replace(lte, use=Use.STANDBY)), ["wifi"]),
+    for paths in (
+        (slow, lte),
+        (replace(lte, use=Use.PRIMARY),),
+        (wifi, replace(lte, use=Use.STANDBY)),
     ):
-        assert act(scene.train, "update_paths", replace(settings, paths=paths)) == opened
+        act(scene.train, "update_paths", replace(settings, paths=paths))
+        assert list(scene.train.statistics().peers["wayside"].paths) == [p.name for p in paths]
         scene.advance(2)
-        theirs = scene.wayside.engine.peers["train-1"].paths
-        for path in scene.train.engine.peers["wayside"].paths.values():
+        theirs = peer_of(scene.wayside, "train-1").paths
+        for path in peer_of(scene.train, "wayside").paths.values():
             assert path.state is PathState.IDLE or theirs[path.id].join == path.join
     scene.hush()
     assert scene.up.whole and scene.down.whole
@@ -144,7 +146,7 @@ def test_paths_are_changed_removed_and_added_under_traffic(loss):
 def test_settings_that_have_not_changed_disturb_nothing_and_refill_no_budget():
     scene = operated(path_keys={"wifi": {"budget_mb": 100}}).talk()
     marks, used = len(scene.train.timeline), scene.path("wifi").metered_bytes
-    assert act(scene.train, "update_paths", to_settings(scene.train.config)) == []
+    act(scene.train, "update_paths", to_settings(scene.train.config))
     assert scene.path("wifi").metered_bytes >= used
     scene.advance(1)
     assert len(scene.train.timeline) == marks
@@ -162,7 +164,7 @@ def test_what_needs_a_restart_is_refused_whole():
     ):
         with pytest.raises(ValueError, match=cause):
             act(scene.train, "update_paths", replace(settings, **change))
-    assert scene.train.engine.context.settings == settings and scene.is_up("wifi")
+    assert scene.train.engine.settings == settings and scene.is_up("wifi")
 
 
 def test_the_alarm_for_a_path_that_brings_nothing_outlasts_changes_of_a_third_path():

@@ -7,15 +7,19 @@ import pytest
 
 from overlay import PeerLeft
 from overlay.core.crypto.noise import Keys
-from overlay.core.crypto.session import LATE, REPLAY_WINDOW_FRAMES, REPLAYED, Session
-from overlay.core.handshake import cookies as gate
+from overlay.core.crypto.replay import LATE, REPLAYED, WINDOW_FRAMES
+from overlay.core.crypto.session import Session
+from overlay.core.handshake import cookies
 from overlay.core.peer.peer import Peer
+from overlay.core.timers import REKEY
 from overlay.core.units import MS, SECOND
-from overlay.core.wire import frames as wire
+from overlay.core.wire import structs
+from overlay.core.wire.structs import Rejected
 from overlay.runtime.driver import SocketDriver
 from overlay.testing.fleet import Fleet
 from overlay.testing.simulator import Simulator
 from overlay.transports.base import BATCH_DATAGRAMS_MAX
+from tests.support.inside import cookies_of, peer_of, size_of
 
 WIFI = {"wifi": "primary"}
 
@@ -32,13 +36,13 @@ def crowd(size):
 def limp(sim, wayside, seconds, backlog_us=SECOND):
     """As the driver of a node that never gets to the end of its socket."""
     for _ in range(round(seconds / 0.02)):
-        wayside.engine.note_backlog(wayside.now(), wayside.now() - backlog_us)
+        wayside.engine.handle_backlog(wayside.now(), wayside.now() - backlog_us)
         sim.advance(0.02)
 
 
 @pytest.fixture
 def small_crowds(monkeypatch):
-    monkeypatch.setattr(gate, "CROWD_PEERS", 20)
+    monkeypatch.setattr(cookies, "CROWD_PEERS", 20)
 
 
 def test_a_wayside_visits_a_peer_at_most_twice_a_heartbeat_however_many_it_has(monkeypatch):
@@ -50,7 +54,7 @@ def test_a_wayside_visits_a_peer_at_most_twice_a_heartbeat_however_many_it_has(m
     sim.advance(1)
     heartbeats = 10 * len(trains)
     assert heartbeats <= len(visits) - visits.count("wayside") <= 2.1 * heartbeats
-    assert len(wayside.engine.timers) <= 3 * len(trains)
+    assert size_of(wayside, "timers") <= 3 * len(trains)
 
 
 def test_an_overloaded_wayside_keeps_its_trains_and_lets_a_new_one_wait(small_crowds):
@@ -70,9 +74,9 @@ def test_an_overloaded_wayside_keeps_its_trains_and_lets_a_new_one_wait(small_cr
 def test_an_overloaded_wayside_still_renews_the_keys_of_its_trains(small_crowds):
     sim, wayside, trains = crowd(20)
     limp(sim, wayside, 0.02)
-    trains[0].engine.peers["wayside"]._renew_us = trains[0].now()
+    peer_of(trains[0], "wayside").timers.due[REKEY] = trains[0].now()
     limp(sim, wayside, 1.5)
-    assert wayside.engine.acceptor.gate.is_overloaded(wayside.now())
+    assert cookies_of(wayside).is_overloaded(wayside.now())
     assert trains[0].totals()["handshakes"] == 2
 
 
@@ -88,7 +92,7 @@ def test_only_a_long_backlog_makes_the_gate_open_slowly(small_crowds, backlog_ms
 
 
 async def test_the_driver_reports_a_socket_that_is_never_read_empty(monkeypatch, mock_clock):
-    monkeypatch.setattr(gate, "CROWD_PEERS", 0)
+    monkeypatch.setattr(cookies, "CROWD_PEERS", 0)
     driver = SocketDriver(Fleet(1).wayside())
 
     def overloaded_after(*batches):
@@ -96,7 +100,7 @@ async def test_the_driver_reports_a_socket_that_is_never_read_empty(monkeypatch,
             driver.endpoints["busy"] = SimpleNamespace(read=([(b"", None)] * size).copy)
             mock_clock.jump(0.02)
             driver.read("busy")
-        return driver.engine.acceptor.gate.is_overloaded(driver.now())
+        return cookies_of(driver).is_overloaded(driver.now())
 
     full = BATCH_DATAGRAMS_MAX
     assert not overloaded_after(full, full, 1, full, full, 0, full, full, full)
@@ -116,7 +120,7 @@ def test_a_train_joins_no_backup_when_a_restarted_wayside_answers_on_the_primary
 
 
 def test_a_train_that_waits_for_a_restarted_wayside_costs_it_less_than_a_joined_one(monkeypatch):
-    monkeypatch.setattr(gate, "CROWD_PEERS", 0)
+    monkeypatch.setattr(cookies, "CROWD_PEERS", 0)
     sim = Simulator(1)
     wayside, train = sim.add_wayside(), sim.add_train("train-1", WIFI)
     sim.advance(1)
@@ -139,20 +143,20 @@ def test_a_slow_wayside_with_few_trains_refuses_nobody():
 
 
 def test_a_repeated_discover_takes_no_turn_from_other_trains():
-    door = Simulator(1).add_wayside().engine.acceptor.gate
-    for port in range(5 * gate.WITH_COOKIE[1]):
-        door.charge(0, ("wifi", ("host", port)), repeat=True)
-    for port in range(gate.WITH_COOKIE[1]):
-        door.charge(0, ("lte", ("host", port)), repeat=False)
-    with pytest.raises(wire.Rejected):
-        door.charge(0, ("lte", ("other", 1)), repeat=False)
+    checker = cookies_of(Simulator(1).add_wayside())
+    for port in range(5 * cookies.WITH_COOKIE[1]):
+        checker.charge(0, ("wifi", ("host", port)), repeat=True)
+    for port in range(cookies.WITH_COOKIE[1]):
+        checker.charge(0, ("lte", ("host", port)), repeat=False)
+    with pytest.raises(Rejected):
+        checker.charge(0, ("lte", ("other", 1)), repeat=False)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_replay_window_agrees_with_a_set_of_all_counters(seed):
     keys = Keys(bytes(32), bytes(32), b"")
-    session = Session(keys, 1, wire.Introduction(b"", bytes(8), 2, bytes(8), b""), 1, 0)
-    rng, seen, highest, edge = Random(seed), set(), -1, REPLAY_WINDOW_FRAMES
+    session = Session(keys, 1, structs.Introduction(b"", bytes(8), 2, bytes(8), b""), 1, 0)
+    rng, seen, highest, edge = Random(seed), set(), -1, WINDOW_FRAMES
     for _ in range(20_000):
         step = rng.choice([1, 1, 1, 0, rng.randint(-9, 9), rng.randint(-2, 2) - edge])
         if rng.random() < 0.01:

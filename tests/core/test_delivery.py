@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 
 from overlay import MESSAGE_BYTES_MAX, MessageExpired, MessagesDropped, PeerLeft
 from overlay.core.delivery.inbox import INBOX_PEER_BYTES_MAX
-from overlay.core.delivery.range_set import Receipts
+from overlay.core.delivery.range_set import RangeSet
 from overlay.testing.simulator import Simulator
+from tests.support.inside import size_of
 from tests.support.scene import WIFI_ONLY, Scene
 
 
@@ -109,7 +110,7 @@ def test_an_application_that_stops_reading_keeps_its_path_and_a_bounded_inbox(li
         taken += sum(scene.train.send("wayside", bytes(1000)) for _ in range(8))
         scene.advance(0.01)
     assert scene.is_up("wifi") and scene.lte.bytes == 0
-    assert scene.wayside.engine.inbox.bytes < INBOX_PEER_BYTES_MAX + 2000
+    assert size_of(scene.wayside, "inbox") < INBOX_PEER_BYTES_MAX + 2000
 
     scene.wayside.reading = True
     scene.advance(6)
@@ -177,15 +178,15 @@ def test_the_same_seed_gives_the_same_datagrams():
 
 @given(st.lists(st.tuples(st.booleans(), st.integers(0, 40))))
 def test_receipts_agree_with_a_plain_set(steps):
-    receipts, model = Receipts(), set()
+    receipts, model = RangeSet(), set()
     for is_floor, number in steps:
-        assert receipts.repeats(number) == (number in model)
+        assert receipts.is_duplicate(number) == (number in model)
         if is_floor:
-            receipts.raise_floor(number)
+            receipts.settle_below(number)
             model |= set(range(number))
         elif number not in model:
             receipts.add(number)
             model.add(number)
-        floor, ranges = receipts.ack(32)
+        floor, ranges = vars(receipts.ack(32)).values()
         assert set(range(floor)).union(*(range(*pair) for pair in ranges)) == model
         assert floor not in model

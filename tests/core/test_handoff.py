@@ -9,7 +9,7 @@ from overlay.config import HandoffConfig
 from overlay.core.settings import PolicyTable
 from overlay.observe.status import Health
 from tests.core.ride import PATHS, Ride
-from tests.support.scene import act
+from tests.support.scene import act, set_enabled
 
 
 def table_of(rule, windows=1):
@@ -140,9 +140,9 @@ def test_with_both_radios_weak_the_backup_comes_in_before_they_die(table):
 
 def withdraw(ride, name, how):
     if how == "service":
-        act(ride.train, "set_service", name, in_service=False)
+        set_enabled(ride.train, name, False)
         return
-    old = ride.train.engine.context.settings
+    old = ride.train.engine.settings
     paths = [replace(row, budget_bytes=1) if row.name == name else row for row in old.paths]
     act(ride.train, "update_paths", replace(old, paths=tuple(paths)))
     ride.train.join_path(name)
@@ -188,7 +188,7 @@ def test_a_reload_keeps_the_held_radio_with_no_gap(pair):
     ride.hear(a=10, b=30)
     ride.link["a"].cut()
     handoff = HandoffConfig(paths=pair, table=BETTER)
-    act(ride.train, "update_paths", replace(ride.train.engine.context.settings, handoff=handoff))
+    act(ride.train, "update_paths", replace(ride.train.engine.settings, handoff=handoff))
     ride.advance(2)
     assert ride.joined_paths() == ["b"]
     assert max(ride.up.gap_s, ride.down.gap_s) < 0.011

@@ -6,21 +6,23 @@ from random import Random
 import pytest
 
 from overlay.core import events
-from overlay.core.congestion.rtt import RoundTrip
+from overlay.core.congestion.rtt import RttEstimator
 from overlay.core.crypto.noise import Keys
-from overlay.core.crypto.session import LATE, REPLAY_WINDOW_FRAMES, REPLAYED, Session
-from overlay.core.delivery.range_set import RANGES_MAX, SPAN_MAX, Receipts
-from overlay.core.handshake import cookies as gate
+from overlay.core.crypto.replay import LATE, REPLAYED, WINDOW_FRAMES
+from overlay.core.crypto.session import Session
+from overlay.core.delivery.range_set import RANGES_MAX, SPAN_MAX, RangeSet
+from overlay.core.handshake import cookies
 from overlay.core.path.validation import CANDIDATES_MAX
 from overlay.core.settings import FRAME_BYTES
 from overlay.core.units import MS
-from overlay.core.wire import frames as wire
+from overlay.core.wire import frames, structs
 from tests.core.outsider import Outsider
+from tests.support.inside import cookies_of, peer_of
 from tests.support.scene import WIFI_ONLY, Scene
 
 
 def new_session():
-    remote = wire.Introduction(b"", bytes(8), session=2)
+    remote = structs.Introduction(b"", bytes(8), session=2)
     return Session(Keys(bytes(32), bytes(32), b""), 1, remote, serial=1, now=0)
 
 
@@ -35,13 +37,13 @@ def test_a_frame_is_admitted_once_in_whatever_order_the_copies_come():
 
 def test_a_frame_from_before_the_replay_window_counts_as_replayed():
     session = new_session()
-    session.admit(0, REPLAY_WINDOW_FRAMES)
+    session.admit(0, WINDOW_FRAMES)
     assert [session.admit(0, counter) for counter in (0, 1, 1)] == [REPLAYED, LATE, REPLAYED]
     assert session.admit(1, 0) == 0  # another path has a window of its own
 
 
 def test_full_receipts_take_only_the_number_that_they_wait_for():
-    receipts = Receipts()
+    receipts = RangeSet()
     assert receipts.has_room(SPAN_MAX - 1) and not receipts.has_room(SPAN_MAX)
     for number in range(2, 2 * RANGES_MAX + 1, 2):
         assert receipts.has_room(number)
@@ -57,14 +59,14 @@ def test_copies_from_ever_new_addresses_do_not_pile_up():
         scene.train.send("wayside", b"report")
         outsider.to_wayside(outsider.heard["up"][-1], port)
         scene.advance(0.011)
-    reach = scene.wayside.engine.peers["train-1"].paths[0].reach
-    assert len(outsider.answers) > CANDIDATES_MAX == len(reach.candidates)
+    validator = peer_of(scene.wayside, "train-1").paths[0].validator
+    assert len(outsider.answers) > CANDIDATES_MAX == len(validator.candidates)
 
 
 def test_addresses_spread_over_all_the_rate_limits_and_no_more():
-    door = Scene().wayside.engine.acceptor.gate
-    buckets = {door._bucket(("host", port)) for port in range(gate.BUCKETS)}
-    assert len(buckets) > gate.BUCKETS / 2 and buckets <= set(range(gate.BUCKETS))
+    checker = cookies_of(Scene().wayside)
+    buckets = {checker._bucket(("host", port)) for port in range(cookies.BUCKETS)}
+    assert len(buckets) > cookies.BUCKETS / 2 and buckets <= set(range(cookies.BUCKETS))
 
 
 def test_no_frame_outgrows_the_limit_however_much_rides_on_it():
@@ -77,7 +79,7 @@ def test_no_frame_outgrows_the_limit_however_much_rides_on_it():
         scene.wayside.send("train-1", bytes(rng.randrange(3000)))
         scene.advance(0.002)
     sizes = [len(frame) for frames in outsider.heard.values() for frame in frames]
-    assert FRAME_BYTES - wire.RIDER_BYTES <= max(sizes) <= FRAME_BYTES
+    assert FRAME_BYTES - frames.PIGGYBACK_BYTES <= max(sizes) <= FRAME_BYTES
 
 
 def test_a_train_that_nobody_answers_slows_to_two_or_three_discovers_a_second():
@@ -87,7 +89,7 @@ def test_a_train_that_nobody_answers_slows_to_two_or_three_discovers_a_second():
     scene.advance(2)
     outsider.heard["up"].clear()
     scene.advance(10)
-    assert 20 <= sum(frame[0] == wire.KEY_DISCOVER for frame in outsider.heard["up"]) <= 27
+    assert 20 <= sum(frame[0] == frames.KEY_DISCOVER for frame in outsider.heard["up"]) <= 27
 
 
 @pytest.mark.parametrize(("messages", "acks"), [(7, 1), (16, 2)])
@@ -104,8 +106,8 @@ def test_a_burst_is_acknowledged_promptly_but_not_frame_by_frame(messages, acks)
 
 @pytest.mark.parametrize(("unloaded", "least_ms"), [(True, 50), (False, 10)])
 def test_the_least_round_trip_creeps_up_to_a_longer_route_but_not_to_a_queue(unloaded, least_ms):
-    round_trip = RoundTrip()
-    round_trip.restart(10 * MS, heartbeat_us=100 * MS)
+    round_trip = RttEstimator()
+    round_trip.restart(10 * MS)
     round_trip.add(50 * MS, unloaded=unloaded)
     assert round_trip.least_us < 15 * MS
     for _ in range(100):

@@ -1,7 +1,7 @@
 import pytest
 
 from overlay import PathChanged, PathState, PeerJoined, PeerLeft, Switchover
-from overlay.core.path.path import TRANSITIONS, Trigger
+from overlay.core.path.state import TRANSITIONS, Trigger
 from tests.support.scene import WIFI_ONLY, Scene, with_backup
 
 

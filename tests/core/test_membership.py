@@ -65,7 +65,7 @@ def test_only_a_train_may_join_a_wayside():
 @pytest.mark.parametrize("name", ["train-2", "wayside"])
 def test_a_train_cannot_pose_as_the_wayside(name):
     sim = Simulator(1)
-    sim.monitor.progress = False
+    sim.checker.progress = False
     theirs = sim.fleet.identity(name, Role.TRAIN)
     posing = replace(theirs, member=replace(theirs.member, name="wayside", role=Role.WAYSIDE))
     sim.add(replace(sim.fleet.wayside(), identity=posing))

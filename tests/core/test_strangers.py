@@ -5,17 +5,17 @@ from random import Random
 import pytest
 
 from overlay import PathChanged, PeerJoined, PeerLeft
-from overlay.core.handshake import cookies as gate
-from overlay.core.handshake import credentials
+from overlay.core.handshake import cookies, credentials
 from overlay.core.handshake.responder import OFFERS_MAX
 from overlay.core.path.validation import GRANT_BYTES
-from overlay.core.wire import frames as wire
+from overlay.core.wire import frames
 from tests.core.outsider import Outsider, assert_undisturbed, count, watched
+from tests.support.inside import table_of
 from tests.support.scene import WIFI_ONLY, Scene
 
 
-def sealed(frames):
-    return [frame for frame in frames if frame[0] >= wire.DISCOVER]
+def sealed(heard):
+    return [frame for frame in heard if frame[0] >= frames.DISCOVER]
 
 
 def test_replayed_frames_deliver_nothing():
@@ -87,7 +87,7 @@ def test_a_replayed_discover_displaces_nothing_and_earns_few_hellos(later_s):
     for port in range(100):
         outsider.to_wayside(outsider.heard["up"][0], port)
     assert_undisturbed(scene)
-    hellos = [answer for answer in outsider.answers if answer[0] == wire.KEY_HELLO]
+    hellos = [answer for answer in outsider.answers if answer[0] == frames.KEY_HELLO]
     assert len(hellos) == (7 if later_s else 0)
     assert count(scene.wayside, "frames_replayed") + count(
         scene.wayside, "handshakes_repeated"
@@ -110,9 +110,9 @@ def test_a_whole_earlier_run_replayed_delivers_nothing():
 def test_forged_hints_start_one_handshake_a_second_and_no_more():
     scene, outsider = watched()
     for _ in range(300):
-        outsider.to_train(bytes([wire.HINT]) + outsider.heard["up"][5][1:5])
+        outsider.to_train(bytes([frames.STATELESS_RESET]) + outsider.heard["up"][5][1:5])
         latest = sealed(outsider.heard["up"][-3:])[-1]
-        outsider.to_train(bytes([wire.HINT]) + latest[1:5])
+        outsider.to_train(bytes([frames.STATELESS_RESET]) + latest[1:5])
         scene.advance(0.01)
     assert_undisturbed(scene)
     assert 2 <= count(scene.train, "handshakes") <= 5
@@ -132,7 +132,7 @@ def test_a_copied_discover_holds_the_path_for_less_than_a_heartbeat():
     scene = Scene(WIFI_ONLY)
     outsider = Outsider(scene)
     outsider.on_frame = lambda frame: (
-        frame[0] >= wire.DISCOVER and scene.sim.after(0.001, outsider.to_wayside, frame)
+        frame[0] >= frames.DISCOVER and scene.sim.after(0.001, outsider.to_wayside, frame)
     )
     scene.advance(0.016)
     assert scene.wayside.send("train-1", b"poll")
@@ -150,7 +150,7 @@ def test_an_address_that_never_answers_gets_32_kb_once():
     while scene.wayside.send("train-1", bytes(1000)):
         pass
     discovers = []
-    outsider.on_frame = lambda frame: frame[0] == wire.DISCOVER and discovers.append(frame)
+    outsider.on_frame = lambda frame: frame[0] == frames.DISCOVER and discovers.append(frame)
     for port in range(10):
         scene.advance(0.5)
         outsider.to_wayside(discovers[-1], port)
@@ -179,12 +179,12 @@ def test_a_new_train_joins_through_a_flood_of_discovers(ports):
 
     def flood(seconds):
         for _ in range(round(seconds * 5000)):
-            body = bytes([wire.KEY_DISCOVER]) + rng.randbytes(500)
-            body += wire.mac(key, body)
+            body = bytes([frames.KEY_DISCOVER]) + rng.randbytes(500)
+            body += frames.mac(key, body)
             port, answers = rng.randrange(ports or 1 << 16), len(outsider.answers)
             outsider.to_wayside(body + bytes(16), port)
             if ports and len(outsider.answers) > answers:
-                outsider.to_wayside(body + wire.mac(outsider.answers[-1][17:], body), port)
+                outsider.to_wayside(body + frames.mac(outsider.answers[-1][17:], body), port)
             scene.advance(1 / 5000)
 
     flood(1)
@@ -194,8 +194,11 @@ def test_a_new_train_joins_through_a_flood_of_discovers(ports):
     assert {len(answer) for answer in outsider.answers} == {33}
     # Of 10,000 Discovers, only these cost any curve arithmetic.
     assert count(scene.wayside, "frames_forged") <= {0: 300, 1: 320, 5000: 500}[ports]
-    acceptor = scene.wayside.engine.acceptor
-    assert len(acceptor.answered) <= 2 < OFFERS_MAX and len(acceptor.gate.addresses) <= gate.BUCKETS
+    responder = table_of(scene.wayside).responder
+    assert (
+        len(responder.answered) <= 2 < OFFERS_MAX
+        and len(responder.cookies.addresses) <= cookies.BUCKETS
+    )
     scene.hush()
     assert scene.up.whole and scene.down.whole
     assert scene.train.events(PeerLeft) == [] and len(scene.train.events(PeerJoined)) == 1
@@ -210,4 +213,4 @@ def test_a_discover_that_is_repeated_often_gets_cookies_and_no_more_hellos():
     for _ in range(10):
         outsider.to_wayside(outsider.heard["up"][0])
     kinds = [answer[0] for answer in outsider.answers]
-    assert kinds == 6 * [wire.KEY_HELLO] + 4 * [wire.COOKIE]
+    assert kinds == 6 * [frames.KEY_HELLO] + 4 * [frames.COOKIE]

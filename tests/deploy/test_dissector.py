@@ -75,7 +75,7 @@ def check(row, frame):
         assert int(row["railoverlay.counter"]) == counter
         assert row["railoverlay.tag"] == frame[-frames.TAG_BYTES :].hex()
         assert f"session=0x{session:08x} " in row["_ws.col.Info"]
-    elif frame[0] in (frames.KEY_HELLO, frames.HINT):
+    elif frame[0] in (frames.KEY_HELLO, frames.STATELESS_RESET):
         assert int(row["railoverlay.session"], 16) == frames.ADDRESSED.unpack_from(frame)[1]
     elif frame[0] == frames.KEY_DISCOVER:
         assert row["railoverlay.mac"] == frame[-32:-16].hex()

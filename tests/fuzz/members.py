@@ -11,14 +11,14 @@ from enum import IntEnum
 from functools import partial
 
 from overlay.core.crypto import noise
-from overlay.core.engine import listen_endpoint
+from overlay.core.engine import listener_transport
 from overlay.core.handshake import credentials
 from overlay.core.units import STAMP_MASK
-from overlay.core.wire import frames as wire
-from overlay.testing.bounds import sizes
+from overlay.core.wire import frames, structs
 from overlay.testing.simulator import Simulator
 from tests.fuzz.decoders import FLEET, INTRODUCTION_SEEDS, RECORD_SEEDS
 from tests.fuzz.steps import step, steps
+from tests.support.inside import table_of
 
 WAYSIDE = FLEET.wayside()
 TRAIN = FLEET.train("train-1", {"wifi": "primary", "lte": "join-on-failure"}, heartbeat_ms=300)
@@ -45,8 +45,8 @@ class Rogue:
     def __init__(self, *, is_train: bool) -> None:
         self.sim = sim = Simulator(seed=0)
         # The simulator's promises about messages and paths hold between honest nodes only.
-        sim.monitor.progress = False
-        vars(sim.monitor.ledger).update(read=lambda *_: None, overdue=lambda _: ())
+        sim.checker.progress = False
+        vars(sim.checker.ledger).update(read=lambda *_: None, overdue=lambda _: ())
         self.is_train = is_train
         self.wayside, self.train = sim.add(WAYSIDE), sim.add(TRAIN)
         self.node, self.victim = (self.train, self.wayside)[:: 1 if is_train else -1]
@@ -59,7 +59,7 @@ class Rogue:
         sim.advance(0.05)
         self._marks = len(self.bystander.timeline) if self.bystander else 0
         engine = self.victim.engine
-        vars(engine)["handle_timers"] = partial(self._wake, engine.handle_timers)
+        vars(engine)["handle_timeout"] = partial(self._wake, engine.handle_timeout)
 
     def play(self, data: bytes) -> None:
         for action, argument, body in steps(data, len(Action)):
@@ -83,17 +83,17 @@ class Rogue:
                     self._deliver(argument, body)
                 case Action.AGAIN:
                     self._deliver(argument, self._last)
-            for name, size, bound in sizes(self.victim.engine):
+            for name, size, bound in self.victim.engine.inspect.bounds():
                 assert size <= bound, f"{name} holds {size}, past its bound of {bound}"
         self._check_recovery()
 
     def seal(self, route: int, body: bytes) -> None:
-        peer = self.node.engine.peers.get(self.victim.name)
+        peer = table_of(self.node).peers.get(self.victim.name)
         if peer is None or peer.session is None:
             return
         fields = FIELDS.unpack(body[: FIELDS.size].ljust(FIELDS.size, b"\0"))
         kind, path_id, skipped, sent, echo, held, flags, lost = fields
-        timing = wire.TIMING.pack(
+        timing = frames.TIMING.pack(
             (self.node.now() + sent) & STAMP_MASK,
             (self.victim.now() + echo) & STAMP_MASK,
             held,
@@ -112,12 +112,12 @@ class Rogue:
         static, ephemeral = noise.KeyPair(identity.private_key), noise.KeyPair(bytes([route]) * 32)
         if self.is_train:
             message = noise.Initiator(prologue, static, ephemeral, remote.public_key, payload)
-            frame = bytes([wire.KEY_DISCOVER]) + message.message
-            frame += wire.mac(credentials.mac_key(remote), frame) + bytes(wire.MAC_BYTES)
+            frame = bytes([frames.KEY_DISCOVER]) + message.message
+            frame += frames.mac(credentials.mac_key(remote), frame) + bytes(frames.MAC_BYTES)
         else:
-            responder = noise.Responder(prologue, static, self._discover[1 : -2 * wire.MAC_BYTES])
-            session_id = wire.decode_introduction_untrusted(responder.payload).session
-            frame = wire.ADDRESSED.pack(wire.KEY_HELLO, session_id)
+            responder = noise.Responder(prologue, static, self._discover[1 : -2 * frames.MAC_BYTES])
+            session_id = structs.decode_introduction_untrusted(responder.payload).session
+            frame = frames.ADDRESSED.pack(frames.KEY_HELLO, session_id)
             frame += responder.finish(ephemeral, payload)[0]
         self._deliver(route, frame)
 
@@ -126,20 +126,20 @@ class Rogue:
         self._last = frame
         if self.is_train:
             name, port = self.links[route & 1].address
-            self.victim.arrive(listen_endpoint("all"), (name, port + (route >> 1)), frame)
+            self.victim.arrive(listener_transport("all"), (name, port + (route >> 1)), frame)
         else:
             self.victim.arrive(TRAIN.paths[route & 1].name, None, frame)
 
     def _hear(self, direction: str, frame: bytes) -> None:
-        if frame[0] == wire.KEY_DISCOVER:
+        if frame[0] == frames.KEY_DISCOVER:
             self._discover = frame
 
-    def _wake(self, handle_timers: Callable[[int], None], now: int) -> None:
+    def _wake(self, handle_timeout: Callable[[int], None], now: int) -> None:
         if now // 1000 != self._woken_ms:
             self._woken_ms, self._wakes = now // 1000, 0
         self._wakes += 1
         assert self._wakes < WAKES_PER_MS_MAX, "the victim spins on a timer"
-        handle_timers(now)
+        handle_timeout(now)
 
     def _poll_bystander(self) -> None:
         if self.bystander:
@@ -174,9 +174,9 @@ def rogue_wayside(data: bytes) -> None:
     Rogue(is_train=False).play(data)
 
 
-def sealed(records: bytes, kind: int = wire.DATA, path_id: int = 0, flags: int = 0) -> bytes:
+def sealed(records: bytes, kind: int = frames.DATA, path_id: int = 0, flags: int = 0) -> bytes:
     """The body of a step that seals these records, with a believable echo."""
-    flags |= wire.FLAG_ECHO | wire.FLAG_CARRY
+    flags |= frames.FLAG_ECHO | frames.FLAG_CARRY
     return FIELDS.pack(kind, path_id, 0, 0, -20_000 & STAMP_MASK, 15_000, flags, 0) + records
 
 
@@ -187,18 +187,23 @@ def _seeds(introduction: bytes) -> list[bytes]:
     return [
         *(send + step(seal, 0, sealed(records)) + wait for records in RECORD_SEEDS),
         *(
-            send + step(seal, route, sealed(everything, kind, path_id, 1 << wire.LEAD_SHIFT)) + wait
-            for kind in range(wire.DISCOVER, wire.NODE_GOODBYE + 1)
+            send
+            + step(seal, route, sealed(everything, kind, path_id, 1 << frames.ACTIVE_SHIFT))
+            + wait
+            for kind in range(frames.DISCOVER, frames.NODE_GOODBYE + 1)
             for route, path_id in ((0, 0), (3, 1))
         ),
         cut + send + step(seal, 2, sealed(everything)) + wait + step(Action.AGAIN, 4) + wait,
         cut + step(Action.WAIT, 176) + step(Action.INTRODUCE, 0, introduction) + wait,
-        send + step(Action.RESTART) + wait + step(Action.UNSEALED, 0, bytes([wire.HINT]) * 5),
+        send
+        + step(Action.RESTART)
+        + wait
+        + step(Action.UNSEALED, 0, bytes([frames.STATELESS_RESET]) * 5),
         cut + step(Action.WAIT, 255),
     ]
 
 
 TRAIN_SEEDS = _seeds(INTRODUCTION_SEEDS[0])
 WAYSIDE_SEEDS = _seeds(
-    wire.encode_introduction(wire.Introduction(WAYSIDE.identity.member.der, bytes(8), 7))
+    structs.encode(structs.Introduction(WAYSIDE.identity.member.der, bytes(8), 7))
 )

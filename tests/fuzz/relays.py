@@ -7,15 +7,13 @@ from dataclasses import replace
 from enum import IntEnum
 
 from overlay.config import SpoolConfig
-from overlay.core.mesh.groups import GROUPS_SERVICE
-from overlay.core.peer.peer import Peer
-from overlay.core.peer.table import Switchboard
+from overlay.core.mesh import membership
 from overlay.core.spool import parcel
-from overlay.core.wire import frames as wire
-from overlay.core.wire import routes as packet
+from overlay.core.wire import frames, routes
 from overlay.testing.simulator import Simulator
 from tests.fuzz.decoders import FLEET
 from tests.fuzz.steps import step, steps
+from tests.support.inside import mesh_of, table_of
 
 SPOOL = SpoolConfig("unused.spool")
 PATHS = {"wifi": "primary", "adhoc": "standby"}
@@ -24,7 +22,7 @@ CONFIGS = (
     replace(FLEET.train("relay", PATHS, relays=True, heartbeat_ms=500), spool=SPOOL),
     replace(FLEET.wayside(), spool=SPOOL),
 )
-ROGUE, RELAY, WAYSIDE, NOBODY = map(packet.node_id, ("rogue", "relay", "wayside", "nobody"))
+ROGUE, RELAY, WAYSIDE, NOBODY = map(routes.node_id, ("rogue", "relay", "wayside", "nobody"))
 WAIT_S_MAX = 10.0
 
 
@@ -38,28 +36,26 @@ class Action(IntEnum):
 
 def rogue_neighbour(data: bytes) -> None:
     sim = Simulator(seed=0)
-    sim.monitor.progress = False
-    vars(sim.monitor.ledger).update(read=lambda *_: None, overdue=lambda _: ())
-    vars(sim.monitor.relays).update(passes=lambda *_: None)  # a rogue may repeat itself
+    sim.checker.progress = False
+    vars(sim.checker.ledger).update(read=lambda *_: None, overdue=lambda _: ())
+    vars(sim.checker.relays).update(passes=lambda *_: None)  # a rogue may repeat itself
     rogue, relay, wayside = (sim.add(config) for config in CONFIGS)
     sim.advance(0.2)
-    engine, polls = rogue.engine, list[bytes]()
+    tables, polls = (table_of(rogue), mesh_of(rogue).neighbours.table), list[bytes]()
     for action, argument, body in steps(data, len(Action)):
-        boards = [board for board in (engine, engine.router.neighbours) if board]
-        links: list[tuple[Switchboard, Peer]] = [
-            (board, peer) for board in boards for peer in board.peers.values() if peer.session
+        links = [
+            (table, peer.name) for table in tables for peer in table.views.values() if peer.joined
         ]
         if action == Action.WAIT or not links:
             sim.advance(max(min(argument / 50, WAIT_S_MAX - sim.now), 0))
             continue
-        board, link = links[argument % len(links)]
+        table, name = links[argument % len(links)]
         if action in (Action.GROUPS, Action.PARCEL):
-            service = GROUPS_SERVICE if action == Action.GROUPS else parcel.SERVICE
-            link.send(rogue.now(), body, 1000, service)
+            service = membership.SERVICE if action == Action.GROUPS else parcel.SERVICE
+            table.send_internal(rogue.now(), name, service, body, 1000)
         else:
-            encode = wire.encode_carried if action == Action.PACKET else wire.encode_advert
-            link.notify(rogue.now(), encode(body))
-        board.touched[link] = None
+            encode = frames.encode_packet if action == Action.PACKET else frames.encode_advert
+            table.send_record(rogue.now(), name, encode(body))
         rogue.flush(rogue.now())
         polls.append(b"%d" % len(polls))
         assert wayside.send("relay", polls[-1])
@@ -71,20 +67,20 @@ def rogue_neighbour(data: bytes) -> None:
 def _seeds() -> list[bytes]:
     certificate = CONFIGS[0].identity.member.der
     bodies = {
-        packet.FRAME: [bytes([wire.DATA]) * 60, bytes([wire.CERTIFICATE]) + certificate],
-        packet.SEEK: [
-            bytes(4) + wire.encode_target(target) + certificate for target in ("*", "relay", "#a")
+        routes.FRAME: [bytes([frames.DATA]) * 60, bytes([frames.CERTIFICATE]) + certificate],
+        routes.SEEK: [
+            bytes(4) + frames.encode_target(target) + certificate for target in ("*", "relay", "#a")
         ],
-        packet.FOUND: [certificate],
+        routes.FOUND: [certificate],
     }
     ends = (RELAY, WAYSIDE, RELAY + WAYSIDE, WAYSIDE + RELAY, RELAY + NOBODY)
     packets = [
-        [packet.encode(kind, ROGUE + end, body) for end in ends]
+        [routes.encode_packet(kind, ROGUE + end, body) for end in ends]
         for kind in bodies
         for body in bodies[kind]
     ]
-    adverts = [packet.encode_advert([ROGUE + end, ROGUE, WAYSIDE]) for end in ends]
-    groups = [b"\x82\xa6number\x01\xa5names\x91\xa1a", GROUPS_SERVICE.encode()]
+    adverts = [routes.encode_advert([ROGUE + end, ROGUE, WAYSIDE]) for end in ends]
+    groups = [b"\x82\xa6number\x01\xa5names\x91\xa1a", membership.SERVICE.encode()]
     rows = [(Action.ADVERT, adverts), (Action.GROUPS, groups)]
     rows += [(Action.PACKET, some) for some in packets]
     for recipient in ("relay", "wayside"):

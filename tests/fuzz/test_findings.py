@@ -5,11 +5,12 @@ from random import Random
 import pytest
 
 from overlay.core.delivery import receiver
-from overlay.core.wire import frames as wire
+from overlay.core.wire import frames
 from overlay.polling import messages
 from overlay.polling.messages import Ahead, Direction, Reply, Request, Status
 from overlay.polling.server import Server
 from tests.fuzz import members
+from tests.support.inside import peer_of
 
 
 @pytest.mark.parametrize("way", Direction)
@@ -34,13 +35,15 @@ def test_a_train_that_places_another_on_the_wrong_track_does_not_crash_the_serve
 def test_fragments_that_never_add_up_cost_the_wayside_no_search_each(monkeypatch):
     rogue = members.Rogue(is_train=True)
     looks = []
-    dead_us = receiver._Partial.dead_us
-    counted = property(lambda self: looks.append(1) or dead_us.__get__(self), dead_us.__set__)
-    monkeypatch.setattr(receiver._Partial, "dead_us", counted)
+    counted = property(
+        lambda self: looks.append(1) or vars(self)["dead_us"],
+        lambda self, value: vars(self).update(dead_us=value),
+    )
+    monkeypatch.setattr(receiver._Partial, "dead_us", counted, raising=False)
     for first in range(0, 2000, 100):
         halves = [
-            wire.encode_piece(n, 0, 60_000, 0, 0, 2, b"") for n in range(first, first + 100, 2)
+            frames.encode_piece(n, 0, 60_000, 0, 0, 2, b"") for n in range(first, first + 100, 2)
         ]
         rogue.seal(0, members.sealed(b"".join(halves)))
-    assert len(rogue.wayside.engine.peers["train-1"].receiver._partials) == 1000
+    assert len(peer_of(rogue.wayside, "train-1").receiver._partials) == 1000
     assert len(looks) <= 1000

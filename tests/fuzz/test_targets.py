@@ -4,7 +4,7 @@ from random import Random
 
 import pytest
 
-from overlay.core.wire import frames as wire
+from overlay.core.wire import frames
 from tests.fuzz import members
 from tests.fuzz.steps import step
 from tests.fuzz.targets import TARGETS
@@ -35,6 +35,6 @@ def test_a_target_finds_nothing_in_its_seeds_or_near_them(name):
 @pytest.mark.parametrize("is_train", [True, False])
 def test_the_rogue_speaks_from_behind_the_encryption(is_train):
     rogue = members.Rogue(is_train=is_train)
-    piece = wire.encode_piece(0, 0, 1000, 0, 0, 1, b"nonsense")
+    piece = frames.encode_piece(0, 0, 1000, 0, 0, 1, b"nonsense")
     rogue.play(step(members.Action.SEAL, 0, members.sealed(piece)))
     assert rogue.victim.payloads[0] == b"nonsense"

@@ -5,6 +5,7 @@ import signal
 import pytest
 
 from overlay_lab.support.convoy import GROUP, Convoy, wait_until
+from tests.support.inside import mesh_of
 
 
 @pytest.fixture
@@ -37,7 +38,7 @@ async def test_a_ring_that_loses_its_uplink_keeps_no_route_and_finds_the_next(ma
         await convoy.arrange(wifi=[2], pairs=ring)
         await polls.flow_on("adhoc")
         await convoy.arrange(wifi=[], pairs=ring)
-        routes = polls.train._engine.router.routes
+        routes = mesh_of(polls.train).routing
         await wait_until(lambda: not routes.offered["adhoc"])
         await convoy.arrange(wifi=[3], pairs=ring)
         await polls.flow_on("adhoc")
@@ -65,7 +66,7 @@ async def test_calls_need_no_route_and_outlast_the_radios(make_convoy, address, 
             lambda: polls.train.statistics().peers["wayside"].paths["adhoc"].state != "up"
         )
         # Once the neighbour is forgotten, only a fresh call can find it.
-        await wait_until(lambda: not polls.train._engine.router.neighbours.dials)
+        await wait_until(lambda: not mesh_of(polls.train).neighbours.outgoing)
         for number in convoy.trains:
             convoy.plug_radio(number)
         await polls.flow_on("adhoc")

@@ -10,6 +10,7 @@ from overlay.observe.monitor.feed import Feed, Note
 from overlay.observe.monitor.history import History
 from overlay.observe.status import Status, judge, worst_first
 from overlay.testing import Simulator
+from tests.support.inside import table_of
 from tests.support.monitor import status_of, take_status
 
 replace = msgspec.structs.replace
@@ -69,7 +70,7 @@ def test_a_path_left_in_good_order_matters_only_if_one_remains_or_it_is_out_of_s
 
 def test_a_cold_backup_that_is_out_of_service_is_no_backup(line):
     train = line.nodes["train-1"]
-    train.engine.set_service(train.now(), "lte", in_service=False)
+    train.engine.set_enabled("lte", enabled=False)
     assert healths(train) == [("wayside", "last-path")]
     assert status_of(train).out_of_service == ["lte"]
 
@@ -82,11 +83,11 @@ def test_the_document_survives_json(line):
 async def test_other_tasks_run_between_slices_and_may_remove_a_peer(line, monkeypatch):
     monkeypatch.setattr("overlay.observe.status.SLICE_PEERS", 1)
     wayside = line.nodes["wayside"]
-    last = list(wayside.engine.peers)[-1]
+    last = list(table_of(wayside).peers)[-1]
     async with trio.open_nursery() as nursery:
 
         async def remove():
-            del wayside.engine.peers[last]
+            del table_of(wayside).peers[last]
 
         nursery.start_soon(remove)
         status = await take_status(wayside)

@@ -11,9 +11,10 @@ from overlay.config import gateway
 from overlay.config.validate import to_settings
 from overlay.core.chain import forwarding
 from overlay.core.crypto import noise
-from overlay.core.engine import Engine, listen_endpoint
-from overlay.core.wire import chain as frame
+from overlay.core.engine import BATCHED, QUEUED, Engine, SpoolSetup, Stored, listener_transport
+from overlay.core.wire import chain
 from overlay.polling import messages as polling_messages
+from overlay.runtime.loop import DriveLoop
 from overlay.runtime.spool_file import SpoolFile
 from overlay.transports.quic import connection as quic_connection
 from overlay_plan.timetable import plain
@@ -45,24 +46,25 @@ class Host:
         self._listens = listens
         rng = Random(f"{seed} {self.name}")
         self._now = self._origin_us = rng.randrange(1 << 40)
+        self._rows, self._stirred, self._sent = {}, True, []
+        if spool_file:
+            with closing(SpoolFile(config, spool_file)) as spool:
+                assert not spool.damaged
+                self._rows = spool.rows
+        spool = config.spool
         self._engine = Engine(
             config.identity,
             to_settings(config),
             self._now,
             random_bytes=rng.randbytes,
             calendar_s=lambda: calendar_s,
+            spool=spool and SpoolSetup(self._rows, spool.size_mb, spool.store_over_ms),
         )
-        self._rows, self._stirred = {}, True
-        if spool_file:
-            with closing(SpoolFile(config, spool_file)) as spool:
-                assert not spool.damaged
-                self._rows = spool.rows
-        if spool := config.spool:
-            self._engine.open_spool(self._now, self._rows, spool.size_mb, spool.store_over_ms)
+        self._loop, self._writing = DriveLoop(self._engine, self), False
         self.reading = True
 
     def counters(self):
-        return self._engine.statistics().counters
+        return self._engine.statistics(self._now).counters
 
     def save_spool(self, file):
         with closing(SpoolFile(self.config, file)) as spool:
@@ -71,22 +73,26 @@ class Host:
     def receive(self, at_ms, link, datagram):
         now, path = self._stir(at_ms), link.partition("/")[2]
         if link in self._listens:
-            self._engine.receive(now, listen_endpoint(self._listens[link]), (link, 1), datagram)
+            transport, remote = listener_transport(self._listens[link]), (link, 1)
         else:
-            self._engine.receive(now, path, (link, 1) if path == "adhoc" else None, datagram)
+            transport, remote = path, (link, 1) if path == "adhoc" else None
+        self._engine.handle_datagrams(now, transport, [(datagram, remote)])
 
     def act(self, at_ms, verb, *arguments):
         now, engine = self._stir(at_ms), self._engine
         match verb, *arguments:
             case "send", peer, text, lifetime_ms, service:
-                assert engine.send(now, peer, text.encode(), lifetime_ms, service)
+                result = engine.send(now, peer, text.encode(), lifetime_ms, service)
+                assert result is QUEUED or isinstance(result, Stored)
             case "burst", peer, *texts:
-                engine.open_batch(now, peer, None, "")
-                assert all(engine.batch.add(now, peer, text.encode(), None, "") for text in texts)
+                # The recordings hold a burst as one bundle, with no message sent ahead of it.
+                engine._outbound.open_batch(engine._table.peers[peer], None, "")
+                assert all(engine.send(now, peer, text.encode()) is BATCHED for text in texts)
+                engine._outbound.close_batch()
             case "multicast", group, text:
                 engine.multicast(now, group, text.encode())
             case "join_group", group:
-                engine.post.set_member(now, group, member=True)
+                engine.set_group(now, group, member=True)
             case "seek", train:
                 engine.seek(now, train, waiting=True)
             case "report_signal", path, snr_db:
@@ -100,37 +106,44 @@ class Host:
 
     def step(self, at_ms):
         """What it sends now, as (link, datagram)."""
-        now, engine = self._origin_us + at_ms * 1000, self._engine
-        if not self._stirred and now < engine.deadline_us:
+        self._now = now = self._origin_us + at_ms * 1000
+        if not self._stirred and now < self._loop.deadline_us:
             return []
-        engine.handle_timers(now)
-        engine.flush(now)
-        self._stirred = bool(engine.spool) and self._write_spool(now)
-        while self.reading and (got := engine.read(now)):
-            text = got.payload.decode()
-            self.seen.append(["Message", got.sender, got.service, got.group, got.stored, text])
-        self._stirred |= bool(engine.spool) and now >= engine.spool.shelf.write_us
-        self.seen += [_plain(event) for event in engine.events if isinstance(event, EVENTS)]
-        sent = [
-            (address[0] if address else f"{self.name}/{endpoint}", datagram)
-            for (endpoint, address), datagram in engine.datagrams
-        ]
-        for output in (engine.events, engine.datagrams, engine.reopens):
-            output.clear()
+        if self._writing:
+            self._writing = False
+            self._engine.handle_disk_written(now, failed=False)
+        self._engine.handle_timeout(now)
+        self._loop.flush(now)
+        self._stirred = self._writing or self._engine.poll_due
+        sent, self._sent = self._sent, []
         return sent
 
     def _stir(self, at_ms):
         self._stirred = True
         return self._origin_us + at_ms * 1000
 
-    def _write_spool(self, now):
-        spool = self._engine.spool
-        if now < spool.shelf.write_us:
-            return False
-        rows = self._rows | spool.shelf.take_changes(now)
+    # The drive loop's host. `step` is called each millisecond, so nothing needs waking.
+
+    def transmit(self, datagrams):
+        for (transport, remote), datagram in datagrams:
+            self._sent.append((remote[0] if remote else f"{self.name}/{transport}", datagram))
+
+    def write_disk(self, changes):
+        rows = self._rows | changes
         self._rows = {key: value for key, value in rows.items() if value is not None}
-        spool.written(now)
-        return True
+        self._writing = True
+
+    def deliver(self, outputs):
+        while self.reading and (got := self._engine.read(self._now)):
+            text = got.payload.decode()
+            self.seen.append(["Message", got.sender, got.service, got.group, got.stored, text])
+        self.seen += [_plain(event) for event in outputs.events if isinstance(event, EVENTS)]
+
+    def reopen(self, path):
+        pass
+
+    def wake_by(self, deadline_us):
+        pass
 
 
 def _plain(event):
@@ -161,7 +174,7 @@ def chain_relay(config, datagram):
 
 
 def chain_send(config, run, recipient, payload):
-    return _chain_end(config, run).wrap(frame.address_of(recipient), payload)[0][1]
+    return _chain_end(config, run).wrap(chain.address_of(recipient), payload)[0][1]
 
 
 def chain_receive(config, datagram):
@@ -173,7 +186,7 @@ def _chain_end(config, run):
 
 
 def _hop_keys(config):
-    return frame.HopKeys(config.hop_key.by_epoch(), config.hop_key.epoch)
+    return chain.HopKeys(config.hop_key.by_epoch(), config.hop_key.epoch)
 
 
 def decode(codec, data):

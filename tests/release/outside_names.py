@@ -19,6 +19,7 @@ import pytest_railoverlay
 from overlay.cluster import status as gateway_status
 from overlay.config.document import KEYS
 from overlay.config.model import TRANSPORTS, WHEN_SPENT
+from overlay.core.counters import ALL, GAUGES
 from overlay.observe.monitor import metrics, web
 from overlay.observe.status import Health
 from overlay.testing import Simulator
@@ -107,11 +108,8 @@ def monitoring():
 
 
 def counters():
-    """Each is also a metric, from the first time that it moves."""
-    for file in (ROOT / "overlay").rglob("*.py"):
-        text = file.read_text("utf-8")
-        for name in re.findall(r'(?:counters\[|Rejected\()"(\w+)"', text):
-            yield f"counter {name}"
+    """A node's are also metrics, from the first time that they move."""
+    return [f"counter {name}" for name in ALL]
 
 
 def _full_status():
@@ -127,7 +125,7 @@ def _full_status():
     return msgspec.structs.replace(
         status,
         out_of_service=["wifi"],
-        counters=dict.fromkeys(metrics._GAUGES, 0),
+        counters=dict.fromkeys(GAUGES, 0),
         peers={"*": msgspec.structs.replace(peer, paths=paths)},
     )
 

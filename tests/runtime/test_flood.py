@@ -12,6 +12,7 @@ from overlay.core.handshake import cookies, credentials
 from overlay.core.handshake.responder import OFFERS_MAX
 from overlay.core.wire import frames
 from tests.core.outsider import assert_undisturbed, count, watched
+from tests.support.inside import size_of, table_of
 from tests.support.security import railway
 from tests.support.waiting import PATIENCE_S, until
 
@@ -64,15 +65,15 @@ async def test_joined_trains_keep_their_polls_in_a_flood_on_real_sockets(fleet, 
                     await until(lambda: "train-2" in wayside.peers() and sent >= DATAGRAMS)
                 nursery.cancel_scope.cancel()
 
-        engine, counters = wayside._engine, wayside.statistics().counters
+        table, counters = table_of(wayside), wayside.statistics().counters
         refused = sum(n for name, n in counters.items() if name.startswith(("frames_", "cookies_")))
         assert refused > DATAGRAMS / 2
         assert 0 < answered_bytes < sent_bytes / 10
-        assert set(engine.peers) <= {"train-1", "train-2"}
+        assert set(table.peers) <= {"train-1", "train-2"}
         # Only the two trains' handshakes leave anything behind.
-        assert len(engine.acceptor.answered) < 50 < OFFERS_MAX
-        assert len(engine.context.session_ids) < 50 and len(engine.timers) < 100
-        assert len(engine.acceptor.gate.addresses) < 50 < cookies.BUCKETS
+        assert len(table.responder.answered) < 50 < OFFERS_MAX
+        assert size_of(wayside, "session ids") < 50 and size_of(wayside, "timers") < 100
+        assert len(table.responder.cookies.addresses) < 50 < cookies.BUCKETS
 
 
 def test_a_flood_of_certificate_requests_gains_no_bytes_and_keeps_no_train_out():

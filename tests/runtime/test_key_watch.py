@@ -12,6 +12,7 @@ import trio
 import overlay
 from overlay.config import keyfiles
 from overlay.runtime import key_watch
+from tests.support.inside import peer_of
 from tests.support.security import identity, railway, run
 from tests.support.waiting import PATIENCE_S, until
 
@@ -28,7 +29,7 @@ def lines(caplog, text):
 
 
 def known_as(node, peer):
-    return node._engine.peers[peer].member
+    return peer_of(node, peer).member
 
 
 async def test_a_revoked_trains_session_ends_and_another_keeps_its_polls(fleet, caplog):
@@ -132,7 +133,10 @@ async def test_expiry_is_logged_well_ahead_and_once_a_day(
     run("renew", fleet, "train-1", "--days", 89)
     run("renew", fleet, "train-2", "--days", 91)
     config = replace(overlay.load_config(fleet / "wayside.toml"), files=None)
-    engine = SimpleNamespace(peers={n: identity(fleet, n) for n in ("train-1", "train-2")})
+    members = {name: identity(fleet, name).member for name in ("train-1", "train-2")}
+    engine = SimpleNamespace(
+        inspect=SimpleNamespace(peer_names=members.keys, certificate=members.get)
+    )
     with trio.move_on_after(2.5 * 86_400):
         await key_watch.IdentityWatch(config, engine, None, None).run()
     assert len(lines(caplog, "certificate_expires node=wayside holder=train-1")) == 3

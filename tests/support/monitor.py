@@ -38,7 +38,7 @@ def eventually(find):
 
 
 async def take_status(node):
-    status = node_status(node.engine)
+    status = node_status(node.engine, node.now())
     async for peers in peer_slices(node.engine, node.now):
         status.peers.update(peers)
     return status

@@ -105,6 +105,11 @@ def act(node, method, *arguments, **options):
     return result
 
 
+def set_enabled(node, name, enabled):
+    node.engine.set_enabled(name, enabled=enabled)
+    node.flush(node.now())
+
+
 def update(node, **changes):
     node.engine.update_identity(node.now(), replace(node.config.identity, **changes))
     node.flush(node.now())

@@ -2,7 +2,10 @@
 
 from collections import Counter, OrderedDict
 from collections.abc import Sequence
+from typing import Final
 
+from overlay.core.counters import CHAIN_STATION
+from overlay.core.crypto.replay import REPLAYED, TOO_OLD, ReplayWindow
 from overlay.core.wire.chain import (
     PAYLOAD_BYTES_MAX,
     RUN_BYTES,
@@ -11,60 +14,37 @@ from overlay.core.wire.chain import (
     HopKeys,
     address_of,
 )
-from overlay.core.wire.frames import Rejected
+from overlay.core.wire.structs import Rejected
 
-SOURCES_MAX = 4096
-WINDOW_FRAMES = 2048
-COUNTERS = (
-    "chain_sent",
-    "chain_too_large",
-    "chain_forwarded",
-    "chain_delivered",
-    "chain_for_others",
-    "chain_duplicates",
-    "chain_too_old",
-    "chain_malformed",
-    "chain_unknown_version",
-    "chain_unknown_epoch",
-    "chain_forged",
-    "chain_sources_forgotten",
-)
-
-_WINDOW_MASK = (1 << WINDOW_FRAMES) - 1
+SOURCES_MAX: Final = 4096
 
 
 class _Station:
-    """Remembers the latest counters of each run of each origin.
+    """Keeps a replay window for each source, which is one incarnation of one origin.
 
-    Runs are not ordered, so a restarted origin is heard at once, with no clock, and a replayed
-    frame of an old run cannot shut out the live one. The run longest unheard is forgotten first.
+    Incarnations are not put in order. So an origin that restarts is heard at once, with no clock,
+    and a replayed frame of an old incarnation cannot shut out the live one. When the table is
+    full, the source that has been silent for longest is forgotten.
     """
 
     def __init__(self, keys: HopKeys) -> None:
         self.keys = keys
-        self.counters: Counter[str] = Counter(dict.fromkeys(COUNTERS, 0))
-        self._windows: OrderedDict[bytes, tuple[int, int]] = OrderedDict()
+        self.counters: Counter[str] = Counter(dict.fromkeys(CHAIN_STATION, 0))
+        self._windows: OrderedDict[bytes, ReplayWindow] = OrderedDict()
 
     @property
     def sources(self) -> int:
         return len(self._windows)
 
     def _is_new(self, frame: Frame) -> bool:
-        windows, source, counter = self._windows, frame.source, frame.counter
-        highest, seen = windows.get(source, (-1, 0))
-        behind = highest - counter
-        if behind < 0:
-            seen = (seen << -behind | 1) & _WINDOW_MASK if -behind < WINDOW_FRAMES else 1
-            highest = counter
-        elif behind >= WINDOW_FRAMES:
-            self.counters["chain_too_old"] += 1
+        windows, source = self._windows, frame.source
+        window = windows.get(source)
+        if window is None:
+            window = windows[source] = ReplayWindow()
+        verdict = window.admit(frame.counter)
+        if verdict <= REPLAYED:
+            self.counters["chain_too_old" if verdict == TOO_OLD else "chain_duplicates"] += 1
             return False
-        elif seen & 1 << behind:
-            self.counters["chain_duplicates"] += 1
-            return False
-        else:
-            seen |= 1 << behind
-        windows[source] = highest, seen
         windows.move_to_end(source)
         if len(windows) > SOURCES_MAX:
             windows.popitem(last=False)

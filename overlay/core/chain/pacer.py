@@ -5,12 +5,12 @@ hop. The resends then come in a burst too, and can keep the chain jammed.
 """
 
 from collections import Counter, deque
-from typing import Generic, TypeVar
+from typing import Final, Generic, TypeVar
 
 from overlay.core.units import LONG_AGO, MS, NEVER
 
-GAP_US = 1 * MS
-QUEUE_FRAMES_MAX = 128
+GAP_US: Final = 1 * MS
+QUEUE_FRAMES_MAX: Final = 128
 
 T = TypeVar("T")
 

@@ -1,60 +1,77 @@
-"""How large a frame a path carries. Some links lose large datagrams and tell nobody."""
+"""Path MTU discovery. Some links are black holes: they drop large datagrams and tell nobody."""
 
 from collections.abc import Callable
+from typing import Final
 
 from overlay.core.settings import FRAME_BYTES_MIN
 from overlay.core.units import LONG_AGO, MS, NEVER, SECOND
 from overlay.core.wire.frames import TOKEN_BYTES
 
 # Below the 576 bytes that every IPv4 link must carry, with room for a tunnel or two.
-FRAME_BYTES_SAFE = 500
-# Rounds in a row in which a large frame vanished, and a small one behind it arrived.
-STRIKES = 2
-# A full frame that passes this soon after shows plain loss, and it takes twice the strikes for
-# a while.
-MISTAKE_US = 5 * SECOND
-STRIKES_MAX = 32
-WARY_US = 60 * SECOND
-# Plain loss can look the same, so the full size is tested at once, and then ever more rarely.
-TEST_INTERVAL_US_FIRST = 50 * MS
-TEST_INTERVAL_US_MAX = 10 * SECOND
+FRAME_BYTES_SAFE: Final = 500
+# A loss is suspicious if a large frame vanished while a small one behind it arrived. So many of
+# them in a row lower the frame size.
+SUSPICIOUS_LOSSES: Final = 2
+# If a full-sized probe passes this soon after the size was lowered, the cause was ordinary loss.
+# Twice as many suspicious losses are then needed, until none has lowered the size for WARY_US.
+MISTAKE_US: Final = 5 * SECOND
+SUSPICIOUS_LOSSES_MAX: Final = 32
+WARY_US: Final = 60 * SECOND
+# Ordinary loss can look like a black hole, so the full size is probed at once, and then less and
+# less often.
+PROBE_INTERVAL_US_FIRST: Final = 50 * MS
+PROBE_INTERVAL_US_MAX: Final = 10 * SECOND
 
 
-class FrameSize:
+class MtuDiscovery:
+    """`limit_bytes` is the configured size of a frame, and `frame_bytes` the size now in use."""
+
     def __init__(self, limit_bytes: int) -> None:
-        self.limit_bytes = self.now_bytes = limit_bytes
-        self.strikes = 0
-        self._strikes_needed = STRIKES
+        self.limit_bytes = limit_bytes
+        self.frame_bytes = limit_bytes
+        self.suspicious_losses = 0
+        self._losses_needed = SUSPICIOUS_LOSSES
         self._lowered_us = LONG_AGO
-        self._struck_bytes = 0
-        self.token: bytes | None = None
-        self.test_us = NEVER
-        self._interval_us = TEST_INTERVAL_US_FIRST
+        self._smallest_lost_bytes = 0
+        self._token: bytes | None = None
+        # No timer is needed for this: a probe leaves only beside a piece that had to be sliced.
+        self._next_probe_us = NEVER
+        self._probe_interval_us = PROBE_INTERVAL_US_FIRST
 
-    def note(self, now: int, arrived_bytes: int, lost_bytes: int) -> None:
-        """One echo's verdict: the largest frame that arrived, and the largest that did not."""
-        if arrived_bytes >= self._struck_bytes:
-            self.strikes = 0
-        if not max(arrived_bytes, FRAME_BYTES_MIN) < lost_bytes <= self.now_bytes:
+    def set_limit(self, limit_bytes: int) -> None:
+        self.limit_bytes = self.frame_bytes = limit_bytes
+
+    def on_echo(self, now: int, arrived_bytes: int, lost_bytes: int) -> None:
+        """Take the sizes of the largest frame that an echo showed to arrive, and to be lost."""
+        if arrived_bytes >= self._smallest_lost_bytes:
+            self.suspicious_losses = 0
+        if not max(arrived_bytes, FRAME_BYTES_MIN) < lost_bytes <= self.frame_bytes:
             return
-        self._struck_bytes = min(lost_bytes, self._struck_bytes) if self.strikes else lost_bytes
-        self.strikes += 1
+        if not self.suspicious_losses or lost_bytes < self._smallest_lost_bytes:
+            self._smallest_lost_bytes = lost_bytes
+        self.suspicious_losses += 1
         if now > self._lowered_us + WARY_US:
-            self._strikes_needed = STRIKES
-        if self.strikes >= self._strikes_needed:
-            self._lowered_us = now
-            large = self._struck_bytes > FRAME_BYTES_SAFE
-            self.now_bytes = FRAME_BYTES_SAFE if large else FRAME_BYTES_MIN
-            self.strikes, self.test_us, self._interval_us = 0, now, TEST_INTERVAL_US_FIRST
+            self._losses_needed = SUSPICIOUS_LOSSES
+        if self.suspicious_losses >= self._losses_needed:
+            large = self._smallest_lost_bytes > FRAME_BYTES_SAFE
+            self.frame_bytes = FRAME_BYTES_SAFE if large else FRAME_BYTES_MIN
+            self.suspicious_losses = 0
+            self._lowered_us = self._next_probe_us = now
+            self._probe_interval_us = PROBE_INTERVAL_US_FIRST
 
-    def start_test(self, now: int, random_bytes: Callable[[int], bytes]) -> bytes:
-        """The challenge for a frame that is padded to the limit."""
-        self.token = self.token or random_bytes(TOKEN_BYTES)
-        self.test_us = now + self._interval_us
-        self._interval_us = min(self._interval_us * 5 // 4, TEST_INTERVAL_US_MAX)
-        return self.token
+    def take_probe(self, now: int, random_bytes: Callable[[int], bytes]) -> bytes | None:
+        """If a probe of the full size is due, return the challenge that it must hold."""
+        if now < self._next_probe_us:
+            return None
+        self._token = self._token or random_bytes(TOKEN_BYTES)
+        self._next_probe_us = now + self._probe_interval_us
+        self._probe_interval_us = min(self._probe_interval_us * 5 // 4, PROBE_INTERVAL_US_MAX)
+        return self._token
 
-    def passed(self, now: int) -> None:
+    def on_response(self, now: int, token: bytes) -> None:
+        """A response to our probe's challenge shows that the full size passes."""
+        if token != self._token:
+            return
         if now < self._lowered_us + MISTAKE_US:
-            self._strikes_needed = min(2 * self._strikes_needed, STRIKES_MAX)
-        self.now_bytes, self.token, self.test_us = self.limit_bytes, None, NEVER
+            self._losses_needed = min(2 * self._losses_needed, SUSPICIOUS_LOSSES_MAX)
+        self.frame_bytes, self._token, self._next_probe_us = self.limit_bytes, None, NEVER

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from enum import StrEnum
-from typing import Self
+from typing import Final, Self
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
@@ -20,17 +20,17 @@ from cryptography.x509.oid import NameOID
 
 from overlay.core.settings import NAME_PATTERN
 
-KEY_BYTES = 32
-DAY_S = 86_400
-EXPIRY_WARNING_S = 90 * DAY_S
+KEY_BYTES: Final = 32
+DAY_S: Final = 86_400
+EXPIRY_WARNING_S: Final = 90 * DAY_S
 # A certificate travels in the first frame of a join. The longest names stay below this.
-CERTIFICATE_BYTES_MAX = 500
-NAME_RULE = "1 to 63 letters, digits, '.', '_' or '-', starting with a letter or digit"
+CERTIFICATE_BYTES_MAX: Final = 500
+NAME_RULE: Final = "1 to 63 letters, digits, '.', '_' or '-', starting with a letter or digit"
 
-_SIGNATURE_BYTES = 64
+_SIGNATURE_BYTES: Final = 64
 # What DER puts between the signed part and the signature: "Ed25519", then "64 bytes follow".
-_SIGNATURE_PREFIX = bytes.fromhex("300506032b6570 034100")
-_PARSE_ERRORS = (ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion)
+_SIGNATURE_PREFIX: Final = bytes.fromhex("300506032b6570 034100")
+_PARSE_ERRORS: Final = (ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion)
 
 
 class IdentityError(ValueError):

@@ -6,21 +6,21 @@
 <- e, ee, se
 """
 
-import copy
 import hashlib
 import hmac
 from dataclasses import dataclass, field
+from typing import Final
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-PROTOCOL_NAME = b"Noise_IK_25519_AESGCM_SHA256"
-ONE_WAY_NAME = b"Noise_X_25519_AESGCM_SHA256"
-KEY_BYTES = 32
-_TAG_BYTES = 16
-_STATIC_END = 2 * KEY_BYTES + _TAG_BYTES
-FIRST_BYTES_MIN = _STATIC_END + _TAG_BYTES
+PROTOCOL_NAME: Final = b"Noise_IK_25519_AESGCM_SHA256"
+ONE_WAY_NAME: Final = b"Noise_X_25519_AESGCM_SHA256"
+KEY_BYTES: Final = 32
+_TAG_BYTES: Final = 16
+_STATIC_END: Final = 2 * KEY_BYTES + _TAG_BYTES
+FIRST_BYTES_MIN: Final = _STATIC_END + _TAG_BYTES
 
 
 class NoiseError(Exception):
@@ -56,6 +56,11 @@ class _Symmetric:
         self._key = b""
         self.mix_hash(prologue)
         self.mix_hash(responder_key)
+
+    def copy(self) -> "_Symmetric":
+        other = _Symmetric(b"", b"", b"")
+        other.hash, other._chain, other._key = self.hash, self._chain, self._key
+        return other
 
     def mix_hash(self, data: bytes) -> None:
         self.hash = hashlib.sha256(self.hash + data).digest()
@@ -108,7 +113,7 @@ def seal(
 
 
 def unseal(prologue: bytes, static: KeyPair, message: bytes) -> tuple[bytes, bytes]:
-    """The sender's static key, and the payload."""
+    """Return the sender's static key and the payload."""
     return _read_first(_Symmetric(ONE_WAY_NAME, prologue, static.public), static, message)
 
 
@@ -124,7 +129,7 @@ class Initiator:
 
     def finish(self, message: bytes) -> tuple[bytes, Keys]:
         # On a copy, so that a forged answer does not spoil the handshake for the true one.
-        state = copy.copy(self._state)
+        state = self._state.copy()
         remote_ephemeral = message[:KEY_BYTES]
         state.mix_hash(remote_ephemeral)
         state.mix_key(self._ephemeral.exchange(remote_ephemeral))

@@ -1,38 +1,33 @@
 """The keys that two nodes share, with a counter and a replay window for each path."""
 
+from typing import Final
+
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from overlay.core.crypto.noise import Keys
+from overlay.core.crypto.replay import REPLAYED, TOO_OLD, ReplayWindow
 from overlay.core.units import SECOND
-from overlay.core.wire import frames as wire
+from overlay.core.wire import frames
+from overlay.core.wire.structs import Introduction, Rejected
 
-RENEW_AFTER_US = 600 * SECOND
-RENEW_AFTER_FRAMES = 1 << 24
-# Under half the 71 minutes in which a frame's time wraps, so no old frame can pass for a new
-# one. No node can send the 2**32 frames in this time that would wrap a counter.
-EXPIRE_AFTER_US = 1200 * SECOND
-REPLAY_WINDOW_FRAMES = 2048
+REKEY_AFTER_US: Final = 600 * SECOND
+REKEY_AFTER_FRAMES: Final = 1 << 24
+# A frame's timestamp wraps after 71 minutes. A session lives for under half of that, so no old
+# frame can pass for a new one. Nor can a node send the 2**32 frames that would wrap a counter.
+EXPIRE_AFTER_US: Final = 1200 * SECOND
 
-_WINDOW_MASK = (1 << REPLAY_WINDOW_FRAMES) - 1
-_NONCE_PREFIX = bytes(6)
-_NONCE_START = wire.ADDRESSED.size
-_HEADER_BYTES = wire.HEADER.size
-
-REPLAYED = -2
-LATE = -1
+# The nonce is the path id and the counter from the header, padded with zeros.
+_NONCE_PREFIX: Final = bytes(6)
+_NONCE_START: Final = frames.ADDRESSED.size
+_HEADER_BYTES: Final = frames.HEADER.size
 
 
 class Session:
     """`serial` orders a node's sessions by the time of their handshakes."""
 
-    __slots__ = (
-        *("_counters", "_decrypt", "_encrypt", "_windows", "created_us", "expires_us", "frames"),
-        *("local_id", "remote_advert", "remote_id", "remote_process", "serial"),
-    )
-
     def __init__(
-        self, keys: Keys, local_id: int, remote: wire.Introduction, serial: int, now: int
+        self, keys: Keys, local_id: int, remote: Introduction, serial: int, now: int
     ) -> None:
         self.local_id = local_id
         self.remote_id = remote.session
@@ -41,18 +36,17 @@ class Session:
         self.serial = serial
         self.created_us = now
         self.expires_us = now + EXPIRE_AFTER_US
-        self.frames = 0
+        self.frame_count = 0
         self._encrypt = AESGCM(keys.send).encrypt
         self._decrypt = AESGCM(keys.receive).decrypt
         self._counters: dict[int, int] = {}
-        # The highest counter, and a bit for each one below that is missing: usually none is.
-        self._windows: dict[int, tuple[int, int]] = {}
+        self._windows: dict[int, ReplayWindow] = {}
 
     def seal(self, kind: int, path_id: int, plain: bytes) -> bytes:
         counter = self._counters.get(path_id, 0)
         self._counters[path_id] = counter + 1
-        self.frames += 1
-        header = wire.HEADER.pack(kind, self.remote_id, path_id, counter)
+        self.frame_count += 1
+        header = frames.HEADER.pack(kind, self.remote_id, path_id, counter)
         return header + self._encrypt(_NONCE_PREFIX + header[_NONCE_START:], plain, header)
 
     def open(self, frame: bytes) -> bytes:
@@ -62,20 +56,16 @@ class Session:
                 _NONCE_PREFIX + header[_NONCE_START:], frame[_HEADER_BYTES:], header
             )
         except InvalidTag:
-            raise wire.Rejected("frames_forged") from None
+            raise Rejected("frames_forged") from None
 
     def admit(self, path_id: int, counter: int) -> int:
-        """Note an opened frame: REPLAYED, LATE, or how many frames it overtook (0 or more)."""
-        highest, missing = self._windows.get(path_id, (-1, 0))
-        skipped = counter - highest - 1
+        """Check an opened frame, and return REPLAYED, LATE or how many frames it has skipped."""
+        window = self._windows.get(path_id)
+        if window is None:
+            window = self._windows[path_id] = ReplayWindow()
+        skipped = window.admit(counter)
         if skipped >= 0:
-            if skipped or missing:
-                ahead = min(skipped + 1, REPLAY_WINDOW_FRAMES)
-                missing = (missing << ahead | (1 << ahead) - 2) & _WINDOW_MASK
-            self._windows[path_id] = counter, missing
-            self.frames += 1
-            return skipped
-        if not missing >> highest - counter & 1:
+            self.frame_count += 1
+        elif skipped == TOO_OLD:
             return REPLAYED
-        self._windows[path_id] = highest, missing ^ 1 << highest - counter
-        return LATE
+        return skipped

@@ -1,12 +1,16 @@
 """An upper bound on how long a frame travelled, with no synchronised clocks."""
 
+from typing import Final
+
 from overlay.core.units import MS, stamp_difference
 
-# Two clocks may differ in rate by one part in this many. Clocks that are 500 ppm off in opposite
-# ways differ by a little over one in 1,000, and any shortfall here would add up for hours.
-DRIFT_DIVISOR = 990
-# The stamps of a burst run up to this far ahead of the clock, to stay distinct.
-STAMP_LEAD_US_MAX = MS
+# Two clocks may differ in rate by one part in this many. Clocks that are each 500 ppm off, in
+# opposite directions, differ by a little over one in 1,000. Allowing for less would cause an error
+# that adds up for hours.
+DRIFT_DIVISOR: Final = 990
+# No two frames on a path have the same timestamp, so those of a burst run ahead of the clock. They
+# do so by at most this much.
+STAMP_LEAD_US_MAX: Final = MS
 
 
 def widen(elapsed_us: int) -> int:
@@ -15,21 +19,23 @@ def widen(elapsed_us: int) -> int:
 
 
 def narrow(lifetime_us: int) -> int:
-    """A count on our clock that `widen` keeps within `lifetime_us`."""
+    """The longest time on our clock that is surely no more than `lifetime_us` of true time."""
     return lifetime_us - lifetime_us // DRIFT_DIVISOR - STAMP_LEAD_US_MAX
 
 
 class ClockOffset:
     """The tightest lower bound on our clock minus the peer's that any path has given."""
 
-    __slots__ = ("_learnt_us", "_offset_us")
-
     def __init__(self) -> None:
         self._offset_us = 0
         self._learnt_us: int | None = None
 
     def transit_us(self, now: int, sent: int, own_bound_us: int) -> int:
-        """`own_bound_us` is what this frame proves alone: it left after one of ours did."""
+        """Return the longest that a frame with the timestamp `sent` can have travelled.
+
+        `own_bound_us` is what the frame proves by itself, by echoing a frame of ours. Earlier
+        frames may have given a tighter bound.
+        """
         if self._learnt_us is not None:
             drift_us = (now - self._learnt_us) // DRIFT_DIVISOR
             known_us = stamp_difference(now - sent - self._offset_us) + drift_us

@@ -1,15 +1,16 @@
-"""How much a sender that can wait may have outstanding, so that none of it goes stale."""
+"""Holds back a sender that can wait, so that none of its messages goes stale in the queue."""
+
+from typing import Final
 
 from overlay.core.units import MS, SECOND
 
-# What headers and heartbeats leave of 64 kbit/s. A link has to show that it is faster.
-BYTES_PER_S_MIN = 5_000
+# What headers and heartbeats leave of 64 kbit/s. A link is taken to be this slow until it proves
+# to be faster.
+BYTES_PER_S_MIN: Final = 5_000
 
 
-class Pace:
-    """A backlog over the time that it took to clear is a rate that the link reaches at least."""
-
-    __slots__ = ("_bytes_per_s", "_round_trip_us")
+class Backpressure:
+    """Estimates the link's rate from how long each backlog took to clear."""
 
     def __init__(self) -> None:
         self._bytes_per_s, self._round_trip_us = BYTES_PER_S_MIN, 0
@@ -18,7 +19,8 @@ class Pace:
         self._bytes_per_s = BYTES_PER_S_MIN
 
     def note_round_trip(self, least_us: int, *, drained: bool) -> None:
-        # Under a standing queue even the least creeps up, and would let that queue grow.
+        # While a queue stands, even the least round trip creeps up. Following it would let the
+        # queue grow further, so a longer one counts only once the backlog has drained.
         if drained or not 0 < self._round_trip_us <= least_us:
             self._round_trip_us = least_us
 
@@ -34,10 +36,10 @@ class Pace:
     def admits(self, backlog_bytes: int, lifetime_ms: int) -> bool:
         return (
             backlog_bytes <= self.backlog_bytes_max(lifetime_ms)
-            # Waiting takes a round trip, and this message would not outlive a second one.
+            # A wait would take a round trip, and the message has no time for that.
             or 2 * self._round_trip_us >= lifetime_ms * MS
         )
 
     def _horizon_us(self, lifetime_ms: int) -> int:
-        """The rest of a lifetime is for the wait in `send` and for resends."""
+        """How long a backlog may take to clear. That leaves time to wait in `send` and resend."""
         return lifetime_ms * MS // 3 + self._round_trip_us // 2

@@ -1,65 +1,67 @@
-"""The messages of a burst, gathered at next to no cost each until they are cut into bundles."""
+"""Gathers the messages of a burst cheaply, so that several of them can share one piece."""
 
-from collections.abc import Iterator
+from typing import Final
 
-from overlay.core.peer.peer import Peer
 from overlay.core.units import MS
-from overlay.core.wire import frames as wire
+from overlay.core.wire import frames
 
-# A batch's messages all take the age of the one before them, which overstates theirs by this.
-BATCH_US_MAX = MS // 4
-BATCH_BYTES_MAX = 16_000
-# What a message counts beside its payload, so that a batch of empty ones is bounded too.
-ITEM_BYTES = 32
+# All messages of a batch take the age of its first. That overstates an age by at most this much.
+BATCH_US_MAX: Final = MS // 4
+BATCH_BYTES_MAX: Final = 16_000
+# What a message counts for beside its payload, so that a batch of empty ones is bounded too.
+ITEM_BYTES: Final = 32
 
 
 class Batch:
-    """`lifetime_ms` is as the application gave it, so that comparing it takes one step."""
+    """Messages for one peer and one service, with one lifetime.
 
-    __slots__ = (
-        "_room_bytes",
-        "_size_max",
-        "born_us",
-        "lifetime_ms",
-        "payloads",
-        "peer",
-        "service",
-    )
+    `lifetime_ms` is kept as the application gave it, even if that is None, so that it is quick to
+    compare with the next message's.
+    """
 
     def __init__(
-        self, now: int, peer: Peer, lifetime_ms: int | None, service: str, room: int
+        self, peer: str, lifetime_ms: int | None, service: str, body_bytes: int, room_bytes: int
     ) -> None:
-        self.peer, self.lifetime_ms, self.service, self.born_us = peer, lifetime_ms, service, now
+        self.peer = peer
+        self.lifetime_ms = lifetime_ms
+        self.service = service
+        self.born_us = 0
         self.payloads: list[bytes] = []
-        self._room_bytes = min(room, BATCH_BYTES_MAX)
-        # A bundle is never a fragment, so it has the room of a fragment's fields too.
-        spare_bytes = wire.PIECE_BYTES - wire.WHOLE_BYTES - wire.BUNDLE_ITEM_BYTES
-        self._size_max = peer.outbox.body_bytes + spare_bytes - (len(service) + 1 if service else 0)
+        self._room_bytes = min(room_bytes, BATCH_BYTES_MAX)
+        # A bundle is never a fragment, so it can also use the room of a fragment's fields.
+        spare_bytes = frames.PIECE_BYTES - frames.WHOLE_BYTES - frames.BUNDLE_ITEM_BYTES
+        self._bundle_bytes_max = body_bytes + spare_bytes - (len(service) + 1 if service else 0)
 
     def add(
-        self, now: int, name: str, payload: bytes, lifetime_ms: int | None, service: str
+        self, now: int, peer: str, payload: bytes, lifetime_ms: int | None, service: str
     ) -> bool:
+        """Return False if the message does not belong in this batch, or does not fit."""
+        if not self.payloads:
+            self.born_us = now
         room_bytes = self._room_bytes - len(payload) - ITEM_BYTES
         if (
             room_bytes < 0
             or now - self.born_us > BATCH_US_MAX
-            or name != self.peer.name
+            or peer != self.peer
             or lifetime_ms != self.lifetime_ms
             or service != self.service
-            or len(payload) + wire.BUNDLE_ITEM_BYTES > self._size_max
+            or len(payload) + frames.BUNDLE_ITEM_BYTES > self._bundle_bytes_max
         ):
             return False
         self._room_bytes = room_bytes
         self.payloads.append(payload)
         return True
 
-    def bundles(self) -> Iterator[list[bytes]]:
-        start, room_bytes = 0, self._size_max
-        for end, payload in enumerate(self.payloads):
-            size = len(payload) + wire.BUNDLE_ITEM_BYTES
+    def bundles(self) -> list[list[bytes]]:
+        """Cut the messages into bundles that each fit a frame."""
+        bundles: list[list[bytes]] = []
+        room_bytes = 0
+        for payload in self.payloads:
+            size = len(payload) + frames.BUNDLE_ITEM_BYTES
             if size > room_bytes:
-                yield self.payloads[start:end]
-                start, room_bytes = end, self._size_max
-            room_bytes -= size
-        if self.payloads:
-            yield self.payloads[start:]
+                bundles.append([payload])
+                room_bytes = self._bundle_bytes_max - size
+            else:
+                bundles[-1].append(payload)
+                room_bytes -= size
+        return bundles

@@ -1,58 +1,66 @@
 """Messages that have arrived, until the application reads them."""
 
 from collections import Counter, deque
+from typing import Final
 
-from msgspec import Struct
-
+from overlay.core.context import Environment
 from overlay.core.delivery.age import widen
-from overlay.core.events import Event, Message, MessagesDropped
-from overlay.core.settings import GROUP, OWN
+from overlay.core.events import Message, MessagesDropped
+from overlay.core.notices import InternalMessage
+from overlay.core.observer import Observer
+from overlay.core.settings import GROUP, INTERNAL
 from overlay.core.units import LONG_AGO, NEVER, SECOND
 
-INBOX_BYTES_MAX = 32 << 20
+INBOX_BYTES_MAX: Final = 32 << 20
 # So that one peer cannot take the room of all the others.
-INBOX_PEER_BYTES_MAX = 2 << 20
+INBOX_PEER_BYTES_MAX: Final = 2 << 20
 # What a message costs beside its payload, so that empty ones are bounded too.
-MESSAGE_COST_BYTES = 256
-REPORT_INTERVAL_US = SECOND
+MESSAGE_COST_BYTES: Final = 256
+REPORT_INTERVAL_US: Final = SECOND
 
 
-class Arrival(Struct, gc=False):
-    """One message, or a bundle's, the last first. Reading takes them out of `payloads`.
+class Arrival:
+    """One message, or the messages of a bundle with the last one first.
 
-    `born_us` is the earliest that `send` can have been called, on our clock.
+    `born_us` is the earliest time, on our clock, at which `send` can have been called.
     """
 
-    sender: str
-    payloads: list[bytes]
-    path: str
-    born_us: int
-    expires_us: int
-    service: str
-    cost_bytes: int
-
-    @property
-    def payload(self) -> bytes:
-        """The overlay's own messages come singly."""
-        return self.payloads[0]
-
-    def __repr__(self) -> str:
-        return f"<Arrival from {self.sender}>"
+    def __init__(
+        self,
+        sender: str,
+        payloads: list[bytes],
+        path: str,
+        born_us: int,
+        expires_us: int,
+        service: str,
+        cost_bytes: int,
+    ) -> None:
+        self.sender = sender
+        self.payloads = payloads
+        self.path = path
+        self.born_us = born_us
+        self.expires_us = expires_us
+        self.service = service
+        self.cost_bytes = cost_bytes
 
 
 class Inbox:
-    def __init__(self, counters: Counter[str], events: deque[Event]) -> None:
-        self._counters = counters
-        self._events = events
+    def __init__(self, env: Environment, observer: Observer | None = None) -> None:
+        self._env = env
+        self._counters = env.counters
+        self._observer = observer
         self.arrivals: deque[Arrival] = deque()
-        # The overlay's own messages, which the engine takes at each flush.
-        self.own: deque[Arrival] = deque()
-        self.groups: set[str] = set()
-        self.bytes = 0
+        # The groups that this node is in, each with its prefix.
+        self.groups: frozenset[str] = frozenset()
+        self.held_bytes = 0
         self._peer_bytes: dict[str, int] = {}
+        # By sender, the messages that went stale here and that no event has reported yet.
         self._unreported: Counter[str] = Counter()
         self._reported_us = LONG_AGO
         self.deadline_us = NEVER
+
+    def set_groups(self, groups: frozenset[str]) -> None:
+        self.groups = groups
 
     def has_room(self, now: int, sender: str) -> bool:
         if not self.arrivals:
@@ -60,21 +68,28 @@ class Inbox:
         if self.arrivals[0].expires_us <= now:
             self._drop_stale(now)
         return (
-            self.bytes < INBOX_BYTES_MAX and self._peer_bytes.get(sender, 0) < INBOX_PEER_BYTES_MAX
+            self.held_bytes < INBOX_BYTES_MAX
+            and self._peer_bytes.get(sender, 0) < INBOX_PEER_BYTES_MAX
         )
 
     def add(self, arrival: Arrival) -> None:
-        if arrival.service:
-            sign = arrival.service[0]
-            if sign == OWN:
-                self.own.append(arrival)
+        if self._observer is not None:
+            for payload in arrival.payloads:
+                self._observer.arrived(arrival.sender, payload)
+        service = arrival.service
+        if service:
+            if service[0] == INTERNAL:
+                sender, payload = arrival.sender, arrival.payloads[0]  # these are never bundled
+                self._env.post(
+                    InternalMessage(sender, service, payload, arrival.path, arrival.born_us)
+                )
                 return
-            if sign == GROUP and arrival.service not in self.groups:
+            if service[0] == GROUP and service not in self.groups:
                 self._counters["messages_other_group"] += len(arrival.payloads)
                 return
         cost = arrival.cost_bytes
         self.arrivals.append(arrival)
-        self.bytes += cost
+        self.held_bytes += cost
         self._peer_bytes[arrival.sender] = self._peer_bytes.get(arrival.sender, 0) + cost
 
     def read(self, now: int) -> Message | None:
@@ -93,11 +108,12 @@ class Inbox:
             return Message(arrival.sender, payload, arrival.path, age_s, group=service[1:])
         return Message(arrival.sender, payload, arrival.path, age_s, service)
 
-    def handle_timers(self, now: int) -> None:
-        if now >= self.deadline_us:
-            self._events.extend(MessagesDropped(*pair) for pair in self._unreported.items())
-            self._unreported.clear()
-            self._reported_us, self.deadline_us = now, NEVER
+    def report_drops(self, now: int) -> None:
+        """Call this at `deadline_us`."""
+        for sender, count in self._unreported.items():
+            self._env.emit(MessagesDropped(sender, count))
+        self._unreported.clear()
+        self._reported_us, self.deadline_us = now, NEVER
 
     def _drop_stale(self, now: int) -> None:
         while self.arrivals and self.arrivals[0].expires_us <= now:
@@ -109,7 +125,7 @@ class Inbox:
     def _pop(self) -> Arrival:
         arrival = self.arrivals.popleft()
         cost = arrival.cost_bytes
-        self.bytes -= cost
+        self.held_bytes -= cost
         if left := self._peer_bytes.pop(arrival.sender) - cost:
             self._peer_bytes[arrival.sender] = left
         return arrival

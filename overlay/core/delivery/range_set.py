@@ -1,23 +1,25 @@
-"""Which of a peer's numbers have arrived: a floor, and ranges above it."""
+"""Which of a peer's piece numbers have arrived: all below a cumulative ack, and ranges above."""
 
 from bisect import bisect_right
 from collections import deque
+from typing import Final
 
 from overlay.core.wire.frames import ACK_RANGES_MAX, Ack
 
-RANGES_MAX = 4096
-SPAN_MAX = 1 << 31
+RANGES_MAX: Final = 4096
+SPAN_MAX: Final = 1 << 31
 
 
-class Receipts:
+class RangeSet:
     def __init__(self) -> None:
-        self.floor = 0
-        # Sorted and distinct: start, end, start, end. An odd index from bisect is inside a range.
+        self.cumulative = 0
+        # The ranges in order, as start, end, start, end. A number lies inside a range if
+        # `bisect_right` gives an odd index for it.
         self.edges: list[int] = []
         self._recent: deque[int] = deque(maxlen=ACK_RANGES_MAX // 2)
 
-    def repeats(self, number: int) -> bool:
-        if number < self.floor:
+    def is_duplicate(self, number: int) -> bool:
+        if number < self.cumulative:
             return True
         if self.edges and bisect_right(self.edges, number) & 1:
             self._recent.append(number)
@@ -26,20 +28,20 @@ class Receipts:
 
     def first_missing(self, start: int) -> int:
         at = bisect_right(self.edges, start)
-        return self.edges[at] if at & 1 else max(start, self.floor)
+        return self.edges[at] if at & 1 else max(start, self.cumulative)
 
     def has_room(self, number: int) -> bool:
-        return number == self.floor or (
-            len(self.edges) < 2 * RANGES_MAX and number - self.floor < SPAN_MAX
+        return number == self.cumulative or (
+            len(self.edges) < 2 * RANGES_MAX and number - self.cumulative < SPAN_MAX
         )
 
     def add(self, number: int) -> None:
-        """Record a number that `repeats` denied."""
+        """Record a number that is no duplicate."""
         edges = self.edges
-        if number == self.floor:
-            self.floor += 1
+        if number == self.cumulative:
+            self.cumulative += 1
             if edges:
-                self.raise_floor(self.floor)
+                self.settle_below(self.cumulative)
             return
         self._recent.append(number)
         at = bisect_right(edges, number)
@@ -54,22 +56,23 @@ class Receipts:
         else:
             edges[at:at] = number, number + 1
 
-    def raise_floor(self, floor: int) -> None:
-        if floor < self.floor:
+    def settle_below(self, floor: int) -> None:
+        """Stop waiting for any number below `floor`."""
+        if floor < self.cumulative:
             return
         at = bisect_right(self.edges, floor)
         if at & 1:
             floor = self.edges[at]
             at += 1
         del self.edges[:at]
-        self.floor = floor
+        self.cumulative = floor
 
     def ack(self, ranges_max: int) -> Ack:
-        """With too many ranges, those just heard from go first: they are the ones being resent."""
+        """If not all ranges fit, prefer those that pieces came for lately, as SACK does."""
         edges = self.edges
         if not edges:
-            return Ack(self.floor, ())
+            return Ack(self.cumulative, ())
         ends = [at for n in reversed(self._recent) if (at := bisect_right(edges, n)) & 1]
         ends += range(len(edges) - 1, 0, -2)[:ACK_RANGES_MAX]
         chosen = list(dict.fromkeys(ends))[: min(ranges_max, ACK_RANGES_MAX)]
-        return Ack(self.floor, [(edges[at - 1], edges[at]) for at in sorted(chosen)])
+        return Ack(self.cumulative, [(edges[at - 1], edges[at]) for at in sorted(chosen)])

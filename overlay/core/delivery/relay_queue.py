@@ -1,57 +1,53 @@
-"""What one path carries for other nodes. It goes after our own frames, and never resends."""
+"""The packets that one path carries for other nodes.
+
+They leave after our own frames. They are never resent here, since their two ends do that.
+"""
 
 from collections import deque
+from typing import Final
 
-from overlay.core.congestion.rtt import RoundTrip
+from overlay.core.congestion.controller import Controller
 from overlay.core.units import MS
 
-QUEUE_BYTES_MAX = 64_000
-# The two ends resend what is dropped, so a long wait here would only add copies.
-WAIT_US_MAX = 250 * MS
-WINDOW_BYTES_INITIAL = 6_000
-WINDOW_BYTES_MIN = 2_000
-WINDOW_BYTES_MAX = 128_000
-# Tighter than a lane's, so that others' traffic gives way before our own does.
-QUEUE_DELAY_US_MAX = 10 * MS
+QUEUE_BYTES_MAX: Final = 64_000
+# The two ends resend what is late, so a long wait here would only add copies.
+WAIT_US_MAX: Final = 250 * MS
 
 
-class Haul:
-    def __init__(self, round_trip: RoundTrip) -> None:
-        self._round_trip = round_trip
-        self.queue: deque[tuple[int, bytes]] = deque()
-        self.queued_bytes = self.flight_bytes = 0
+class RelayQueue:
+    def __init__(self, controller: Controller) -> None:
+        self._controller = controller
+        # Each record with the time at which it is dropped.
+        self.records: deque[tuple[int, bytes]] = deque()
+        self.queued_bytes = 0
+        # The timestamp and the size of each record that is in flight.
         self._flights: deque[tuple[int, int]] = deque()
-        self._window_bytes = WINDOW_BYTES_INITIAL
+        self.flight_bytes = 0
 
     def add(self, now: int, record: bytes) -> int:
-        """Returns how many records were dropped, the oldest first."""
-        self.queue.append((now + WAIT_US_MAX, record))
+        """Queue a record, and return how many old ones were dropped."""
+        self.records.append((now + WAIT_US_MAX, record))
         self.queued_bytes += len(record)
         return self.drop_old(now)
 
     def drop_old(self, now: int) -> int:
-        before = len(self.queue)
-        while self.queue and (self.queue[0][0] <= now or self.queued_bytes > QUEUE_BYTES_MAX):
-            self.queued_bytes -= len(self.queue.popleft()[1])
-        return before - len(self.queue)
+        records, before = self.records, len(self.records)
+        while records and (records[0][0] <= now or self.queued_bytes > QUEUE_BYTES_MAX):
+            self.queued_bytes -= len(records.popleft()[1])
+        return before - len(records)
 
     def ready(self, echoed_us: int) -> bool:
-        """`echoed_us` is the stamp of the last frame that the peer has echoed."""
+        """Whether a record may leave. `echoed_us` is the timestamp that the peer echoed last."""
         flights, freed_bytes = self._flights, 0
-        limited = 2 * self.flight_bytes >= self._window_bytes
         while flights and flights[0][0] <= echoed_us:
             freed_bytes += flights.popleft()[1]
-        self.flight_bytes -= freed_bytes
         if freed_bytes:
-            least_us = self._round_trip.least_us
-            if self._round_trip.latest_us - least_us > QUEUE_DELAY_US_MAX + least_us // 4:
-                self._window_bytes = max(self._window_bytes - freed_bytes, WINDOW_BYTES_MIN)
-            elif limited:
-                self._window_bytes = min(self._window_bytes + freed_bytes // 4, WINDOW_BYTES_MAX)
-        return bool(self.queue) and self.flight_bytes < self._window_bytes
+            self._controller.on_ack(freed_bytes, 0, self.flight_bytes)
+            self.flight_bytes -= freed_bytes
+        return bool(self.records) and self.flight_bytes < self._controller.window_bytes
 
     def take(self, stamp_us: int) -> bytes:
-        record = self.queue.popleft()[1]
+        record = self.records.popleft()[1]
         self.queued_bytes -= len(record)
         self._flights.append((stamp_us, len(record)))
         self.flight_bytes += len(record)

@@ -1,16 +1,18 @@
 """What both ends of a handshake derive from certificates, and check in them."""
 
 import hashlib
+from typing import Final
 
-from overlay.core.context import Context
+from overlay.core.context import Environment
 from overlay.core.crypto.identity import CERTIFICATE_BYTES_MAX, Authority, IdentityError, Member
-from overlay.core.wire import frames as wire
+from overlay.core.wire import frames, structs
+from overlay.core.wire.structs import Rejected
 
-RUN_BYTES = 8
+INCARNATION_BYTES: Final = 8
 
 
 def prologue(overlay_id: str, purpose: bytes = b"") -> bytes:
-    return b"railoverlay" + bytes([wire.VERSION]) + overlay_id.encode() + purpose
+    return b"railoverlay" + bytes([frames.VERSION]) + overlay_id.encode() + purpose
 
 
 def mac_key(holder: Member | Authority) -> bytes:
@@ -18,31 +20,32 @@ def mac_key(holder: Member | Authority) -> bytes:
 
 
 def certificate_request(authority: Authority) -> bytes:
-    """Padded to the longest answer, so that nobody gains by sending it from a false address."""
-    body = bytes([wire.CERTIFICATE_REQUEST]) + bytes(CERTIFICATE_BYTES_MAX)
-    return body + wire.mac(mac_key(authority), body)
+    """It is padded to the size of the longest answer, so that it cannot amplify an attack."""
+    body = bytes([frames.CERTIFICATE_REQUEST]) + bytes(CERTIFICATE_BYTES_MAX)
+    return body + frames.mac(mac_key(authority), body)
 
 
-def introduce(context: Context, run: bytes, session_id: int) -> bytes:
-    certificate = context.identity.member.der
-    return wire.encode_introduction(
-        wire.Introduction(certificate, run, session_id, context.process, context.advert)
+def introduce(env: Environment, incarnation: bytes, session_id: int) -> bytes:
+    certificate = env.identity.member.der
+    return structs.encode(
+        structs.Introduction(certificate, incarnation, session_id, env.process_id, env.advert)
     )
 
 
-def identify(context: Context, certificate: bytes, known: Member | None = None) -> Member:
-    """The member in good standing that untrusted bytes name. `known` was verified before."""
-    identity = context.identity
+def identify(env: Environment, certificate: bytes, known: Member | None = None) -> Member:
+    """Return the member that an untrusted certificate names, or raise Rejected.
+
+    A certificate that equals `known` has been verified before, so its signature is not checked.
+    """
+    identity = env.identity
     try:
         member = (
             known if known and known.der == certificate else identity.authority.verify(certificate)
         )
     except IdentityError:
-        raise wire.Rejected("handshakes_foreign") from None
+        raise Rejected("handshakes_foreign") from None
     if member.serial in identity.revoked:
-        raise wire.Rejected("handshakes_revoked")
-    if identity.trust_clock and not (
-        member.not_before_s <= context.calendar_s() <= member.not_after_s
-    ):
-        raise wire.Rejected("handshakes_expired")
+        raise Rejected("handshakes_revoked")
+    if identity.trust_clock and not (member.not_before_s <= env.calendar_s() <= member.not_after_s):
+        raise Rejected("handshakes_expired")
     return member

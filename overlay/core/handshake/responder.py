@@ -1,95 +1,111 @@
-"""The listening end's half of all handshakes: from a Discover to an offer of a session."""
+"""The responder's half of all handshakes: from a Discover to the offer of a session."""
 
 import hashlib
 import hmac
 from collections import OrderedDict
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Final
 
-from overlay.core.context import Context, Place
+from overlay.core.context import Address, Bound, Environment
 from overlay.core.crypto import noise
 from overlay.core.crypto.identity import Member, Role
 from overlay.core.crypto.session import Session
 from overlay.core.handshake import credentials
-from overlay.core.handshake.cookies import Gate
+from overlay.core.handshake.cookies import BUCKETS, CookieChecker
 from overlay.core.handshake.initiator import ATTEMPT_US
 from overlay.core.units import NEVER
-from overlay.core.wire import frames as wire
+from overlay.core.wire import frames, structs
+from overlay.core.wire.structs import Rejected
 from overlay.util.token_bucket import TokenBucket
 
-DISCOVER_BYTES_MIN = 1 + noise.FIRST_BYTES_MIN + 2 * wire.MAC_BYTES
-OFFER_US = 3 * ATTEMPT_US
-OFFERS_MAX = 8192
+OFFER_US: Final = 3 * ATTEMPT_US
+OFFERS_MAX: Final = 8192
 # A Discover that comes more often than this must bring a cookie to be answered again.
-REPEATS_MAX = 6
-# Per second, and burst. The answer takes no arithmetic and is shorter than the request.
-CERTIFICATES = 10_000, 2000
+REPEATS_MAX: Final = 6
+# How many requests for our certificate are answered in a second, and in a burst. That is cheap.
+CERTIFICATES: Final = 10_000, 2000
 
 
-@dataclass(slots=True)
-class Run:
-    """The listener's name for its memory of one run of a train. A new name says: I forgot."""
+@dataclass
+class Incarnation:
+    """The responder's state for one incarnation of a train.
+
+    The responder draws a new `id` when it has lost that state, so that the train resets its own.
+    """
 
     id: bytes
     train: tuple[str, bytes]
     begun: bool = False
 
 
-@dataclass(slots=True)
+@dataclass
 class Offer:
-    """A session that the listener has answered with. It displaces nothing until it is used."""
+    """A session that we have offered in a Hello. It replaces nothing until the train uses it."""
 
     session: Session
     member: Member
-    run: Run
+    incarnation: Incarnation
     hello: bytes
     repeats: int = 0
 
 
-class Acceptor:
-    def __init__(self, context: Context) -> None:
-        self._context = context
-        self.gate = Gate(context)
-        # By the Discover's digest, oldest first. An entry outlasts the taking of its offer, so
-        # that late copies of its Discover cost nothing.
-        self.answered: OrderedDict[bytes, tuple[int, int]] = OrderedDict()  # expiry, session id
+class Responder:
+    def __init__(self, env: Environment) -> None:
+        self._env = env
+        self.cookies = CookieChecker(env)
+        # For the digest of each Discover, oldest first: when it is forgotten, and its session id.
+        # An entry stays after its offer is taken, so that late copies of the Discover cost nothing.
+        self.answered: OrderedDict[bytes, tuple[int, int]] = OrderedDict()
         self.offers: dict[int, Offer] = {}
-        # The run of every peer and every offer, by the train's name and run.
-        self.runs: dict[tuple[str, bytes], Run] = {}
+        # Our incarnation for every peer and every offer, by the train's name and incarnation.
+        self.incarnations: dict[tuple[str, bytes], Incarnation] = {}
         self.deadline_us = NEVER
-        self._certificate_request = credentials.certificate_request(context.identity.authority)
+        self._certificate_request = credentials.certificate_request(env.identity.authority)
         self._certificates = TokenBucket(*CERTIFICATES)
-        self._mac_key = credentials.mac_key(context.identity.member)
+        self._mac_key = credentials.mac_key(env.identity.member)
 
     def identity_changed(self) -> None:
-        self._mac_key = credentials.mac_key(self._context.identity.member)
+        self._mac_key = credentials.mac_key(self._env.identity.member)
         for offer in list(self.offers.values()):
-            if offer.member.serial in self._context.identity.revoked:
+            if offer.member.serial in self._env.identity.revoked:
                 self.withdraw(offer)
 
-    def answer(self, now: int, place: Place, frame: bytes) -> bytes:
-        """The answer to a frame with no session. It is never much longer than that frame."""
-        if frame[0] == wire.KEY_DISCOVER:
-            return self._answer_discover(now, place, frame)
-        if frame[0] != wire.CERTIFICATE_REQUEST:
-            raise wire.Rejected
+    def answer(self, now: int, address: Address, frame: bytes) -> bytes:
+        """Answer a frame that has no session. The answer is never much longer than that frame."""
+        if frame[0] == frames.KEY_DISCOVER:
+            return self._answer_discover(now, address, frame)
+        if frame[0] != frames.CERTIFICATE_REQUEST:
+            raise Rejected
         if not hmac.compare_digest(frame, self._certificate_request):
-            raise wire.Rejected("handshakes_foreign")
+            raise Rejected("handshakes_foreign")
         if not self._certificates.allows(now):
-            raise wire.Rejected("handshakes_limited")
-        return bytes([wire.CERTIFICATE]) + self._context.identity.member.der
+            raise Rejected("handshakes_limited")
+        return bytes([frames.CERTIFICATE]) + self._env.identity.member.der
 
     def take(self, offer: Offer) -> None:
         del self.offers[offer.session.local_id]
 
+    def begin(self, incarnation: Incarnation) -> None:
+        """A peer now lives by this incarnation."""
+        self.incarnations[incarnation.train] = incarnation
+        incarnation.begun = True
+
+    def bounds(self, peers: int) -> Iterator[Bound]:
+        yield "offers", len(self.offers), OFFERS_MAX
+        yield "answered Discovers", len(self.answered), OFFERS_MAX
+        yield "incarnations", len(self.incarnations), peers + len(self.offers)
+        yield "rate limits", len(self.cookies.addresses), BUCKETS
+
     def withdraw(self, offer: Offer) -> None:
         self.take(offer)
-        self._context.session_ids.discard(offer.session.local_id)
-        if not offer.run.begun:
-            self.end_run(offer.run)
+        self._env.free_session_id(offer.session.local_id)
+        if not offer.incarnation.begun:
+            self.end_incarnation(offer.incarnation)
 
-    def end_run(self, run: Run) -> None:
-        if self.runs.get(run.train) is run:
-            del self.runs[run.train]
+    def end_incarnation(self, incarnation: Incarnation) -> None:
+        if self.incarnations.get(incarnation.train) is incarnation:
+            del self.incarnations[incarnation.train]
 
     def expire(self, now: int) -> None:
         while self.answered:
@@ -98,38 +114,40 @@ class Acceptor:
                 return
             self.answered.popitem(last=False)
             if offer := self.offers.get(session_id):
-                self._context.counters["handshakes_abandoned"] += 1
+                self._env.counters["handshakes_abandoned"] += 1
                 self.withdraw(offer)
         self.deadline_us = NEVER
 
-    def _answer_discover(self, now: int, place: Place, discover: bytes) -> bytes:
-        """The checks run from the cheapest to the dearest."""
-        if len(discover) < DISCOVER_BYTES_MIN:
-            raise wire.Rejected
-        body = discover[: -2 * wire.MAC_BYTES]
-        proof = discover[len(body) : -wire.MAC_BYTES]
-        if not hmac.compare_digest(wire.mac(self._mac_key, body), proof):
-            raise wire.Rejected("handshakes_foreign")
+    def _answer_discover(self, now: int, address: Address, discover: bytes) -> bytes:
+        """The cheapest checks come first."""
+        if len(discover) < frames.KEY_DISCOVER_BYTES_MIN:
+            raise Rejected
+        body = discover[: -2 * frames.MAC_BYTES]
+        proof = discover[len(body) : -frames.MAC_BYTES]
+        if not hmac.compare_digest(frames.mac(self._mac_key, body), proof):
+            raise Rejected("handshakes_foreign")
         digest = hashlib.sha256(body).digest()
         offer = None
         if digest in self.answered:
             offer = self.offers.get(self.answered[digest][1])
             if offer is None:
-                raise wire.Rejected("frames_replayed")
+                raise Rejected("frames_replayed")
             offer.repeats += 1
-            self._context.counters["handshakes_repeated"] += 1
+            self._env.counters["handshakes_repeated"] += 1
 
-        if has_cookie := self.gate.has_cookie(now, place, discover):
-            self.gate.charge(now, place, repeat=offer is not None)
-        elif not (offer.repeats <= REPEATS_MAX if offer else self.gate.is_calm(now)):
-            self._context.counters["cookies_sent"] += 1
-            return bytes([wire.COOKIE]) + proof + self.gate.cookie(now, place)
+        if has_cookie := self.cookies.has_cookie(now, address, discover):
+            self.cookies.charge(now, address, repeat=offer is not None)
+        elif not (
+            offer.repeats <= REPEATS_MAX if offer else self.cookies.allows_without_cookie(now)
+        ):
+            self._env.counters["cookies_sent"] += 1
+            return bytes([frames.COOKIE]) + proof + self.cookies.cookie(now, address)
         if offer is None:
             try:
                 offer = self._make_offer(now, body[1:])
-            except wire.Rejected as rejected:
+            except Rejected as rejected:
                 if has_cookie and rejected.counter != "handshakes_deferred":
-                    self.gate.blame(now, place)
+                    self.cookies.count_failure(now, address)
                 raise
             self.answered[digest] = now + OFFER_US, offer.session.local_id
             self.offers[offer.session.local_id] = offer
@@ -137,30 +155,32 @@ class Acceptor:
         return offer.hello
 
     def _make_offer(self, now: int, message: bytes) -> Offer:
-        context = self._context
-        own = context.identity.member
+        env = self._env
+        own = env.identity.member
         try:
-            prologue = credentials.prologue(own.overlay_id, context.purpose)
-            responder = noise.Responder(prologue, context.static, message)
+            prologue = credentials.prologue(own.overlay_id, env.options.purpose)
+            handshake = noise.Responder(prologue, env.static, message)
         except noise.NoiseError:
-            raise wire.Rejected("frames_forged") from None
-        theirs = wire.decode_introduction_untrusted(responder.payload)
-        member = credentials.identify(context, theirs.certificate)
+            raise Rejected("frames_forged") from None
+        theirs = structs.decode_introduction_untrusted(handshake.payload)
+        member = credentials.identify(env, theirs.certificate)
         if (
-            member.public_key != responder.remote
+            member.public_key != handshake.remote
             or member.role is not Role.TRAIN
             or member.name == own.name
         ):
-            raise wire.Rejected("handshakes_impostor")
-        train = member.name, theirs.run
-        if self.gate.is_overloaded(now) and train not in self.runs:
-            raise wire.Rejected("handshakes_deferred")
-        run = self.runs.setdefault(train, Run(context.random_bytes(credentials.RUN_BYTES), train))
-        session_id = context.new_session_id()
-        message, keys = responder.finish(
-            noise.KeyPair(context.random_bytes(noise.KEY_BYTES)),
-            credentials.introduce(context, run.id, session_id),
+            raise Rejected("handshakes_impostor")
+        train = member.name, theirs.incarnation
+        if self.cookies.is_overloaded(now) and train not in self.incarnations:
+            raise Rejected("handshakes_deferred")
+        incarnation = self.incarnations.setdefault(
+            train, Incarnation(env.random_bytes(credentials.INCARNATION_BYTES), train)
         )
-        session = Session(keys, session_id, theirs, context.new_serial(), now)
-        hello = wire.ADDRESSED.pack(wire.KEY_HELLO, theirs.session) + message
-        return Offer(session, member, run, hello)
+        session_id = env.new_session_id()
+        message, keys = handshake.finish(
+            noise.KeyPair(env.random_bytes(noise.KEY_BYTES)),
+            credentials.introduce(env, incarnation.id, session_id),
+        )
+        session = Session(keys, session_id, theirs, env.new_serial(), now)
+        hello = frames.ADDRESSED.pack(frames.KEY_HELLO, theirs.session) + message
+        return Offer(session, member, incarnation, hello)

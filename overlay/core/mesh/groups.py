@@ -1,150 +1,161 @@
-"""Groups, and the messages that wait for a train which is still being sought."""
+"""Sends messages whose recipients may first have to be found: broadcasts, multicasts, and messages
+for a train whose session has ended.
+"""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from typing import Annotated
+from collections.abc import Iterator
+from typing import Final
 
-import msgspec
-
+from overlay.core.context import Bound
 from overlay.core.crypto.identity import Role
-from overlay.core.delivery.inbox import MESSAGE_COST_BYTES, Arrival
+from overlay.core.delivery.inbox import MESSAGE_COST_BYTES
 from overlay.core.events import MessageExpired
-from overlay.core.mesh.discovery import Directory
-from overlay.core.peer.peer import Peer
-from overlay.core.peer.table import Switchboard
-from overlay.core.settings import EVERYONE, GROUP, GROUPS_MAX, LIFETIME_MS_MAX, OWN
+from overlay.core.mesh.discovery import Discovery
+from overlay.core.mesh.membership import SERVICE, Membership
+from overlay.core.notices import InternalMessage, Notice, PeerMet
+from overlay.core.peer.outbound import Outbound
+from overlay.core.peer.table import PeerTable
+from overlay.core.peer.view import PeerView
+from overlay.core.settings import BOUND_SLACK_BYTES, EVERYONE
 from overlay.core.units import MS, NEVER, SECOND
-from overlay.core.wire import frames as wire
+from overlay.core.wire.structs import Rejected
 
-GROUPS_SERVICE = f"{OWN}groups"
-WAITING_BYTES_MAX = 1 << 20
-# A member that turns up later than this was not reachable when the message was sent.
-CAST_WAIT_US_MAX = 2 * SECOND
-MET_MAX = 4096
-
-Queue = Callable[[int, Peer, bytes, int, str], None]
+WAITING_BYTES_MAX: Final = 1 << 20
+# A member that is found later than this was not reachable when the message was sent.
+CAST_WAIT_US_MAX: Final = 2 * SECOND
+MET_MAX: Final = 4096
 
 
-class _Groups(msgspec.Struct, frozen=True):
-    number: int
-    names: Annotated[list[str], msgspec.Meta(max_length=GROUPS_MAX)]
-
-
-@dataclass(slots=True, eq=False)
 class _Waiting:
-    target: str
-    payload: bytes = field(repr=False)
-    service: str
-    created_us: int
-    lifetime_ms: int
-    until_us: int
-    served: set[str]
+    def __init__(
+        self, now: int, target: str, payload: bytes, service: str, lifetime_ms: int, wait_us: int
+    ) -> None:
+        self.target = target
+        self.payload = payload
+        self.service = service
+        self.created_us = now
+        self.lifetime_ms = lifetime_ms
+        self.until_us = now + wait_us
+        # The peers that have been offered their copy.
+        self.served: set[str] = set()
 
 
-class Post:
-    def __init__(self, board: Switchboard, directory: Directory, queue: Queue) -> None:
-        self._board = board
-        self._context = board.context
-        self._directory = directory
-        self._queue = queue
-        self._announcements = 0
+class Groups:
+    def __init__(
+        self, table: PeerTable, outbound: Outbound, membership: Membership, discovery: Discovery
+    ) -> None:
+        self._table = table
+        self._env = table.env
+        self._outbound = outbound
+        self._membership = membership
+        self._discovery = discovery
         self._waiting: list[_Waiting] = []
-        self.waiting_bytes = 0
-        # Trains that have been peers. An idle session ends, but `send` still takes their messages.
-        self.met: dict[str, None] = {}
+        self._waiting_bytes = 0
+        # The trains that have been peers. `send` takes messages for them after a session has ended.
+        self._met: dict[str, None] = {}
+        # What `catch_up` has yet to act on.
+        self._newcomers: list[str] = []
+        self._announcements: list[InternalMessage] = []
+        self.has_news = False
         self.deadline_us = NEVER
+        table.env.subscribe(self)
 
-    def set_member(self, now: int, group: str, *, member: bool) -> None:
-        groups, name = self._context.inbox.groups, GROUP + wire.check_name(group, "group")
-        if member is (name in groups):
-            return
-        if member and len(groups) >= GROUPS_MAX:
-            raise ValueError(f"a node can be in at most {GROUPS_MAX} groups: leave one first")
-        groups ^= {name}
-        self._announce(now, [peer for peer in self._board.peers.values() if peer.session])
+    def take_notice(self, notice: Notice) -> None:
+        if isinstance(notice, PeerMet):
+            self._newcomers.append(notice.name)
+            self.has_news = True
+        elif isinstance(notice, InternalMessage) and notice.service == SERVICE:
+            self._announcements.append(notice)
+            self.has_news = True
+
+    def has_met(self, name: str) -> bool:
+        return name in self._met
+
+    def has_room(self) -> bool:
+        return self._waiting_bytes < WAITING_BYTES_MAX
 
     def cast(self, now: int, target: str, payload: bytes, lifetime_ms: int) -> int:
-        """A copy for each member that is a peer now. A train also seeks the others."""
+        """Queue a copy for each member that is a peer, and return how many that was.
+
+        A train also seeks the other members, and each gets its copy when it is found.
+        """
         service = "" if target == EVERYONE else target
-        until_us = now + min(lifetime_ms * MS, CAST_WAIT_US_MAX)
-        waiting = _Waiting(target, payload, service, now, lifetime_ms, until_us, set())
-        copies = sum(self._offer(waiting, peer) for peer in self._board.peers.values())
-        if self._directory.can_seek(target) and not self._wait(now, waiting):
-            self._context.counters["messages_queue_full"] += 1
+        wait_us = min(lifetime_ms * MS, CAST_WAIT_US_MAX)
+        waiting = _Waiting(now, target, payload, service, lifetime_ms, wait_us)
+        copies = sum([self._offer(waiting, peer) for peer in self._table.views.values()])
+        if self._discovery.can_seek(target) and not self._wait(now, waiting):
+            self._env.counters["messages_queue_full"] += 1
         return copies
 
     def hold(self, now: int, name: str, payload: bytes, lifetime_ms: int, service: str) -> bool:
-        """Keep a message until its train is found again. False if there is no room."""
-        until_us = now + lifetime_ms * MS
-        return self._wait(now, _Waiting(name, payload, service, now, lifetime_ms, until_us, set()))
+        """Keep a message until its train is found again. Return False if there is no room."""
+        return self._wait(now, _Waiting(now, name, payload, service, lifetime_ms, lifetime_ms * MS))
 
-    def greet(self, now: int, peer: Peer) -> None:
-        """A peer has joined, and knows nothing of us."""
-        if self._context.inbox.groups:
-            self._announce(now, [peer])
-        if peer.member.role is Role.TRAIN and self._directory.can_seek(peer.name):
-            self.met.pop(peer.name, None)
-            self.met[peer.name] = None
-            if len(self.met) > MET_MAX:
-                del self.met[next(iter(self.met))]
-        self._serve(now, peer)
-
-    def receive_groups(self, now: int, peer: Peer, arrival: Arrival) -> None:
-        try:
-            groups = msgspec.msgpack.decode(arrival.payload, type=_Groups)
-        except wire.MSGPACK_ERRORS:
-            raise wire.Rejected from None
-        if groups.number > peer.groups_number:
-            peer.groups_number = groups.number
-            peer.groups = frozenset(GROUP + name for name in groups.names)
-            self._serve(now, peer)
+    def catch_up(self, now: int) -> None:
+        """Serve the peers that have joined, or have announced their groups, since the last call."""
+        newcomers, announcements = self._newcomers, self._announcements
+        self._newcomers, self._announcements, self.has_news = [], [], False
+        for name in newcomers:
+            if (peer := self._table.views.get(name)) and peer.joined:
+                self._greet(now, peer)
+        for message in announcements:
+            peer = self._table.views.get(message.sender)
+            try:
+                if peer and peer.joined and self._membership.receive(message):
+                    self._serve(now, peer)
+            except Rejected as rejected:
+                self._env.counters[rejected.counter] += 1
 
     def expire(self, now: int, reason: str = "lifetime") -> None:
         for waiting in [waiting for waiting in self._waiting if waiting.until_us <= now]:
             self._drop(waiting)
-            if waiting.target in self.met:
-                self._context.counters["messages_expired"] += 1
-                self._context.events.append(MessageExpired(waiting.target, waiting.payload, reason))
-        self.deadline_us = min((waiting.until_us for waiting in self._waiting), default=NEVER)
+            if waiting.target in self._met:
+                self._env.counters["messages_expired"] += 1
+                self._env.emit(MessageExpired(waiting.target, waiting.payload, reason))
+        self.deadline_us = min([waiting.until_us for waiting in self._waiting], default=NEVER)
 
-    def _announce(self, now: int, peers: Iterable[Peer]) -> None:
-        self._announcements += 1
-        names = sorted(name.removeprefix(GROUP) for name in self._context.inbox.groups)
-        payload = msgspec.msgpack.encode(_Groups(self._announcements, names))
-        for peer in peers:
-            peer.outbox.withdraw(GROUPS_SERVICE)
-            peer.send(now, payload, LIFETIME_MS_MAX, GROUPS_SERVICE)
-            self._board.touched[peer] = None
+    def bounds(self) -> Iterator[Bound]:
+        yield "trains met", len(self._met), MET_MAX
+        yield "messages held", self._waiting_bytes, WAITING_BYTES_MAX + BOUND_SLACK_BYTES
+
+    def _greet(self, now: int, peer: PeerView) -> None:
+        self._membership.greet(now, peer.name)
+        if peer.member.role is Role.TRAIN and self._discovery.can_seek(peer.name):
+            self._met.pop(peer.name, None)
+            self._met[peer.name] = None
+            if len(self._met) > MET_MAX:
+                del self._met[next(iter(self._met))]
+        self._serve(now, peer)
 
     def _wait(self, now: int, waiting: _Waiting) -> bool:
-        if self.waiting_bytes >= WAITING_BYTES_MAX:
+        if not self.has_room():
             return False
         self._waiting.append(waiting)
-        self.waiting_bytes += len(waiting.payload) + MESSAGE_COST_BYTES
+        self._waiting_bytes += len(waiting.payload) + MESSAGE_COST_BYTES
         self.deadline_us = min(self.deadline_us, waiting.until_us)
-        self._directory.want(now, waiting.target, waiting.until_us)
+        self._discovery.search(now, waiting.target, waiting.until_us)
         return True
 
-    def _serve(self, now: int, peer: Peer) -> None:
+    def _serve(self, now: int, peer: PeerView) -> None:
         for waiting in list(self._waiting):
-            if (
-                now < waiting.until_us
-                and self._offer(waiting, peer)
-                and waiting.target == peer.name
-            ):
+            queued = now < waiting.until_us and self._offer(waiting, peer)
+            if queued and waiting.target == peer.name:
                 self._drop(waiting)
 
-    def _offer(self, waiting: _Waiting, peer: Peer) -> bool:
-        meant = waiting.target in (EVERYONE, peer.name) or waiting.target in peer.groups
-        if not meant or peer.session is None or peer.name in waiting.served:
+    def _offer(self, waiting: _Waiting, peer: PeerView) -> bool:
+        """Queue a copy for this peer, if it is a recipient and has not been offered one before."""
+        target, name = waiting.target, peer.name
+        meant = target in (EVERYONE, name) or self._membership.includes(name, target)
+        if not meant or not peer.joined or name in waiting.served:
             return False
-        waiting.served.add(peer.name)
+        waiting.served.add(name)
         if not peer.has_room(len(waiting.payload)):
-            self._context.counters["messages_queue_full"] += 1
+            self._env.counters["messages_queue_full"] += 1
             return False
-        self._queue(waiting.created_us, peer, waiting.payload, waiting.lifetime_ms, waiting.service)
+        self._outbound.queue(
+            waiting.created_us, name, waiting.payload, waiting.lifetime_ms, waiting.service
+        )
         return True
 
     def _drop(self, waiting: _Waiting) -> None:
         self._waiting.remove(waiting)
-        self.waiting_bytes -= len(waiting.payload) + MESSAGE_COST_BYTES
+        self._waiting_bytes -= len(waiting.payload) + MESSAGE_COST_BYTES

@@ -1,204 +1,228 @@
-"""Sessions with the nodes in ad-hoc range. They are peers like any other, on a board of their own.
+"""Sessions with the nodes in ad-hoc range. They are ordinary peers, in a table of their own.
 
-A node asks who is there only while it wants an ad-hoc path, so a cold one sends nothing.
+A node finds its neighbours by broadcasting a request for their certificates, which we call a scan.
+It scans only while it wants an ad-hoc path, so a cold path sends nothing.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Final
 
-from overlay.core.context import Context, Place
+from overlay.core.context import Address, Bound, Environment, TableOptions
 from overlay.core.crypto.identity import Member, Role
+from overlay.core.delivery.inbox import Inbox
 from overlay.core.handshake import credentials
-from overlay.core.handshake.responder import Offer
-from overlay.core.path.path import UP
-from overlay.core.peer.initiator import DialledPeer
-from overlay.core.peer.peer import Peer
-from overlay.core.peer.table import Switchboard
+from overlay.core.path.state import UP
+from overlay.core.peer.table import PeerTable
+from overlay.core.peer.view import PeerView
 from overlay.core.settings import FRAME_BYTES, PathSettings, Use
-from overlay.core.units import MS, NEVER, SECOND
-from overlay.core.wire import frames as wire
-from overlay.core.wire import routes as packet
+from overlay.core.units import MS, SECOND
+from overlay.core.wire import frames, routes
 from overlay.core.wire.routes import Route
+from overlay.core.wire.structs import Rejected
 from overlay.util.token_bucket import TokenBucket
 
-# Sets these handshakes apart, so that one copied to a wayside's other port is no join.
-PURPOSE = b" neighbour"
-DIALLED_MAX = 8
-ACCEPTED_MAX = 64
-CALL_US_FIRST = 50 * MS
-CALL_US_MAX = 400 * MS
-# With a route in hand, calls only look for a spare.
-CALL_US_SERVED = SECOND
-# A neighbour that has been silent for this long must answer a call to be dialled again.
-SILENT_US = SECOND
-CERTIFICATES = 100, 30  # checked in a second, and in a burst
-# A round of turns starts again once this many neighbours have given way.
-ROUND_MAX = 256
+# How many neighbours a node joins on each radio, and how many may join it.
+OUTGOING_MAX: Final = 8
+INCOMING_MAX: Final = 64
+SCAN_US_FIRST: Final = 50 * MS
+SCAN_US_MAX: Final = 400 * MS
+# A path that already has a route scans only this often, to find a spare.
+SCAN_US_SERVED: Final = SECOND
+# A neighbour that has been silent for this long is dropped, until it answers a scan again.
+SILENT_US: Final = SECOND
+# How many certificates are checked in a second, and in a burst.
+CERTIFICATES: Final = 100, 30
+# With more than OUTGOING_MAX in range, neighbours take turns. After so many turns a new round
+# begins, even if some neighbour has not had one.
+ROUND_MAX: Final = 256
+
+OPTIONS: Final = TableOptions(
+    # A handshake that is copied to one of a wayside's other ports must not count as a join.
+    purpose=b" neighbour",
+    linger_us=SILENT_US,
+    has_application=False,
+    # A neighbour has only just answered a scan, so its first packets need not wait a round trip.
+    relays_while_joining=True,
+    # A train may join us on two radios, and each of those is a neighbour of its own.
+    peer_per_incarnation=True,
+    responders_max=INCOMING_MAX,
+)
 
 
-class Need(NamedTuple):
-    """What a path that is wanted has so far."""
+@dataclass(frozen=True)
+class Need:
+    """How far an ad-hoc path that is wanted has got."""
 
     served: bool  # it has a way through
-    routes: Sequence[Route]  # those that it uses, or would try next; the shortest first
+    routes: Sequence[Route]  # those that it uses, or would try next, with the shortest first
 
 
-@dataclass(slots=True)
-class _Call:
-    settings: PathSettings
-    due_us: int
-    need: Need
-    interval_us: int = CALL_US_FIRST
-    # Who has given way in this round of turns, and whether the last call found one yet to have one.
-    had_turn: set[Place] = field(default_factory=set)
-    round_goes_on: bool = False
+class _Scan:
+    """The search for neighbours on one path."""
+
+    def __init__(self, now: int, settings: PathSettings, need: Need) -> None:
+        self.settings = settings
+        self.need = need
+        self.due_us = now
+        self.interval_us = SCAN_US_FIRST
+        # Who has had a turn in this round, and whether the last scan found one who has not.
+        self.had_turn: set[Address] = set()
+        self.round_goes_on = False
 
 
-@dataclass(slots=True)
-class _Dial:
-    place: Place
+@dataclass
+class _Outgoing:
+    """A neighbour that we have joined, or are joining."""
+
+    address: Address
+    detection_us: int
     made_us: int
     heard_us: int
 
 
-class Neighbours(Switchboard):
-    def __init__(self, outer: Context) -> None:
-        context = Context(outer.identity, outer.settings, outer.random_bytes, outer.calendar_s)
-        context.settings = replace(outer.settings, in_order=False, frame_bytes=FRAME_BYTES)
-        context.datagrams, context.purpose, context.linger_us = outer.datagrams, PURPOSE, SILENT_US
-        super().__init__(context)
-        self.dials: dict[DialledPeer, _Dial] = {}
-        self._places: dict[Place, DialledPeer] = {}
-        self._calls: dict[str, _Call] = {}
+class Neighbours:
+    def __init__(self, outer: Environment) -> None:
+        settings = replace(outer.settings, in_order=False, frame_bytes=FRAME_BYTES)
+        self._env = Environment(
+            outer.identity, settings, outer.random_bytes, outer.calendar_s, outer.output, OPTIONS
+        )
+        self._inbox = Inbox(self._env)
+        self.table = PeerTable(self._env, self._inbox)
+        self.outgoing: dict[PeerView, _Outgoing] = {}
+        self._by_address: dict[Address, PeerView] = {}
+        self._scans: dict[str, _Scan] = {}
         self._request = credentials.certificate_request(outer.identity.authority)
         self._certificates = TokenBucket(*CERTIFICATES)
 
-    def endpoint_of(self, link: Peer) -> str | None:
-        """The path on which a neighbour was dialled, or None if it dialled us."""
-        return self.dials[link].place[0] if isinstance(link, DialledPeer) else None
+    def path_of(self, neighbour: PeerView) -> str | None:
+        """The path on which we joined a neighbour, or None if it joined us."""
+        return self.outgoing[neighbour].address[0] if neighbour in self.outgoing else None
 
     def want(self, now: int, paths: Mapping[PathSettings, Need]) -> None:
-        """Keep neighbours on these paths alone."""
-        calls, self._calls = self._calls, {}
+        """Keep neighbours on these paths, and on no others."""
+        scans, self._scans = self._scans, {}
         for settings, need in paths.items():
-            call = calls.get(settings.name)
-            if call is None or (call.need.served and not need.served):
-                call = _Call(settings, now, need)
-            call.need = need
-            self._calls[settings.name] = call
-        for link, dial in list(self.dials.items()):
-            if dial.place[0] not in self._calls:
-                self._hang_up(now, link)
+            scan = scans.get(settings.name)
+            if scan is None or (scan.need.served and not need.served):
+                scan = _Scan(now, settings, need)
+            scan.need = need
+            self._scans[settings.name] = scan
+        for neighbour, outgoing in list(self.outgoing.items()):
+            if outgoing.address[0] not in self._scans:
+                self._drop(now, neighbour)
 
-    def lose(self, now: int, endpoint: str) -> None:
-        for link, dial in list(self.dials.items()):
-            if dial.place[0] == endpoint:
-                self._hang_up(now, link)
+    def on_link_lost(self, now: int, path: str) -> None:
+        for neighbour in self._outgoing_on(path):
+            self._drop(now, neighbour)
 
-    @property
-    def deadline_us(self) -> int:
-        calls_us = min((call.due_us for call in self._calls.values()), default=NEVER)
-        return min(super().deadline_us, calls_us)
+    def receive(self, now: int, source: Address, frame: bytes) -> None:
+        try:
+            if not self.table.receive(now, source, frame):
+                self._receive_unmatched(now, source, frame)
+        except Rejected as rejected:
+            self._env.counters[rejected.counter] += 1
+
+    def next_deadline_us(self) -> int:
+        return min([self.table.next_deadline_us(), *[scan.due_us for scan in self._scans.values()]])
 
     def flush(self, now: int) -> None:
-        for endpoint, call in self._calls.items():
-            if now >= call.due_us and not self.closed:
+        for path, scan in self._scans.items():
+            if now >= scan.due_us and not self.table.closed:
                 self._drop_silent(now)
-                if not call.round_goes_on:
-                    call.had_turn.clear()
-                call.round_goes_on = False
-                self.datagrams.append(((endpoint, None), self._request))
-                interval_us = CALL_US_SERVED if call.need.served else call.interval_us
-                call.due_us = now + self.context.jitter(interval_us)
-                call.interval_us = min(2 * call.interval_us, CALL_US_MAX)
-        super().flush(now)
-        self.events.clear()
-        self.context.joined.clear()
-        while self.inbox.arrivals:  # a neighbour has no application to talk to
-            self.inbox.read(now)
+                if not scan.round_goes_on:
+                    scan.had_turn.clear()
+                scan.round_goes_on = False
+                self._env.transmit((path, None), self._request)
+                interval_us = SCAN_US_SERVED if scan.need.served else scan.interval_us
+                scan.due_us = now + self._env.jitter(interval_us)
+                scan.interval_us = min(2 * scan.interval_us, SCAN_US_MAX)
+        self.table.flush(now)
+        while self._inbox.arrivals:  # a neighbour has no application to talk to
+            self._inbox.read(now)
 
     def close(self, now: int) -> None:
-        super().close(now)
-        self._calls.clear()
+        self.table.close(now)
+        self._scans.clear()
 
-    def _listens_at(self, place: Place) -> bool:
-        return place[0] in self.context.settings.adhoc_listens
+    def bounds(self) -> Iterator[Bound]:
+        yield from self.table.bounds()
+        radios = len(self._env.settings.paths)
+        yield "neighbours", len(self.table.views), INCOMING_MAX + radios * OUTGOING_MAX
 
-    def _name_for(self, offer: Offer) -> str:
-        """A train may dial us on two radios, so each of its runs is a neighbour."""
-        name = f"{offer.member.name} {offer.run.train[1].hex()}"
-        if name not in self.peers and len(self.peers) - len(self.dials) >= ACCEPTED_MAX:
-            raise wire.Rejected("neighbours_refused")
-        return name
-
-    def _receive_dialled(self, now: int, place: Place, frame: bytes) -> None:
-        link = self._places.get(place)
-        if frame[0] == wire.CERTIFICATE:
-            if link is None or link.member.der != frame[1:]:
-                self._meet(now, place, frame[1:])
-        elif link is None:
-            raise wire.Rejected("handshakes_unasked")
+    def _receive_unmatched(self, now: int, source: Address, frame: bytes) -> None:
+        known = self._by_address.get(source)
+        if source[0] in self._env.settings.adhoc_listens:
+            self.table.receive_unmatched(now, source, frame, None)
+        elif frame[0] == frames.CERTIFICATE:
+            if known is None or known.member.der != frame[1:]:
+                self._meet(now, source, frame[1:])
+        elif known is not None:
+            self.table.receive_unmatched(now, source, frame, known.name)
         else:
-            self.touched[link] = None
-            link.receive_open(now, place, frame)
+            sealed = frames.is_sealed(frame)
+            raise Rejected("frames_unknown_session" if sealed else "handshakes_unasked")
 
-    def _meet(self, now: int, place: Place, certificate: bytes) -> None:
-        """Anyone can show a certificate. Only the handshake proves who is there."""
-        call = self._calls.get(place[0])
-        if call is None or certificate == self.context.identity.member.der:
+    def _meet(self, now: int, source: Address, certificate: bytes) -> None:
+        """Somebody has answered a scan. Only the handshake will prove that it is who it claims."""
+        path, own = source[0], self._env.identity.member
+        scan = self._scans.get(path)
+        if scan is None or certificate == own.der:
             return
-        if place in call.had_turn and len(self._dialled_on(call)) >= DIALLED_MAX:
+        if source in scan.had_turn and len(self._outgoing_on(path)) >= OUTGOING_MAX:
             return
         if not self._certificates.allows(now):
-            raise wire.Rejected("handshakes_limited")
-        member = credentials.identify(self.context, certificate)
-        name = f"{member.name} {place[0]}"
-        rivals = [link for link in self.dials if link.name == name or link.member == member]
-        rivals = [link for link in rivals if self.dials[link].place[0] == place[0]]
-        rivals += [link] if (link := self._places.get(place)) and link not in rivals else []
-        if member.name == self.context.identity.member.name or any(r.reachable for r in rivals):
+            raise Rejected("handshakes_limited")
+        member = credentials.identify(self._env, certificate)
+        name = f"{member.name} {path}"
+        # We may know this node at another address, or another node at this address.
+        rivals = [each for each in self._outgoing_on(path) if each.name == name]
+        if source in self._by_address and self._by_address[source] not in rivals:
+            rivals.append(self._by_address[source])
+        if member.name == own.name or any(rival.reachable for rival in rivals):
             return
         for rival in rivals:
-            self._hang_up(now, rival)
-        if self._make_room(now, call, member):
-            own = call.settings
-            path = PathSettings(own.name, member.name, Use.PRIMARY, own.heartbeat_ms, own.misses)
-            link = DialledPeer(self.context, self.sessions, member, [path], now, name, place[1])
-            self.dials[link], self._places[place] = _Dial(place, now, now), link
-            self.add(link)
+            self._drop(now, rival)
+        if self._make_room(now, scan, member):
+            heartbeat_ms, misses = scan.settings.heartbeat_ms, scan.settings.misses
+            settings = PathSettings(path, member.name, Use.PRIMARY, heartbeat_ms, misses)
+            neighbour = self.table.connect(now, member, name, [settings], source[1])
+            self.outgoing[neighbour] = _Outgoing(source, heartbeat_ms * MS * misses, now, now)
+            self._by_address[source] = neighbour
 
-    def _dialled_on(self, call: _Call) -> list[DialledPeer]:
-        return [link for link, dial in self.dials.items() if dial.place[0] == call.settings.name]
+    def _outgoing_on(self, path: str) -> list[PeerView]:
+        return [each for each, outgoing in self.outgoing.items() if outgoing.address[0] == path]
 
-    def _make_room(self, now: int, call: _Call, newcomer: Member) -> bool:
-        """Only a session shows where a neighbour leads, so all take turns if one may do better.
+    def _make_room(self, now: int, scan: _Scan, newcomer: Member) -> bool:
+        """Drop our oldest idle neighbour for the newcomer, if that could give a better route.
 
-        A long route may serve this train, and yet put those behind it past their limit of relays.
+        Only a session shows where a neighbour leads, so all of them get a turn. Even a route that
+        works is worth shortening, since it may put the trains behind us past their limit of relays.
         """
-        own, (served, routes) = self._dialled_on(call), call.need
-        if len(own) < DIALLED_MAX:
+        joined, need = self._outgoing_on(scan.settings.name), scan.need
+        if len(joined) < OUTGOING_MAX:
             return True
-        if served and packet.relays(routes[0]) <= (0 if newcomer.role is Role.WAYSIDE else 1):
+        best_possible = 0 if newcomer.role is Role.WAYSIDE else 1
+        if need.served and routes.relay_count(need.routes[0]) <= best_possible:
             return False
-        call.round_goes_on = True
-        needed = {packet.nodes(route)[1] for route in routes}
-        oldest = next((link for link in own if link.id not in needed), None)
-        if oldest is None or now < self.dials[oldest].made_us + SILENT_US:
+        scan.round_goes_on = True
+        needed = {routes.nodes(route)[1] for route in need.routes}
+        idle = [neighbour for neighbour in joined if neighbour.id not in needed]
+        if not idle or now < self.outgoing[idle[0]].made_us + SILENT_US:
             return False
-        if len(call.had_turn) >= ROUND_MAX:
-            call.had_turn.clear()
-        call.had_turn.add(self.dials[oldest].place)
-        self._hang_up(now, oldest)
+        if len(scan.had_turn) >= ROUND_MAX:
+            scan.had_turn.clear()
+        scan.had_turn.add(self.outgoing[idle[0]].address)
+        self._drop(now, idle[0])
         return True
 
     def _drop_silent(self, now: int) -> None:
-        for link, dial in list(self.dials.items()):
-            if link.paths[0].state is UP:
-                dial.heard_us = now
-            elif now >= dial.heard_us + SILENT_US + link.paths[0].detection_us:
-                self._hang_up(now, link)
+        for neighbour, outgoing in list(self.outgoing.items()):
+            if neighbour.path_state(outgoing.address[0]) is UP:
+                outgoing.heard_us = now
+            elif now >= outgoing.heard_us + SILENT_US + outgoing.detection_us:
+                self._drop(now, neighbour)
 
-    def _hang_up(self, now: int, link: DialledPeer) -> None:
-        del self._places[self.dials.pop(link).place]
-        self.retire(now, link, "goodbye")
+    def _drop(self, now: int, neighbour: PeerView) -> None:
+        del self._by_address[self.outgoing.pop(neighbour).address]
+        self.table.disconnect(now, neighbour.name, "goodbye")

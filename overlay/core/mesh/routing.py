@@ -1,123 +1,129 @@
-"""Routes to the waysides, by path vector as in BGP: an advert names every node on its way, and a
-node refuses one that names itself. So no route holds a loop, however stale the news.
+"""Finds routes to the waysides, by path vector as in BGP.
+
+An advert names every node on its way, and a node refuses one that names itself. So no route has a
+loop, however stale the adverts are.
 """
 
-from collections.abc import Iterator
+from typing import Final
 
 from overlay.core.crypto.identity import Role
 from overlay.core.mesh.neighbours import Need, Neighbours
-from overlay.core.path.path import IDLE, UP, Path
-from overlay.core.peer.initiator import DialledPeer
-from overlay.core.peer.peer import Peer
-from overlay.core.peer.table import Switchboard
+from overlay.core.notices import Notice, PathsChanged
+from overlay.core.path.state import IDLE, UP
+from overlay.core.peer.table import PeerTable
+from overlay.core.peer.view import PeerView
 from overlay.core.settings import RELAYS_MAX, PathSettings
 from overlay.core.units import MS, NEVER
-from overlay.core.wire import frames as wire
-from overlay.core.wire import routes as packet
+from overlay.core.wire import frames, routes
 from overlay.core.wire.routes import ID_BYTES, Route
+from overlay.core.wire.structs import Rejected
 
-# An advert goes out as soon as it changes. This repairs the loss of one.
-ADVERT_INTERVAL_US = 200 * MS
+# An advert goes out as soon as it changes, and is repeated this often in case it was lost.
+ADVERT_INTERVAL_US: Final = 200 * MS
 # How many routes a path tries at once while it is not up.
-TRIED_MAX = 3
+TRIED_MAX: Final = 3
 
 
-class Routes:
-    def __init__(self, board: Switchboard, neighbours: Neighbours) -> None:
-        self._board = board
+class Routing:
+    def __init__(self, table: PeerTable, neighbours: Neighbours) -> None:
+        self._table = table
         self._neighbours = neighbours
-        context = board.context
-        self._id = packet.node_id(context.identity.member.name)
-        self._relays = bool(context.settings.adhoc_listens)
-        self._is_wayside = context.identity.member.role is Role.WAYSIDE
-        self._uplinks = [peer for peer in board.peers.values() if isinstance(peer, DialledPeer)]
-        by_name = {path.name: path for path in context.settings.paths}
-        self._paths: list[tuple[DialledPeer, Path, PathSettings]] = [
-            (peer, path, by_name[path.name])
-            for peer in self._uplinks
-            for path in peer.paths.values()
-            if path.routed
+        member, settings = table.env.identity.member, table.env.settings
+        self._id = routes.node_id(member.name)
+        self._is_relay = bool(settings.adhoc_listens)
+        self._is_wayside = member.role is Role.WAYSIDE
+        # At the start, the only peers are the waysides that the configuration names.
+        self._waysides = list(table.views.values())
+        self._paths = [
+            (wayside, path)
+            for wayside in self._waysides
+            for path in settings.paths
+            if path.routed and path.peer == wayside.name
         ]
-        # For each ad-hoc path, the routes on offer, the shortest first.
+        # For each ad-hoc path, the routes on offer, with the shortest first.
         self.offered: dict[str, list[Route]] = {}
-        self.links: dict[bytes, Peer] = {}
-        self._told: dict[Peer, bytes] = {}
-        self._reviews = -1
+        # The neighbours that take packets, by node id.
+        self.next_hops: dict[bytes, PeerView] = {}
+        # The advert that each neighbour was last sent.
+        self._told: dict[PeerView, bytes] = {}
+        self._stale = True
         self.deadline_us = NEVER
+        table.env.subscribe(self)
+        neighbours.table.env.subscribe(self)
 
-    def review(self, now: int) -> None:
-        reviews = self._board.context.reviews + self._neighbours.context.reviews
-        if reviews == self._reviews and now < self.deadline_us:
+    def take_notice(self, notice: Notice) -> None:
+        if isinstance(notice, PathsChanged):
+            self._stale = True
+
+    def update(self, now: int) -> None:
+        """Work out the routes again, if anything has changed or an advert is due."""
+        if not self._stale and now < self.deadline_us:
             return
-        self._reviews = reviews
-        live = [link for link in self._neighbours.peers.values() if link.direct]
-        self.links = {link.id: link for link in sorted(live, key=lambda link: link.reachable)}
-        heard = sorted(
-            ((route, link) for link in live for route in self._adverts(link)),
-            key=lambda pair: len(pair[0]),
-        )
-        wanted = {}
-        for peer, path, settings in self._paths:
-            routes = [
+        self._stale = False
+        live = [each for each in self._neighbours.table.views.values() if each.takes_packets]
+        # Of two sessions with one node, one that is up is preferred to one that is joining.
+        self.next_hops = {each.id: each for each in sorted(live, key=lambda each: each.reachable)}
+        heard = [(route, neighbour) for neighbour in live for route in self._routes_by(neighbour)]
+        heard.sort(key=lambda pair: len(pair[0]))
+        wanted: dict[PathSettings, Need] = {}
+        for wayside, path in self._paths:
+            usable = [
                 route
-                for route, link in heard
-                if route.endswith(peer.id)
-                and packet.relays(route) <= settings.relays_max
-                and self._neighbours.endpoint_of(link) in (None, path.name)
+                for route, neighbour in heard
+                if route.endswith(wayside.id)
+                and routes.relay_count(route) <= path.relays_max
+                and self._neighbours.path_of(neighbour) in (None, path.name)
             ]
-            self._steer(now, peer, path, list(dict.fromkeys(routes)))
-            if path.state is not IDLE:
-                wanted[settings] = self._need(path)
-        if self._relays:
+            self._steer(now, wayside, path.name, list(dict.fromkeys(usable)))
+            if wayside.path_state(path.name) is not IDLE:
+                wanted[path] = self._need(wayside, path.name)
+        if self._is_relay:
             self._advertise(now, live, [route for route, _ in heard])
         self._neighbours.want(now, wanted)
 
-    def _need(self, path: Path) -> Need:
-        offered = self.offered[path.name]
-        in_use = [route for route in offered[TRIED_MAX:] if route == path.reach.place[1]]
-        return Need(bool(offered) and path.state is UP, offered[:TRIED_MAX] + in_use)
+    def _need(self, wayside: PeerView, path: str) -> Need:
+        offered = self.offered[path]
+        in_use = [route for route in offered[TRIED_MAX:] if route == wayside.remote_of(path)]
+        return Need(bool(offered) and wayside.path_state(path) is UP, offered[:TRIED_MAX] + in_use)
 
-    def _adverts(self, link: Peer) -> Iterator[Route]:
-        """What a neighbour offers, as routes that start here."""
+    def _routes_by(self, neighbour: PeerView) -> list[Route]:
+        """What a neighbour offers, as routes that start at this node."""
         try:
-            routes = packet.decode_advert_untrusted(link.advert)
-        except wire.Rejected as rejected:
-            self._board.counters[rejected.counter] += 1
-            link.advert, routes = b"", []
-        for route in routes:
-            if route.startswith(link.id) and packet.is_sound(self._id + route):
-                yield self._id + route
+            advertised = routes.decode_advert_untrusted(neighbour.advert)
+        except Rejected as rejected:
+            self._table.env.counters[rejected.counter] += 1
+            self._neighbours.table.discard_advert(neighbour.name)
+            return []
+        from_here = [self._id + route for route in advertised if route.startswith(neighbour.id)]
+        return [route for route in from_here if routes.is_valid(route)]
 
-    def _steer(self, now: int, peer: DialledPeer, path: Path, routes: list[Route]) -> None:
-        before, self.offered[path.name] = self.offered.get(path.name, []), routes
-        if path.state is UP:
-            current = path.reach.place[1]
-            if not routes:
-                peer.link_changed(now, path.name, up=False)
-            elif not any(route == current and len(route) == len(routes[0]) for route in routes):
-                peer.reroute(now, path, routes[0])
-            else:
-                return
-        elif path.state is not IDLE and not set(routes[:TRIED_MAX]) <= set(before[:TRIED_MAX]):
-            peer.link_changed(now, path.name, up=True)
-        else:
-            return
-        self._board.touched[peer] = None
+    def _steer(self, now: int, wayside: PeerView, path: str, offered: list[Route]) -> None:
+        """Keep a path that is up on a shortest route, and tell one that is not of new routes."""
+        before, self.offered[path] = self.offered.get(path, []), offered
+        state = wayside.path_state(path)
+        if state is UP:
+            current = wayside.remote_of(path)
+            if not offered:
+                self._table.initiator(wayside.name).on_link(now, path, up=False)
+            elif not any(route == current and len(route) == len(offered[0]) for route in offered):
+                self._table.initiator(wayside.name).reroute(now, path, offered[0])
+        elif state is not IDLE and not set(offered[:TRIED_MAX]) <= set(before[:TRIED_MAX]):
+            self._table.initiator(wayside.name).on_link(now, path, up=True)
 
-    def _advertise(self, now: int, links: list[Peer], heard: list[Route]) -> None:
-        best = {peer.id: self._id + peer.id for peer in self._uplinks if peer.direct}
+    def _advertise(self, now: int, live: list[PeerView], heard: list[Route]) -> None:
+        best = {each.id: self._id + each.id for each in self._waysides if each.takes_packets}
         if self._is_wayside:
             best, heard = {self._id: self._id}, []
         for route in heard:
-            if packet.relays(route) < RELAYS_MAX:
+            if routes.relay_count(route) < RELAYS_MAX:
                 best.setdefault(route[-ID_BYTES:], route)
-        advert = packet.encode_advert(list(best.values())[: packet.ADVERT_ROUTES_MAX])
-        self._neighbours.context.advert = advert
+        advert = routes.encode_advert(list(best.values())[: routes.ADVERT_ROUTES_MAX])
+        table = self._neighbours.table
+        table.env.set_advert(advert)
         repeat = now >= self.deadline_us
-        told, self._told = self._told, dict.fromkeys(links, advert)
-        for link in links:
-            if repeat or told.get(link) != advert:
-                link.notify(now, wire.encode_advert(advert))
-                self._neighbours.touched[link] = None
+        told, self._told = self._told, dict.fromkeys(live, advert)
+        for neighbour in live:
+            if repeat or told.get(neighbour) != advert:
+                table.send_record(now, neighbour.name, frames.encode_advert(advert))
         if repeat or self.deadline_us == NEVER:
-            self.deadline_us = now + ADVERT_INTERVAL_US if links else NEVER
+            self.deadline_us = now + ADVERT_INTERVAL_US if live else NEVER

@@ -12,13 +12,13 @@ class Budget:
         self.used_bytes = 0
         self.spent = False
         self.renew_us = NEVER if self._bytes_max is None else now + self._period_us
-        if before is not None:  # a reload refills nothing
+        if before is not None:  # a reload must not refill the budget
             self.use(before.used_bytes)
             if self._bytes_max is not None:
                 self.renew_us = min(self.renew_us, before.renew_us)
 
     def use(self, size: int) -> bool:
-        """True if this has just spent the budget."""
+        """Count bytes, and return True if they are the ones that spend the budget."""
         self.used_bytes += size
         was_spent = self.spent
         self.spent = self._bytes_max is not None and self.used_bytes >= self._bytes_max

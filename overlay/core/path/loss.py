@@ -1,48 +1,67 @@
-"""Frames and bytes on one path, and how many frames it loses in each direction."""
+"""Counts the frames and bytes of one path, and how many frames it loses in each direction."""
 
-from overlay.core.crypto.session import LATE
+from typing import Final
 
-# The recent share weighs about this many frames.
-RECENT_FRAMES = 200
-# One loss among a path's first few frames is no high rate.
-RECENT_FRAMES_MIN = 40
+from overlay.core.crypto.replay import LATE
+
+# The loss rate is that of about this many recent frames.
+RECENT_FRAMES: Final = 200
+# It is never worked out over fewer than this, so that one early loss is not a high rate.
+RECENT_FRAMES_MIN: Final = 40
 
 
-class Traffic:
+class LossStatistics:
     def __init__(self) -> None:
-        self.frames_sent = self.frames_received = 0
-        self.bytes_sent = self.bytes_received = 0
-        self.lost_inward = self.lost_outward = 0
+        self.frames_sent = 0
+        self.frames_received = 0
+        self.bytes_sent = 0
+        self.bytes_received = 0
+        self.lost_inward = 0
+        self.lost_outward = 0
+        # The peer's last count of our lost frames.
         self.reported: int | None = None
+        # The part of the totals that no longer counts as recent.
         self._frames_before = 0.0
         self._lost_before = 0.0
 
     @property
-    def loss(self) -> float:
+    def rate(self) -> float:
         frames = self._frames() - self._frames_before
         lost = self.lost_inward + self.lost_outward - self._lost_before
         return min(max(lost / max(frames, RECENT_FRAMES_MIN), 0.0), 1.0)
 
-    def received(self, size: int, overtaken: int) -> None:
+    def on_sent(self, size: int) -> None:
+        self.frames_sent += 1
+        self.bytes_sent += size
+
+    def on_received(self, size: int, skipped: int) -> None:
+        """`skipped` is the replay window's result. A LATE frame was wrongly counted as lost."""
         self.frames_received += 1
         self.bytes_received += size
-        if overtaken > 0 or (overtaken == LATE and self.lost_inward):
-            self.lost_inward += overtaken
+        if skipped > 0:
+            self.lost_inward += skipped
+        elif skipped == LATE and self.lost_inward:
+            self.lost_inward -= 1
         if not self.frames_received & 15 and self._frames() - self._frames_before > RECENT_FRAMES:
             self._forget(0.5)
 
-    def report(self, lost: int) -> None:
-        """The peer's count of our frames that it missed, modulo 2**16."""
+    def on_handshake(self, *, sent_bytes: int = 0, received_bytes: int = 0) -> None:
+        """Handshakes count as bytes but not as frames, since their losses cannot be seen."""
+        self.bytes_sent += sent_bytes
+        self.bytes_received += received_bytes
+
+    def on_report(self, lost: int) -> None:
+        """Take the peer's count of our frames that it missed, which wraps at 2**16."""
         if self.reported is not None:
             change = ((lost - self.reported + 0x8000) & 0xFFFF) - 0x8000
             self.lost_outward = max(self.lost_outward + change, 0)
         self.reported = lost
 
     def start_afresh(self) -> None:
-        """What an outage swallowed says nothing of the path that has come back."""
+        """What was lost in an outage says nothing about the path now that it is back."""
         self._forget(1.0)
 
-    def peer_restarted(self) -> None:
+    def forget_peer(self) -> None:
         self.reported = None
 
     def _frames(self) -> int:

@@ -1,267 +1,382 @@
-"""One way of reaching a peer: its state, and the echoes that keep it up."""
+"""One way of reaching a peer: its state, and the echoes that keep it up.
 
-from enum import StrEnum
+Every frame has a timestamp, and echoes the newest one that its sender has heard on that path. A
+path is up while fresh echoes arrive, which shows that it works in both directions.
 
-from overlay.core.congestion.mtu import FrameSize
-from overlay.core.congestion.rtt import RoundTrip
-from overlay.core.context import ROUTED, Context
+Only this module writes a path's fields. Others call a method that says what they want.
+"""
+
+from collections.abc import Iterator
+from typing import Final
+
+from overlay.core.congestion.delay_based import WINDOW_BYTES_MIN
+from overlay.core.congestion.mtu import MtuDiscovery
+from overlay.core.congestion.rtt import RttEstimator
+from overlay.core.context import ROUTED, Bound, Environment
 from overlay.core.delivery.age import DRIFT_DIVISOR
 from overlay.core.delivery.outbox import Outbox
-from overlay.core.delivery.recovery import WINDOW_BYTES_MIN, Lane
-from overlay.core.delivery.relay_queue import Haul
-from overlay.core.events import PathChanged, PathState, PathStatistics
-from overlay.core.path.loss import Traffic
-from overlay.core.path.slices import Slices
-from overlay.core.path.validation import Reach
+from overlay.core.delivery.sender import Sender
+from overlay.core.events import PathChanged, PathStatistics
+from overlay.core.path import pauses
+from overlay.core.path.loss import LossStatistics
+from overlay.core.path.slices import SliceAssembler
+from overlay.core.path.state import DOWN, IDLE, JOINING, TRANSITIONS, UP, Trigger
+from overlay.core.path.validation import CANDIDATES_MAX, AddressValidator
+from overlay.core.timers import DISCOVER, RECOVERY, SEND, SILENCE, Timers
 from overlay.core.units import LONG_AGO, MS, NEVER, SECOND, STAMP_MASK, stamp_difference
-from overlay.core.wire import frames as wire
+from overlay.core.wire import frames
+from overlay.core.wire.structs import Join
 
-JOIN_TIMEOUT_US_MIN = SECOND
-HELD_US_MAX = 60 * SECOND
-ACK_DELAY_US = 2 * MS
-ACK_AFTER_FRAMES = 8
-# Only messages can show that a starved path has recovered, so it is given another try this often.
-STARVED_US = 2 * SECOND
-
-IDLE, JOINING, UP, DOWN = PathState.IDLE, PathState.JOINING, PathState.UP, PathState.DOWN
-
-
-class Trigger(StrEnum):
-    """Why a path changes state. The value is the `reason` of the event."""
-
-    WANTED = "wanted"
-    ANSWERED = "answered"
-    SILENCE = "silence"
-    LINK_LOST = "link-lost"
-    STARVED = "starved"
-    LEFT = "left"
-    PEER_LEFT = "peer-left"
-    PEER_RESTARTED = "peer-restarted"
-
-
-# A pair that is not listed changes nothing.
-TRANSITIONS = {
-    (IDLE, Trigger.WANTED): JOINING,
-    (DOWN, Trigger.WANTED): JOINING,
-    (JOINING, Trigger.ANSWERED): UP,
-    (DOWN, Trigger.ANSWERED): UP,
-    (JOINING, Trigger.SILENCE): DOWN,
-    (UP, Trigger.SILENCE): DOWN,
-    (JOINING, Trigger.LINK_LOST): DOWN,
-    (UP, Trigger.LINK_LOST): DOWN,
-    (UP, Trigger.STARVED): DOWN,
-    (JOINING, Trigger.LEFT): IDLE,
-    (UP, Trigger.LEFT): IDLE,
-    (DOWN, Trigger.LEFT): IDLE,
-    (UP, Trigger.PEER_LEFT): DOWN,
-    (UP, Trigger.PEER_RESTARTED): JOINING,
-}
+JOIN_TIMEOUT_US_MIN: Final = SECOND
+# A timestamp that we heard longer ago than this is no longer echoed.
+HELD_US_MAX: Final = 60 * SECOND
+ACK_DELAY_US: Final = 2 * MS
+ACK_AFTER_FRAMES: Final = 8
+# A starved path passes heartbeats but no messages. Only messages can show that it has recovered,
+# so it is tried again after this long.
+STARVED_US: Final = 2 * SECOND
 
 
 class Path:
-    # With over 30 attributes, CPython would give each path a dictionary of its own.
-    __slots__ = (
-        "_context", "_echo_owed", "_echo_sent_us", "_excused", "_heard_stamp", "_heard_us", "_peer",
-        "_starved_us", "_telling_us", "acks_owed", "ask", "carry", "changed_us", "detection_us",
-        "discover_us", "echoed_us", "flags", "haul", "heartbeat_us", "id", "join", "join_owed",
-        "lane", "name", "reach", "response", "round_trip", "routed", "send_us", "serial",
-        "silent_us", "size", "slices", "stamp_us", "state", "traffic", "use",
-    )  # fmt: skip
-
     def __init__(
-        self, context: Context, peer: str, id: int, join: wire.Join, reach: Reach, outbox: Outbox
+        self,
+        env: Environment,
+        timers: Timers,
+        outbox: Outbox,
+        peer: str,
+        id: int,
+        join: Join,
+        validator: AddressValidator,
     ) -> None:
-        self._context = context
+        self._env = env
         self._peer = peer
         self.id = id
         self.name = join.name
-        self._take_join(join)
-        # The join has changed, and rides on every frame until one of them is echoed.
-        self.join_owed = False
-        self.reach = reach
-        self.routed = reach.place[0] == ROUTED
-        self.round_trip = RoundTrip()
-        self.haul: Haul | None = None
-        self.size = FrameSize(join.frame_bytes)
-        outbox.fit(join.frame_bytes)
-        self.slices = Slices()
-        self.lane = Lane(outbox, self.round_trip, self.size, context.counters)
-        self.traffic = Traffic()
-        self.state = IDLE
-        self.changed_us = LONG_AGO
-        # Whether the train wants messages on this path, and the flags that tell the wayside.
-        self.carry = False
-        self.flags = 0
-
-        # The timers: the next frame of any kind, the next Discover, and the verdict of silence.
-        self.send_us = self.discover_us = self.silent_us = NEVER
-
-        # What the next frame owes the peer.
-        self.acks_owed = 0
-        self.response: bytes | None = None
-        self.ask = False
-
-        self.stamp_us = self.echoed_us = LONG_AGO
-        self.serial = 0
-        self._heard_stamp = 0
-        self._heard_us = self._echo_sent_us = LONG_AGO
-        self._echo_owed = False
-        self._excused = False
-        # Until when no echo brings the path up, and until when the peer is told why.
-        self._starved_us = self._telling_us = LONG_AGO
-
-    def _take_join(self, join: wire.Join) -> None:
         self.join = join
         self.use = join.use
         self.heartbeat_us = join.heartbeat_ms * MS
         self.detection_us = self.heartbeat_us * join.misses
+        self.state = IDLE
+        self.changed_us = LONG_AGO
 
-    def redefine(self, now: int, join: wire.Join, outbox: Outbox) -> None:
-        self._take_join(join)
-        self.size.limit_bytes = self.size.now_bytes = join.frame_bytes
+        # Where this path's block starts in the peer's timer table.
+        self.timers_start = start = timers.open_path(id)
+        self._due = timers.due
+        self._send_timer = start + SEND
+
+        self.validator = validator
+        self.routed = validator.address[0] == ROUTED
+        self.rtt = RttEstimator()
+        self.mtu = MtuDiscovery(join.frame_bytes)
         outbox.fit(join.frame_bytes)
-        if self.state is UP:
-            self.silent_us = now + self.detection_us + self.round_trip.least_us
+        self.sender = Sender(outbox, self.rtt, self.mtu, env.counters, timers, start + RECOVERY)
+        self.slices = SliceAssembler()
+        self.loss = LossStatistics()
+
+        # Whether the train wants messages on this path, and the flags that tell the wayside so.
+        self.carry = False
+        self._role_flags = 0
+
+        # What the next frame must hold. A Join that has changed goes in every frame, until one of
+        # them is echoed.
+        self.join_owed = False
+        self.acks_owed = 0
+        self.response: bytes | None = None
+        self._echo_wanted = False
+
+        # The timestamp of our last frame, and the newest of ours that the peer has echoed.
+        self.stamp_us = LONG_AGO
+        self.echoed_us = LONG_AGO
+        # The newest frame from the peer: the serial of its session, its timestamp and its arrival.
+        self._heard_serial = 0
+        self._heard_stamp = 0
+        self._heard_us = LONG_AGO
+        # Whether we have yet to echo that frame, and when we last echoed a new one.
+        self._echo_owed = False
+        self._echo_sent_us = LONG_AGO
+        # Whether the present silence has been put down to our own pause once already.
+        self._excused = False
+        # Until when a starved path stays down, and until when we tell the peer that it is starved.
+        self._starved_until_us = LONG_AGO
+        self._tell_until_us = LONG_AGO
+
+    # State
 
     def change(self, now: int, trigger: Trigger) -> bool:
+        """Follow the transition table, and return whether the state has changed."""
         state = TRANSITIONS.get((self.state, trigger))
         if state is None:
             return False
         self.state, self.changed_us = state, now
-        self.discover_us = self.silent_us = NEVER
+        due, start = self._due, self.timers_start
+        due[start + DISCOVER] = due[start + SILENCE] = NEVER
         if state is UP:
             self.join_owed = False
-            # The echoes of frames sent from now on are a round trip away.
-            self.silent_us = now + self.detection_us + self.round_trip.least_us
-            self.send_us = min(self.send_us, now + self.heartbeat_us)
-            self.traffic.start_afresh()
+            self._restart_detection(now)
+            self._send_by(now + self.heartbeat_us)
+            self.loss.start_afresh()
         elif state is DOWN:
-            self.send_us = NEVER
-            if trigger is Trigger.LINK_LOST:  # what the socket still holds is from before
+            due[start + SEND] = NEVER
+            if trigger is Trigger.LINK_LOST:  # echoes that are still in the socket are from before
                 self.echoed_us = self.stamp_us
         else:
-            self.echoed_us = self.stamp_us  # only an answer to what follows counts
-            self.send_us, self.acks_owed = NEVER, 0
+            self.echoed_us = self.stamp_us  # only the echo of a later frame will count
+            due[start + SEND], self.acks_owed = NEVER, 0
             self.keep_joining(now)
-        self._context.events.append(PathChanged(self._peer, self.name, state, trigger.value))
+        self._env.emit(PathChanged(self._peer, self.name, state, trigger.value))
         return True
 
     def keep_joining(self, now: int) -> None:
+        """Give a path that is joining more time before it is called down."""
         if self.state is JOINING:
-            self.silent_us = now + max(self.detection_us, JOIN_TIMEOUT_US_MIN)
+            wait_us = max(self.detection_us, JOIN_TIMEOUT_US_MIN)
+            self._due[self.timers_start + SILENCE] = now + wait_us
+
+    def redefine(self, now: int, join: Join, outbox: Outbox) -> None:
+        self.join = join
+        self.use = join.use
+        self.heartbeat_us = join.heartbeat_ms * MS
+        self.detection_us = self.heartbeat_us * join.misses
+        self.mtu.set_limit(join.frame_bytes)
+        outbox.fit(join.frame_bytes)
+        if self.state is UP:
+            self._restart_detection(now)
+
+    def set_carry(self, carry: bool) -> None:
+        self.carry = carry
+
+    def announce_role(self, now: int, active_flags: int) -> None:
+        """Tell the wayside whether this path carries messages, and whether it is the active one."""
+        flags = frames.FLAG_CARRY if self.carry else 0
+        if self.state is UP:
+            flags |= active_flags
+            if flags != self._role_flags:
+                self.send_now(now)
+        self._role_flags = flags
+
+    def drop_role(self) -> None:
+        self._role_flags = 0
 
     def forget_peer(self) -> None:
-        """The peer's clock and counts belonged to a run that has ended."""
+        """The peer has lost its state, so its timestamps and counts no longer mean anything."""
         self._heard_us = LONG_AGO
         self._echo_owed = False
-        self.acks_owed, self.response, self.send_us = 0, None, NEVER
-        self.traffic.peer_restarted()
-        self.lane.unload()
+        self.acks_owed, self.response = 0, None
+        self._due[self._send_timer] = NEVER
+        self.loss.forget_peer()
+        self.sender.stop()
 
-    def heard(self, now: int, stamp: int, flags: int) -> None:
-        """Note the newest frame from the peer, which our next one echoes."""
+    def handle_timeout(self, now: int) -> bool:
+        """Return whether a timer has fired that may change which paths should carry messages."""
+        due, start = self._due, self.timers_start
+        fired = False
+        if now >= due[start + SILENCE]:
+            self._on_silence(now)
+            fired = True
+        if now >= due[start + RECOVERY]:
+            up = self.state is UP
+            if self.sender.handle_timeout(now, self.heartbeat_us, path_up=up) and up:
+                self.request_echo(now)
+            fired = True
+        return fired
+
+    # What others want sent
+
+    def send_now(self, now: int) -> None:
+        self._due[self._send_timer] = now
+
+    def request_echo(self, now: int) -> None:
+        """Send a frame at once, and have the peer answer it at once."""
+        self._echo_wanted = True
+        self._due[self._send_timer] = now
+
+    def send_discover(self, now: int) -> None:
+        self._due[self.timers_start + DISCOVER] = now
+
+    def owe_ack(self, now: int) -> None:
+        """Acknowledge soon. The short delay lets one ack cover several frames."""
+        self.acks_owed += 1
+        due_us = now if self.acks_owed >= ACK_AFTER_FRAMES else now + ACK_DELAY_US
+        if due_us < self._due[self._send_timer]:
+            self._due[self._send_timer] = due_us
+
+    def piggyback_ack(self) -> None:
+        """Put an ack in the next frame, but send no frame for its sake."""
+        self.acks_owed += 1
+
+    def owe_join(self) -> None:
+        self.join_owed = True
+
+    def owe_response(self, now: int, token: bytes) -> None:
+        self.response = token
+        self.send_now(now)
+
+    # Frames from the peer
+
+    def on_frame(self, size: int, skipped: int, serial: int, peer_frames_lost: int) -> bool:
+        """Count a frame that is no replay, and return whether it is the newest on this path."""
+        self.loss.on_received(size, skipped)
+        if skipped < 0 or serial < self._heard_serial:
+            return False
+        self._heard_serial = serial
+        if peer_frames_lost != self.loss.reported:
+            self.loss.on_report(peer_frames_lost)
+        return True
+
+    def on_newest(self, now: int, stamp: int, flags: int) -> None:
+        """Take the timestamp of the peer's newest frame, which our next frame will echo."""
         self._heard_stamp, self._heard_us, self._echo_owed = stamp, now, True
         due_us = self._echo_sent_us + self.heartbeat_us
         # An echo that is nearly due leaves now, which spares a timer for each heartbeat.
-        if flags & wire.FLAG_ANSWER or due_us - now < self.heartbeat_us >> 4:
+        if flags & frames.FLAG_ANSWER or due_us - now < self.heartbeat_us >> 4:
             due_us = now
-        if due_us < self.send_us:
-            self.send_us = due_us
+        if due_us < self._due[self._send_timer]:
+            self._due[self._send_timer] = due_us
 
-    def owe_ack(self, now: int) -> None:
-        self.acks_owed += 1
-        due_us = now if self.acks_owed >= ACK_AFTER_FRAMES else now + ACK_DELAY_US
-        if due_us < self.send_us:
-            self.send_us = due_us
+    def on_echo(self, now: int, echo: int, held_us: int, newest: bool, peer_lost: int) -> int:
+        """Take a frame's echo. Return the longest that the frame can have travelled, or NEVER.
 
-    def echo(self, now: int, echo: int, held_us: int) -> int:
-        """Take a frame's echo. Returns the most that the frame can have travelled, or NEVER."""
+        `held_us` is how long the peer waited between hearing our frame and echoing it.
+        """
         stamp_us = now - stamp_difference(now - echo)
-        if stamp_us > self.stamp_us:
-            return NEVER
-        sample_us = now - stamp_us - held_us
-        if sample_us < 0:
-            sample_us = 0
-        if stamp_us > self.echoed_us and self.state is not IDLE:
-            self.echoed_us = stamp_us
-            self._excused = self.lane.late = False
-            if self.state is UP:
-                flight_bytes = self.lane.flight_bytes
-                if self.haul is not None:  # its window is a quarter of a lane's
-                    flight_bytes += 4 * self.haul.flight_bytes
-                # An echo that waited in our socket while we were paused measures only the pause.
-                if now - self.stamp_us <= 2 * self.heartbeat_us:
-                    most_us = 2 * self.round_trip.smoothed_us + self.detection_us
-                    self.round_trip.add(
-                        sample_us if sample_us < most_us else most_us,
-                        unloaded=flight_bytes < WINDOW_BYTES_MIN // 2,
-                    )
-                if now + self.detection_us > self.silent_us:
-                    self.silent_us = now + self.detection_us
-            elif held_us <= self.detection_us and now >= self._starved_us:
-                # An older echo would show only that the path once worked.
-                self.round_trip.restart(sample_us, self.heartbeat_us)
-                self.change(now, Trigger.ANSWERED)
-        return sample_us + held_us // DRIFT_DIVISOR
+        transit_us = NEVER
+        if stamp_us <= self.stamp_us:
+            sample_us = now - stamp_us - held_us
+            if sample_us < 0:
+                sample_us = 0
+            if stamp_us > self.echoed_us and self.state is not IDLE:
+                self._on_fresh_echo(now, stamp_us, sample_us, held_us)
+            transit_us = sample_us + held_us // DRIFT_DIVISOR
+        recovery = self.sender.recovery
+        if newest and recovery.flights:
+            self.sender.on_echo(now, stamp_us, peer_lost)
+            if recovery.take_starvation(now - self.detection_us):
+                self.starve(now, found_here=True)
+        return transit_us
 
     def starve(self, now: int, *, found_here: bool) -> None:
+        """Heartbeats pass but messages do not, so the path counts as down for a while."""
         if self.change(now, Trigger.STARVED):
-            self._starved_us = now + STARVED_US
+            self._starved_until_us = now + STARVED_US
             if found_here:
-                self._telling_us, self.send_us = self._starved_us, now
+                self._tell_until_us = self._starved_until_us
+                self.send_now(now)
 
-    def check_silence(self, now: int) -> None:
-        overslept = now - self.stamp_us > 2 * self.heartbeat_us - self.heartbeat_us // 4
-        if self.state is UP and overslept and not self._excused:
-            # We were paused, and gave the peer nothing to echo. Ask once before blaming the path.
-            self._excused = self.ask = True
-            self.send_us, self.silent_us = now, now + self.round_trip.timeout_us
-        else:
-            self.change(now, Trigger.SILENCE)
+    # Frames to the peer
+
+    def take_discover(self) -> None:
+        """The Discover that was due is leaving. Its ack keeps the peer from resending too much."""
+        self._due[self.timers_start + DISCOVER] = NEVER
+        self.acks_owed += 1
+
+    def take_response(self) -> None:
+        self.response = None
+
+    def take_acks(self) -> None:
+        self.acks_owed = 0
 
     def next_stamp_us(self, now: int) -> int:
-        """Stamps on a path are distinct, so that an echo names one frame."""
+        """No two frames on a path have the same timestamp, so that an echo names one frame."""
         return now if now > self.stamp_us else self.stamp_us + 1
 
-    def timing(self, stamp_us: int) -> bytes:
-        """The fixed fields of the frame that leaves with this stamp."""
-        self.stamp_us = stamp_us
-        flags = self.flags
+    def stamp(self, now: int) -> bytes:
+        """Return the fixed fields of the next frame."""
+        stamp_us = self.stamp_us = now if now > self.stamp_us else self.stamp_us + 1
+        flags = self._role_flags
         if self.state is not UP:
-            # Two starved ends that both asked for answers would never stop.
-            if stamp_us >= self._starved_us:
-                flags |= wire.FLAG_ANSWER
-            elif stamp_us < self._telling_us:
-                flags |= wire.FLAG_STARVED
-        elif self.ask:
-            flags |= wire.FLAG_ANSWER
+            # If both ends of a starved path asked for answers, they would never stop.
+            if stamp_us >= self._starved_until_us:
+                flags |= frames.FLAG_ANSWER
+            elif stamp_us < self._tell_until_us:
+                flags |= frames.FLAG_STARVED
+        elif self._echo_wanted:
+            flags |= frames.FLAG_ANSWER
         held_us = stamp_us - self._heard_us
         if held_us <= HELD_US_MAX:
-            flags |= wire.FLAG_ECHO
+            flags |= frames.FLAG_ECHO
         else:
             held_us = 0
-        lost = self.traffic.lost_inward & 0xFFFF
-        return wire.TIMING.pack(stamp_us & STAMP_MASK, self._heard_stamp, held_us, flags, lost)
+        lost = self.loss.lost_inward & 0xFFFF
+        return frames.TIMING.pack(stamp_us & STAMP_MASK, self._heard_stamp, held_us, flags, lost)
 
-    def sent(self, now: int) -> None:
-        """A Hello with nothing new to echo keeps no path alive, so it waits a little for news."""
+    def on_sent(self, now: int) -> None:
+        """A frame has left, so the next heartbeat can wait.
+
+        It waits a quarter longer than the interval. By then the peer's next frame has usually
+        come, and a Hello keeps the path alive only if it has something new to echo.
+        """
         if self._echo_owed:
             self._echo_owed, self._echo_sent_us = False, now
-        self.ask = False
-        self.send_us = now + self.heartbeat_us * 5 // 4 if self.state is UP else NEVER
+        self._echo_wanted = False
+        up = self.state is UP
+        self._due[self._send_timer] = now + self.heartbeat_us * 5 // 4 if up else NEVER
+
+    def pause_sending(self, until_us: int) -> None:
+        self._due[self._send_timer] = until_us
+
+    def cancel_sending(self) -> None:
+        """There is no session to send under."""
+        self._due[self._send_timer] = self._due[self.timers_start + DISCOVER] = NEVER
+
+    # Figures
 
     def statistics(self, alarm: str = "") -> PathStatistics:
-        traffic, round_trip = self.traffic, self.round_trip
+        loss, rtt = self.loss, self.rtt
         return PathStatistics(
             state=self.state,
             use=self.use,
-            carrying=self.lane.loaded,
-            round_trip_ms=round_trip.smoothed_us / MS if round_trip.known else None,
-            loss=traffic.loss,
-            frames_sent=traffic.frames_sent,
-            frames_received=traffic.frames_received,
-            frames_lost=traffic.lost_inward + traffic.lost_outward,
-            bytes_sent=traffic.bytes_sent,
-            bytes_received=traffic.bytes_received,
+            carrying=self.sender.carrying,
+            round_trip_ms=rtt.smoothed_us / MS if rtt.known else None,
+            loss=loss.rate,
+            frames_sent=loss.frames_sent,
+            frames_received=loss.frames_received,
+            frames_lost=loss.lost_inward + loss.lost_outward,
+            bytes_sent=loss.bytes_sent,
+            bytes_received=loss.bytes_received,
             alarm=alarm,
         )
+
+    def bounds(self) -> Iterator[Bound]:
+        yield from self.sender.bounds()
+        yield "addresses on test", len(self.validator.candidates), CANDIDATES_MAX
+
+    def _on_fresh_echo(self, now: int, stamp_us: int, sample_us: int, held_us: int) -> None:
+        self.echoed_us = stamp_us
+        self._excused = False
+        sender = self.sender
+        if sender.recovery.late:
+            sender.recovery.on_fresh_echo()
+        if self.state is UP:
+            if not pauses.echo_waited_for_us(now - self.stamp_us, self.heartbeat_us):
+                flight_bytes = sender.recovery.flight_bytes
+                if sender.relay_queue is not None:  # its least window is a quarter of ours
+                    flight_bytes += 4 * sender.relay_queue.flight_bytes
+                most_us = 2 * self.rtt.smoothed_us + self.detection_us
+                self.rtt.add(
+                    sample_us if sample_us < most_us else most_us,
+                    unloaded=flight_bytes < WINDOW_BYTES_MIN // 2,
+                )
+            silence = self.timers_start + SILENCE
+            if now + self.detection_us > self._due[silence]:
+                self._due[silence] = now + self.detection_us
+        # An echo that the peer held for longer would show only that the path once worked.
+        elif held_us <= self.detection_us and now >= self._starved_until_us:
+            self.rtt.restart(pauses.believable_first_sample(sample_us, self.rtt, self.heartbeat_us))
+            self.change(now, Trigger.ANSWERED)
+
+    def _on_silence(self, now: int) -> None:
+        our_fault = pauses.silence_is_our_fault(now - self.stamp_us, self.heartbeat_us)
+        if self.state is UP and our_fault and not self._excused:
+            self._excused = True
+            self.request_echo(now)
+            self._due[self.timers_start + SILENCE] = now + self.rtt.timeout_us
+        else:
+            self.change(now, Trigger.SILENCE)
+
+    def _restart_detection(self, now: int) -> None:
+        """The echoes of the frames that we send from now on are a round trip away."""
+        self._due[self.timers_start + SILENCE] = now + self.detection_us + self.rtt.least_us
+
+    def _send_by(self, due_us: int) -> None:
+        if due_us < self._due[self._send_timer]:
+            self._due[self._send_timer] = due_us

@@ -1,24 +1,27 @@
-"""Puts together a piece or a packet that was too large for its path, and came in several frames."""
+"""Reassembles a record that was too large for its path, and so came in several frames."""
 
-from overlay.core.wire import frames as wire
+from typing import Final
 
-# Slices leave back to back, so only reordering leaves more than one piece half-built.
-UNFINISHED_MAX = 4
+from overlay.core.wire import frames
+
+# Slices leave back to back, so only reordering can leave more than one record half-built.
+UNFINISHED_MAX: Final = 4
 
 
-class Slices:
+class SliceAssembler:
     def __init__(self) -> None:
-        self.unfinished: dict[tuple[int, int], dict[int, bytes]] = {}
+        # By the serial of the session and the counter of the record's first frame.
+        self._unfinished: dict[tuple[int, int], dict[int, bytes]] = {}
 
-    def add(self, serial: int, counter: int, part: wire.Slice) -> wire.Records | None:
-        """The record, once this slice completes it. `serial` is that of the frame's session."""
-        key = serial, counter - part.place
-        bodies = self.unfinished.setdefault(key, {})
-        bodies[part.place] = part.body
-        if all(place in bodies for place in range(part.total)):
-            del self.unfinished[key]
-            whole = b"".join(bodies[place] for place in range(part.total))
-            return wire.decode_records_untrusted(whole)
-        if len(self.unfinished) > UNFINISHED_MAX:
-            del self.unfinished[next(iter(self.unfinished))]
+    def add(self, serial: int, counter: int, part: frames.Slice) -> frames.Records | None:
+        """Return the record once this slice completes it."""
+        key = serial, counter - part.index
+        bodies = self._unfinished.setdefault(key, {})
+        bodies[part.index] = part.body
+        if all(index in bodies for index in range(part.total)):
+            del self._unfinished[key]
+            whole = b"".join([bodies[index] for index in range(part.total)])
+            return frames.decode_records_untrusted(whole)
+        if len(self._unfinished) > UNFINISHED_MAX:
+            del self._unfinished[next(iter(self._unfinished))]
         return None

@@ -1,79 +1,104 @@
-"""Where a listener sends a path's frames. A source address proves nothing: anyone can copy a
-good frame and send it from elsewhere. An address is proven by returning a token sent only there.
+"""Address validation, as in QUIC: decides where a path's frames are sent.
+
+A source address proves nothing, since anyone can copy a good frame and send it from elsewhere. An
+address is validated when the peer returns a random token that was sent only there.
 """
 
 from collections.abc import Callable
+from typing import Final
 
-from overlay.core.context import Place
+from overlay.core.context import Address
 from overlay.core.units import LONG_AGO, MS
 from overlay.core.wire.frames import TOKEN_BYTES
 
-# What a Discover earns an unproven address, so that the rescue need not wait a round trip.
-GRANT_BYTES = 32_000
-# Past the grant, each byte from an unproven address earns it this many, as in QUIC.
-CREDIT_PER_BYTE = 3
-CANDIDATES_MAX = 4
-CHALLENGE_INTERVAL_US = 10 * MS
+# A Discover lets us send this much to an address that is not yet validated, so that the messages
+# of a switchover need not wait a round trip.
+GRANT_BYTES: Final = 32_000
+# After that, each byte from such an address lets us send this many to it.
+CREDIT_PER_BYTE: Final = 3
+CANDIDATES_MAX: Final = 4
+CHALLENGE_INTERVAL_US: Final = 10 * MS
 
 
-class Reach:
-    def __init__(self, place: Place, random_bytes: Callable[[int], bytes], *, proven: bool) -> None:
+class AddressValidator:
+    def __init__(
+        self, address: Address, random_bytes: Callable[[int], bytes], *, validated: bool
+    ) -> None:
         self._random_bytes = random_bytes
-        # At the end that dials, a path that is not up goes back to `home`.
-        self.place = self.home = place
-        # None once `place` is proven.
-        self.token = None if proven else random_bytes(TOKEN_BYTES)
+        self.address = address
+        # The configured address. At the initiator, a path that is not up goes back to it.
+        self.home = address
+        # The token that `address` must return, or None once it has done so.
+        self.token = None if validated else random_bytes(TOKEN_BYTES)
         self.credit_bytes = GRANT_BYTES
-        self.candidates: dict[Place, bytes] = {}
-        self.challenge: tuple[Place, bytes] | None = None
+        # Other addresses that the peer's frames have come from, each with its token.
+        self.candidates: dict[Address, bytes] = {}
+        # A challenge that waits to be sent to one of the candidates.
+        self.challenge: tuple[Address, bytes] | None = None
         self._challenged_us = LONG_AGO
 
-    def heard(
-        self, now: int, place: Place, size: int, response: bytes | None, *, joining: bool
+    def use(self, address: Address) -> None:
+        """For the initiator, which chooses its addresses itself and need not validate them."""
+        self.address = address
+
+    def spend(self, size: int) -> None:
+        self.credit_bytes -= size
+
+    def take_challenge(self) -> tuple[Address, bytes] | None:
+        challenge, self.challenge = self.challenge, None
+        return challenge
+
+    def on_newest(
+        self, now: int, source: Address, size: int, response: bytes | None, joining: bool
     ) -> bool:
-        """Note the path's newest frame. True if the path has moved to `place`."""
-        if place == self.place:
-            if self.token is None or response == self.token:
-                self._prove(place)
-            else:
+        """Take the newest frame of the path. Return True if the path has moved to `source`."""
+        if source == self.address:
+            if self.token is not None and response != self.token:
                 self.credit_bytes = min(self.credit_bytes + CREDIT_PER_BYTE * size, GRANT_BYTES)
+            elif self.token is not None or self.candidates:
+                self._validate(source)
             return False
-        if response is not None and response == self.candidates.get(place):
-            self._prove(place)
+        if response is not None and response == self.candidates.get(source):
+            self._validate(source)
             return True
         if not joining:
-            self._test(now, place)
+            self._challenge(now, source)
             return False
-        # The grant is given once between two proofs, however many addresses ask.
+        # There is one grant between two validations, however many addresses send Discovers.
         earned_bytes = max(self.credit_bytes, CREDIT_PER_BYTE * size)
         self.credit_bytes = GRANT_BYTES if self.token is None else earned_bytes
-        self.place, self.token = place, self._random_bytes(TOKEN_BYTES)
+        self.address, self.token = source, self._random_bytes(TOKEN_BYTES)
         return True
 
-    def heard_again(self, now: int, place: Place, response: bytes | None) -> bool:
-        """Note a repeated frame, which may be the original of a copy that outran it."""
-        if response is not None and response == self.candidates.get(place) and self.token:
-            self._prove(place)
+    def on_replay(self, now: int, source: Address, response: bytes | None) -> bool:
+        """Take a frame that was seen before. Return True if the path has moved to `source`.
+
+        An attacker's copy can arrive before the true frame, which then looks like the replay. So a
+        replay from the validated address shows that the peer is still there, and cancels the
+        tests of other addresses. While the address is in doubt, a replay can start or pass a test.
+        """
+        if response is not None and response == self.candidates.get(source) and self.token:
+            self._validate(source)
             return True
         if self.token is None:
-            if place == self.place:
+            if source == self.address:
                 self.candidates.clear()
-        elif place != self.place:
-            self._test(now, place)
+        elif source != self.address:
+            self._challenge(now, source)
         elif response == self.token:
-            self._prove(place)
+            self._validate(source)
         return False
 
-    def _prove(self, place: Place) -> None:
-        self.place, self.token = place, None
+    def _validate(self, address: Address) -> None:
+        self.address, self.token = address, None
         self.candidates.clear()
 
-    def _test(self, now: int, place: Place) -> None:
+    def _challenge(self, now: int, address: Address) -> None:
         if now < self._challenged_us + CHALLENGE_INTERVAL_US:
             return
         self._challenged_us = now
-        if place not in self.candidates:
+        if address not in self.candidates:
             if len(self.candidates) >= CANDIDATES_MAX:
                 del self.candidates[next(iter(self.candidates))]
-            self.candidates[place] = self._random_bytes(TOKEN_BYTES)
-        self.challenge = place, self.candidates[place]
+            self.candidates[address] = self._random_bytes(TOKEN_BYTES)
+        self.challenge = address, self.candidates[address]

@@ -1,141 +1,149 @@
-"""Builds the frames that a path owes, and seals them."""
+"""Builds the frames that a path owes the peer, and seals them under one session."""
 
-from overlay.core.context import Context, Place
+from typing import Final
+
+from overlay.core.context import Address, Environment
 from overlay.core.crypto.session import Session
 from overlay.core.delivery.age import STAMP_LEAD_US_MAX
 from overlay.core.delivery.outbox import Outbox
-from overlay.core.delivery.range_set import Receipts
-from overlay.core.delivery.relay_queue import Haul
-from overlay.core.path.path import UP, Path
-from overlay.core.units import NEVER
-from overlay.core.wire import frames as wire
+from overlay.core.delivery.range_set import RangeSet
+from overlay.core.delivery.relay_queue import RelayQueue
+from overlay.core.path.path import Path
+from overlay.core.path.state import UP
+from overlay.core.timers import DISCOVER, SEND, Timers
+from overlay.core.wire import frames
 
-_ROOM_BYTES_MIN = wire.RIDER_BYTES + wire.ACK_BYTES
-# A frame round a packet, with the riders, the response and the ack that it may hold.
-_CARRIER_BYTES = wire.SEALED_BYTES + 2 * wire.RIDER_BYTES
-# A burst pauses when its stamps are this far ahead of the clock, so that ages stay bounds.
-_BURST_US_MAX = STAMP_LEAD_US_MAX // 2
+_ROOM_BYTES_MIN: Final = frames.PIGGYBACK_BYTES + frames.ACK_BYTES
+# What a frame adds to a relayed packet, with the floor, challenge, response and ack it may hold.
+_RELAY_OVERHEAD_BYTES: Final = frames.SEALED_BYTES + 2 * frames.PIGGYBACK_BYTES
+# A burst pauses when its timestamps are this far ahead of the clock. Otherwise the peer could work
+# out an age that is too low.
+_BURST_US_MAX: Final = STAMP_LEAD_US_MAX // 2
 
 
 def _slices(record: bytes, room_bytes: int) -> list[bytes]:
-    step = room_bytes - wire.SLICE_BYTES
+    step = room_bytes - frames.SLICE_BYTES
     starts = range(0, len(record), step)
     return [
-        wire.encode_slice(wire.Slice(place, len(starts), record[start : start + step]))
-        for place, start in enumerate(starts)
+        frames.encode_slice(frames.Slice(index, len(starts), record[start : start + step]))
+        for index, start in enumerate(starts)
     ]
 
 
-class Transmitter:
+class FrameBuilder:
     def __init__(
-        self, context: Context, session: Session, outbox: Outbox, receipts: Receipts
+        self, env: Environment, timers: Timers, session: Session, outbox: Outbox, received: RangeSet
     ) -> None:
-        self._context = context
-        self._datagrams = context.datagrams
+        self._env = env
+        self._due = timers.due
         self._session = session
         self._outbox = outbox
-        self._receipts = receipts
+        self._received = received
 
     def flush(self, now: int, path: Path) -> None:
-        if path.discover_us <= now:
-            path.discover_us = NEVER
-            path.acks_owed += 1  # so that the rescue leaves out what has arrived
-            self.send(now, path, wire.DISCOVER, wire.encode_join(path.join))
-        lane = path.lane
-        while (ready := lane.loaded and not path.join_owed and lane.ready()) or path.send_us <= now:
-            if path.stamp_us >= now + _BURST_US_MAX:
-                path.send_us = now + _BURST_US_MAX
-                return
-            if not self.send(now, path, wire.HELLO, b"", ready):
+        """Send all that is due on a path, and all that its congestion window allows."""
+        due, start, sender = self._due, path.timers_start, path.sender
+        if due[start + DISCOVER] <= now:
+            path.take_discover()
+            self.send(now, path, frames.DISCOVER, frames.encode_join(path.join))
+        while True:
+            ready = sender.carrying and not path.join_owed and sender.ready()
+            if not ready and due[start + SEND] > now:
                 break
-        if lane.in_doubt:
-            # A small frame behind a large one that is resent: its echo shows if size is the cause.
-            lane.in_doubt = False
+            if path.stamp_us >= now + _BURST_US_MAX:
+                path.pause_sending(now + _BURST_US_MAX)
+                return
+            if not self.send(now, path, frames.HELLO, b"", ready):
+                break
+        if sender.size_suspected:
+            # Follow the large frame with a small one. Its echo will show if size is the trouble.
+            sender.end_suspicion()
             if path.state is UP:
-                path.ask, path.send_us = True, now
-                self.send(now, path, wire.HELLO, b"", lane.loaded and lane.ready())
-        if path.haul is not None:
-            self._haul(now, path, path.haul)
-        if path.reach.challenge is not None:
-            self._challenge(now, path, *path.reach.challenge)
-            path.reach.challenge = None
+                path.request_echo(now)
+                self.send(now, path, frames.HELLO, b"", sender.carrying and sender.ready())
+        if sender.relay_queue is not None:
+            self._relay(now, path, sender.relay_queue)
+        if path.validator.challenge is not None and (taken := path.validator.take_challenge()):
+            self._probe(now, path, taken[0], taken[1])
 
     def send(
-        self, now: int, path: Path, kind: int, records: bytes = b"", ready: bool = False
+        self, now: int, path: Path, kind: int, records: bytes = b"", with_pieces: bool = False
     ) -> bool:
-        """With `ready`, a Hello takes what the lane has."""
-        reach = path.reach
-        size = path.size.now_bytes
-        if reach.token is not None:
-            size = min(size, reach.credit_bytes)
-            if size < wire.SEALED_BYTES + _ROOM_BYTES_MIN:
-                self._context.counters["frames_withheld"] += 1
-                path.sent(now)
+        """Send one frame, with whatever else the path owes. Return False if none has left.
+
+        `with_pieces` fills a Hello from the path's queue, which makes it a Data frame.
+        """
+        validator = path.validator
+        size = path.mtu.frame_bytes
+        if validator.token is not None:
+            size = min(size, validator.credit_bytes)
+            if size < frames.SEALED_BYTES + _ROOM_BYTES_MIN:
+                self._env.counters["frames_withheld"] += 1
+                path.on_sent(now)
                 return False
-            records += wire.encode_challenge(reach.token)
-        room_bytes = size - wire.SEALED_BYTES
-        if path.join_owed and kind == wire.HELLO:
-            records += wire.encode_join(path.join)
+            records += frames.encode_challenge(validator.token)
+        room_bytes = size - frames.SEALED_BYTES
+        if path.join_owed and kind == frames.HELLO:
+            records += frames.encode_join(path.join)
         if self._outbox.floor_owed:
-            records += wire.encode_floor(self._outbox.floor)
-        owed = kind != wire.HELLO or path.send_us <= now or path.acks_owed > 0
+            records += frames.encode_floor(self._outbox.floor)
         if path.response is not None:
-            records += wire.encode_response(path.response)
-            path.response = None
-        if path.acks_owed:
-            ranges_max = (room_bytes - len(records) - wire.ACK_BYTES) // wire.RANGE_BYTES
-            records += wire.encode_ack(self._receipts.ack(ranges_max if ranges_max > 0 else 0))
-            path.acks_owed = 0
-        if kind == wire.HELLO and ready:
-            if pieces := path.lane.take(path.next_stamp_us(now), room_bytes - len(records)):
-                kind = wire.DATA
+            records += frames.encode_response(path.response)
+            path.take_response()
+        has_ack = path.acks_owed > 0
+        if has_ack:
+            ranges_max = (room_bytes - len(records) - frames.ACK_BYTES) // frames.RANGE_BYTES
+            records += frames.encode_ack(self._received.ack(ranges_max if ranges_max > 0 else 0))
+            path.take_acks()
+        if with_pieces:
+            pieces = path.sender.take(path.next_stamp_us(now), room_bytes - len(records))
+            if pieces:
+                kind = frames.DATA
                 records += pieces
-            elif not owed:
-                return reach.token is None and self._send_in_slices(now, path, records)
+            elif not has_ack and self._due[path.timers_start + SEND] > now:
+                return validator.token is None and self._send_in_slices(now, path, records)
         self._seal(now, path, kind, records)
         return True
 
-    def _haul(self, now: int, path: Path, haul: Haul) -> None:
-        if dropped := haul.drop_old(now):
-            self._context.counters["relay_dropped"] += dropped
-        reach = path.reach
-        while haul.ready(path.echoed_us) and path.stamp_us < now + _BURST_US_MAX:
-            if reach.token is not None and reach.credit_bytes < wire.DATAGRAM_BYTES_MAX:
+    def _relay(self, now: int, path: Path, queue: RelayQueue) -> None:
+        if dropped := queue.drop_old(now):
+            self._env.counters["relay_dropped"] += dropped
+        validator = path.validator
+        while queue.ready(path.echoed_us) and path.stamp_us < now + _BURST_US_MAX:
+            if validator.token is not None and validator.credit_bytes < frames.DATAGRAM_BYTES_MAX:
                 return
-            record = haul.take(path.next_stamp_us(now))
-            room_bytes = path.size.now_bytes - _CARRIER_BYTES
+            record = queue.take(path.next_stamp_us(now))
+            room_bytes = path.mtu.frame_bytes - _RELAY_OVERHEAD_BYTES
             for part in [record] if len(record) <= room_bytes else _slices(record, room_bytes):
-                self.send(now, path, wire.DATA, part)
+                self.send(now, path, frames.DATA, part)
 
-    def _send_in_slices(self, now: int, path: Path, riders: bytes) -> bool:
-        """The next piece, if there is one, fits no frame of this path."""
-        whole = path.lane.take(path.next_stamp_us(now), 0, oversize=True)
+    def _send_in_slices(self, now: int, path: Path, piggybacked: bytes) -> bool:
+        """Send the next piece, if there is one, although it fits no frame of this path."""
+        whole = path.sender.take(path.next_stamp_us(now), 0, oversize=True)
         if not whole:
             return False
-        size = path.size
-        for part in _slices(whole, size.now_bytes - wire.SEALED_BYTES - len(riders)):
-            self._seal(now, path, wire.DATA, riders + part)
-        path.lane.sliced(path.stamp_us, size.now_bytes)
-        if now >= size.test_us:
-            token = size.start_test(now, self._context.random_bytes)
-            self._challenge(now, path, path.reach.place, token, size.limit_bytes)
+        mtu = path.mtu
+        for part in _slices(whole, mtu.frame_bytes - frames.SEALED_BYTES - len(piggybacked)):
+            self._seal(now, path, frames.DATA, piggybacked + part)
+        path.sender.recovery.on_sliced(path.stamp_us, mtu.frame_bytes)
+        if token := mtu.take_probe(now, self._env.random_bytes):
+            self._probe(now, path, path.validator.address, token, mtu.limit_bytes)
         return True
 
     def _seal(self, now: int, path: Path, kind: int, records: bytes) -> None:
-        frame = self._session.seal(kind, path.id, path.timing(path.next_stamp_us(now)) + records)
-        if path.reach.token is not None:
-            path.reach.credit_bytes -= len(frame)
-        path.sent(now)
-        self._emit(path, path.reach.place, frame)
+        frame = self._session.seal(kind, path.id, path.stamp(now) + records)
+        validator = path.validator
+        if validator.token is not None:
+            validator.spend(len(frame))
+        path.on_sent(now)
+        path.loss.on_sent(len(frame))
+        self._env.transmit(validator.address, frame)
 
-    def _challenge(self, now: int, path: Path, place: Place, token: bytes, size: int = 0) -> None:
-        records = wire.encode_challenge(token)
+    def _probe(self, now: int, path: Path, address: Address, token: bytes, size: int = 0) -> None:
+        """Send a challenge that tests an address, or, if it is padded to `size`, that size."""
+        records = frames.encode_challenge(token)
         if size:
-            records += wire.encode_padding(size - wire.SEALED_BYTES - len(records))
-        plain = path.timing(path.next_stamp_us(now)) + records
-        self._emit(path, place, self._session.seal(wire.HELLO, path.id | wire.ASIDE, plain))
-
-    def _emit(self, path: Path, place: Place, frame: bytes) -> None:
-        path.traffic.frames_sent += 1
-        path.traffic.bytes_sent += len(frame)
-        self._datagrams.append((place, frame))
+            records += frames.encode_padding(size - frames.SEALED_BYTES - len(records))
+        frame = self._session.seal(frames.HELLO, path.id | frames.PROBE, path.stamp(now) + records)
+        path.loss.on_sent(len(frame))
+        self._env.transmit(address, frame)

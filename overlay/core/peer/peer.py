@@ -1,370 +1,364 @@
-"""Another node, as this one knows it: sessions, paths, and delivery in both directions.
+"""Another node, as this one knows it: its sessions, its paths, and delivery in both directions.
 
-`DialledPeer` and `AcceptedPeer` add what differs between the end that joins and the end that
-listens.
+`InitiatorPeer` and `ResponderPeer` add what differs between the end that joins and the end that
+listens. Delivery is kept apart from sessions and paths, so that neither new keys nor a new path
+can lose or repeat a message.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
+from collections.abc import Iterator
 
-from overlay.core.context import Context, Place
+from overlay.core.congestion.delay_based import BURST_BYTES
+from overlay.core.context import Address, Bound, Environment
 from overlay.core.crypto.identity import Member
-from overlay.core.crypto.session import REPLAYED, Session
+from overlay.core.crypto.replay import REPLAYED
+from overlay.core.crypto.session import Session
 from overlay.core.delivery.age import ClockOffset
+from overlay.core.delivery.inbox import Inbox
 from overlay.core.delivery.outbox import OUTBOX_BYTES_MAX, Outbox
 from overlay.core.delivery.receiver import Receiver
-from overlay.core.delivery.recovery import WINDOW_BYTES_INITIAL
-from overlay.core.delivery.relay_queue import Haul
-from overlay.core.events import (
-    Alarm,
-    PathStatistics,
-    PeerJoined,
-    PeerLeft,
-    PeerStatistics,
-    Switchover,
-)
-from overlay.core.multipath.backup_health import Spares
-from overlay.core.path.path import IDLE, JOINING, UP, Path
-from overlay.core.peer.duplicates import Twins
-from overlay.core.peer.frame_builder import Transmitter
-from overlay.core.settings import Use
-from overlay.core.units import MS, NEVER, SECOND, stamp_difference
-from overlay.core.wire import frames as wire
+from overlay.core.events import PathStatistics, PeerJoined, PeerLeft, PeerStatistics
+from overlay.core.multipath.active import SwitchoverLog
+from overlay.core.multipath.backup_health import BackupHealth
+from overlay.core.notices import PacketReceived, PathsChanged, PeerForgotten, PeerMet
+from overlay.core.path.path import Path
+from overlay.core.path.state import IDLE, JOINING, UP
+from overlay.core.peer.duplicates import DuplicateDetector
+from overlay.core.peer.frame_builder import FrameBuilder
+from overlay.core.settings import BOUND_SLACK_BYTES, PATHS_PER_PEER_MAX
+from overlay.core.timers import BACKUP_HEALTH, EXPIRY, LINGER, REORDER, Timers
+from overlay.core.units import MS, NEVER, SECOND
+from overlay.core.wire import frames
 from overlay.core.wire.routes import node_id
 
+# Each session of a peer table, with its peer, by the id that frames for it carry.
 SessionTable = dict[int, tuple[Session, "Peer"]]
 
 
 class Peer(ABC):
-    __slots__ = ("__dict__", "__weakref__", "_handed_off")  # the dict is full, see DialledPeer
-
     def __init__(
-        self, context: Context, sessions: SessionTable, member: Member, name: str = ""
+        self, env: Environment, inbox: Inbox, sessions: SessionTable, member: Member, name: str
     ) -> None:
-        self._context = context
-        self._table = sessions
+        self._env = env
+        self._inbox = inbox
+        self._sessions = sessions
         self.member = member
-        self.name = name or member.name
+        self.name = name
         self.id = node_id(member.name)
-        self.paths: dict[int, Path] = {}
-        self.outbox = Outbox(context, self.name)
-        self.receiver = Receiver(context, self.name)
+        self.timers = Timers()
+        # The earliest of the timers, as of the last `flush`.
+        self.deadline_us = NEVER
+
         self.session: Session | None = None
         self._previous_session: Session | None = None
-        self._transmitter: Transmitter | None = None
+        self._builder: FrameBuilder | None = None
+        self.remote_incarnation = b""
+        self._duplicates = DuplicateDetector()
+
+        self.outbox = Outbox(env, self.timers, name)
+        self.receiver = Receiver(env, inbox, self.timers, name)
         self._clock = ClockOffset()
-        self._carriers: list[Path] = []
-        # The paths that can carry packets for others: in use, and through nobody else.
-        self.direct: list[Path] = []
-        # What the peer has said of itself: its routes, and its groups as of which announcement.
-        self.advert = b""
-        self.groups: frozenset[str] = frozenset()
-        self.groups_number = 0
-        self.remote_run = b""
+
+        self.paths: dict[int, Path] = {}
         self.reachable = False
-        self._lead: Path | None = None
-        self._handed_off = False  # the lead is held for its signal, whatever its use
-        # How many there have been, the last one, and when.
-        self._switchovers: tuple[int, Switchover | None, int] = 0, None, 0
-        self._spares = Spares(self._alarm)
-        self._twins = Twins()
-        self._linger_us = NEVER
-        # Set by whatever may change which paths are joined or carry messages.
-        self._review_due = True
-        self.deadline_us = NEVER
-        # The engine's note of this peer's place in its timer heap.
-        self.scheduled_us = NEVER
+        # The paths that carry our messages now.
+        self._carriers: list[Path] = []
+        # Those of them that lead through no relay, and so can carry packets for other nodes.
+        self.direct: list[Path] = []
+        # Set by whatever may change which paths should be joined or carry messages.
+        self._reselect_due = True
+        self._switchovers = SwitchoverLog(env, name)
+        self._backup_health = BackupHealth(env, self.timers, name)
+        # The routes that the peer offers, as it encoded them.
+        self.advert = b""
 
     @abstractmethod
-    def _find_path(self, place: Place, path_id: int, records: wire.Records) -> Path: ...
+    def _find_path(self, source: Address, path_id: int, records: frames.Records) -> Path:
+        """Return the path that a frame has come on, or raise Rejected."""
 
     @abstractmethod
-    def _steer(
-        self, now: int, path: Path, place: Place, frame: bytes, plain: bytes, records: wire.Records
+    def _on_newest(
+        self,
+        now: int,
+        path: Path,
+        source: Address,
+        frame: bytes,
+        plain: bytes,
+        records: frames.Records,
     ) -> None:
         """Act on what the newest frame of a path says about the path itself."""
 
     @abstractmethod
-    def _heard_again(self, now: int, path: Path, place: Place, records: wire.Records) -> None: ...
+    def _on_replay(self, now: int, path: Path, source: Address, records: frames.Records) -> None:
+        """Act on a frame that has been seen before. Its contents must not be delivered."""
 
     @abstractmethod
-    def _forget_paths(self, now: int, *, restarted: bool) -> None: ...
+    def _forget_paths(self, now: int, *, restarted: bool) -> None:
+        """The peer has restarted or left, so what we knew of its paths no longer holds."""
 
     # Joining and leaving
 
-    def adopt(self, now: int, session: Session, member: Member, run: bytes, *, new: bool) -> None:
+    def adopt(
+        self, now: int, session: Session, member: Member, incarnation: bytes, *, new: bool
+    ) -> None:
         """Take a confirmed session. `new` means that the peer remembers nothing of us."""
+        env = self._env
         if new:
             if self.session is not None:
-                self._context.events.append(PeerLeft(self.name, "restarted"))
-                self._forget_run(now, restarted=True)
+                env.emit(PeerLeft(self.name, "restarted"))
+                self._forget(now, restarted=True)
             self.outbox.restart()
-            self._context.events.append(PeerJoined(self.name))
-            self._context.joined.append(self.name)
+            env.emit(PeerJoined(self.name))
+            env.post(PeerMet(self.name))
             self.advert = session.remote_advert
-            self._linger_us = now + self._context.linger_us
-        self.member, self.remote_run = member, run
+            self.timers.due[LINGER] = now + env.options.linger_us
+        self.member, self.remote_incarnation = member, incarnation
         self._drop_session(self._previous_session)
-        # The last keys still open what is on its way, so a renewal makes no gap.
+        # The previous keys still open the frames that are on their way, so a rekey leaves no gap.
         self._previous_session, self.session = self.session, session
-        self._table[session.local_id] = session, self
-        self._transmitter = Transmitter(self._context, session, self.outbox, self.receiver.receipts)
-        self._review_due = True
-        self._context.counters["handshakes"] += 1
-        if self._twins.alarming(now, session.remote_process):
-            self._alarm("duplicate-identity")
-
-    def _alarm(self, reason: str, path: str | None = None) -> None:
-        self._context.counters["alarms"] += 1
-        self._context.events.append(Alarm(self.name, reason, path))
+        self._sessions[session.local_id] = session, self
+        self._builder = FrameBuilder(env, self.timers, session, self.outbox, self.receiver.received)
+        self._reselect_due = True
+        env.counters["handshakes"] += 1
+        if self._duplicates.on_session(now, session.remote_process):
+            env.alarm(self.name, "duplicate-identity")
 
     def leave(self, now: int, reason: str) -> None:
         if self.session is not None:
-            self._context.events.append(PeerLeft(self.name, reason))
+            self._env.emit(PeerLeft(self.name, reason))
             self.outbox.close()
-            self._forget_run(now, restarted=False)
+            self._forget(now, restarted=False)
 
     def say_goodbye(self, now: int, *, routed_only: bool = False) -> None:
         for path in self.paths.values():
-            if self._transmitter and path.state is not IDLE and (path.routed or not routed_only):
-                path.acks_owed += 1
-                self._transmitter.send(now, path, wire.NODE_GOODBYE)
+            if self._builder and path.state is not IDLE and (path.routed or not routed_only):
+                path.piggyback_ack()
+                self._builder.send(now, path, frames.NODE_GOODBYE)
 
-    def _forget_run(self, now: int, *, restarted: bool) -> None:
+    def _forget(self, now: int, *, restarted: bool) -> None:
+        """Drop all that belonged to the peer's last incarnation."""
         self._drop_session(self.session)
         self._drop_session(self._previous_session)
-        self.session = self._previous_session = self._transmitter = None
+        self.session = self._previous_session = None
+        self._builder = None
         self.receiver.close()
-        self.receiver = Receiver(self._context, self.name)
+        self.receiver = Receiver(self._env, self._inbox, self.timers, self.name)
         self._clock = ClockOffset()
         self._carriers, self.direct = [], []
-        self.groups, self.groups_number = frozenset(), 0
-        self.remote_run = self.advert = b""
-        self.reachable, self._linger_us, self._review_due = False, NEVER, True
+        self.remote_incarnation = self.advert = b""
+        self.reachable, self._reselect_due = False, True
+        self.timers.due[LINGER] = NEVER
+        self._env.post(PeerForgotten(self.name))
         self._forget_paths(now, restarted=restarted)
 
     def _drop_session(self, session: Session | None) -> None:
         if session is not None:
-            del self._table[session.local_id]
-            self._context.session_ids.discard(session.local_id)
+            del self._sessions[session.local_id]
+            self._env.free_session_id(session.local_id)
 
     # Sending
 
     def has_room(self, payload_bytes: int) -> bool:
         """A sender that outruns its paths is held back before its messages would go stale."""
-        if self.outbox.bytes >= OUTBOX_BYTES_MAX:
+        outbox = self.outbox
+        if outbox.held_bytes >= OUTBOX_BYTES_MAX:
             return False
-        unsent_bytes = self.outbox.unsent_bytes[payload_bytes > self.outbox.body_bytes]
-        return unsent_bytes < WINDOW_BYTES_INITIAL or not self.reachable
+        unsent_bytes = outbox.unsent_bytes[payload_bytes > outbox.body_bytes]
+        return unsent_bytes < BURST_BYTES or not self.reachable
 
-    def send(self, now: int, payload: bytes, lifetime_ms: int, service: str) -> None:
-        self.send_bundle(now, [payload], lifetime_ms, service)
-
-    def send_bundle(self, now: int, payloads: list[bytes], lifetime_ms: int, service: str) -> None:
+    def send(self, now: int, payloads: list[bytes], lifetime_ms: int, service: str) -> None:
+        """Queue one message, or a bundle of several, on every path that carries."""
         for piece in self.outbox.add(now, payloads, lifetime_ms, service):
             for path in self._carriers:
-                path.lane.add(piece)
+                path.sender.scheduler.add(piece)
 
-    def carry(self, now: int, record: bytes) -> None:
-        """Queue a packet of the mesh, on each direct path."""
+    def relay(self, now: int, record: bytes) -> None:
+        """Queue a packet of the mesh on each direct path."""
         for path in self.direct:
-            path.haul = path.haul or Haul(path.round_trip)
-            fits = len(record) <= wire.DATAGRAM_BYTES_MAX
-            if dropped := path.haul.add(now, record) if fits else 1:
-                self._context.counters["relay_dropped"] += dropped
+            path.sender.relay(now, record)
 
-    def notify(self, now: int, record: bytes) -> None:
-        """Send a small record at once, and once only."""
+    def send_record(self, now: int, record: bytes) -> None:
+        """Send a small record on each direct path at once. It is not resent if it is lost."""
         for path in self.direct:
-            if self._transmitter is not None:
-                self._transmitter.send(now, path, wire.DATA, record)
+            if self._builder is not None:
+                self._builder.send(now, path, frames.DATA, record)
 
     # Receiving
 
-    def receive(self, now: int, place: Place, session: Session, frame: bytes, plain: bytes) -> None:
+    def receive(
+        self, now: int, source: Address, session: Session, frame: bytes, plain: bytes
+    ) -> None:
         """Take a frame that `session` has opened."""
-        kind, _, wire_path_id, counter = wire.HEADER.unpack_from(frame)
-        sent, echo, held_us, flags, lost = wire.TIMING.unpack_from(plain)
-        records = wire.decode_records_untrusted(plain, wire.TIMING.size)
-        path = self._find_path(place, wire_path_id & ~wire.ASIDE, records)
-        overtaken = session.admit(wire_path_id, counter)
-        if overtaken == REPLAYED:
-            self._context.counters["frames_replayed"] += 1
-            self._heard_again(now, path, place, records)
+        kind, _, wire_path_id, counter = frames.HEADER.unpack_from(frame)
+        sent, echo, held_us, flags, lost = frames.TIMING.unpack_from(plain)
+        records = frames.decode_records_untrusted(plain, frames.TIMING.size)
+        path = self._find_path(source, wire_path_id & ~frames.PROBE, records)
+        skipped = session.admit(wire_path_id, counter)
+        if skipped == REPLAYED:
+            self._env.counters["frames_replayed"] += 1
+            self._on_replay(now, path, source, records)
             return
-        aside = wire_path_id & wire.ASIDE
-        path.traffic.received(len(frame), 0 if aside else overtaken)
-        state, late = path.state, path.lane.late
+        recovery = path.sender.recovery
+        state, late = path.state, recovery.late
         if records.ack is not None:
-            self.outbox.acknowledge(now, records.ack, path.round_trip.least_us)
-        newest = overtaken >= 0 and session.serial >= path.serial and not aside
+            self.outbox.acknowledge(now, records.ack, path.rtt.least_us)
+        if wire_path_id & frames.PROBE:
+            path.loss.on_received(len(frame), 0)
+            newest = False
+        else:
+            newest = path.on_frame(len(frame), skipped, session.serial, lost)
         if newest:
-            path.serial = session.serial
-            if lost != path.traffic.reported:
-                path.traffic.report(lost)
-            self._steer(now, path, place, frame, plain, records)
+            self._on_newest(now, path, source, frame, plain, records)
             if path.state is not IDLE:
-                path.heard(now, sent, flags)
-        # No frame is older than its session, and an echo usually says much more.
+                path.on_newest(now, sent, flags)
+        # No frame is older than its session, and its echo usually gives a much tighter bound.
         bound_us = now - session.created_us
-        if flags & wire.FLAG_ECHO:
-            if (echoed_us := path.echo(now, echo, held_us)) < bound_us:
-                bound_us = echoed_us
-            if newest and path.lane.flights:
-                path.lane.settle(now, now - stamp_difference(now - echo), lost)
-                if path.lane.starves(now - path.detection_us):
-                    path.starve(now, found_here=True)
-        if flags & wire.FLAG_STARVED and newest:
+        if flags & frames.FLAG_ECHO:
+            echo_bound_us = path.on_echo(now, echo, held_us, newest, lost)
+            if echo_bound_us < bound_us:
+                bound_us = echo_bound_us
+        if flags & frames.FLAG_STARVED and newest:
             path.starve(now, found_here=False)
         transit_us = self._clock.transit_us(now, sent, bound_us)
-        if path.state is not state or path.lane.late is not late:
-            self._review_due = True
-        if records is not wire.NO_RECORDS:
-            self._take(now, path, records, (session.serial, counter), transit_us, newest)
-        if kind == wire.NODE_GOODBYE:
+        if path.state is not state or recovery.late is not late:
+            self._reselect_due = True
+        if records is not frames.NO_RECORDS:
+            if records.slice is not None:
+                self._reassemble(path, records, records.slice, session.serial, counter)
+            self._take_records(now, path, records, transit_us, newest)
+        if kind == frames.NODE_GOODBYE:
             self.leave(now, "goodbye")
 
-    def _take(
-        self,
-        now: int,
-        path: Path,
-        records: wire.Records,
-        frame_id: tuple[int, int],
-        transit_us: int,
-        newest: bool,
+    def discard_advert(self) -> None:
+        self.advert = b""
+
+    def _reassemble(
+        self, path: Path, records: frames.Records, part: frames.Slice, serial: int, counter: int
+    ) -> None:
+        """If this slice completes a record, add that to the records of its frame."""
+        whole = path.slices.add(serial, counter, part)
+        if whole is not None:
+            records.pieces += whole.pieces
+            records.packet = whole.packet or records.packet
+
+    def _take_records(
+        self, now: int, path: Path, records: frames.Records, transit_us: int, newest: bool
     ) -> None:
         if records.challenge is not None and path.state is not IDLE:
-            path.response, path.send_us = records.challenge, now
-        if records.response is not None and records.response == path.size.token:
-            path.size.passed(now)
-        if records.slice and (whole := path.slices.add(*frame_id, records.slice)):
-            records.pieces += whole.pieces
-            records.carried = whole.carried or records.carried
+            path.owe_response(now, records.challenge)
+        if records.response is not None:
+            path.mtu.on_response(now, records.response)
         if records.pieces or records.floor is not None:
             self._deliver(now, path, records, transit_us)
-        if records.carried is not None and not path.routed and path.state is not IDLE:
-            self._context.carried.append((self.id, records.carried))
+        if records.packet is not None and not path.routed and path.state is not IDLE:
+            self._env.post(PacketReceived(self.id, records.packet))
             path.owe_ack(now)
         if records.advert is not None and newest and records.advert != self.advert:
-            self.advert, self._review_due = records.advert, True
+            self.advert, self._reselect_due = records.advert, True
 
-    def _deliver(self, now: int, path: Path, records: wire.Records, transit_us: int) -> None:
+    def _deliver(self, now: int, path: Path, records: frames.Records, transit_us: int) -> None:
         receiver = self.receiver
         if records.floor is not None:
-            receiver.receipts.raise_floor(records.floor)
+            receiver.received.settle_below(records.floor)
         for piece in records.pieces:
             receiver.accept(now, piece, transit_us, path.name)
-        if self._spares.twins and any(
+        if self._backup_health.redundant and any(
             transit_us + piece.age_us < piece.lifetime_ms * MS for piece in records.pieces
         ):
-            self._spares.brought(now, path)
-        if receiver.deadline_us != NEVER:
+            self._backup_health.on_message(now, path)
+        if self.timers.due[REORDER] != NEVER:
             receiver.release(now)
         if path.state is not IDLE:
             if records.pieces:
                 path.owe_ack(now)
-            else:  # or two floors would acknowledge each other without end
-                path.acks_owed += 1
+            else:  # if a floor alone drew a frame, two floors would answer each other for ever
+                path.piggyback_ack()
 
     # Time
 
-    def handle_timers(self, now: int) -> None:
-        if self.session is not None and now >= min(self._linger_us, self.session.expires_us):
+    def handle_timeout(self, now: int) -> None:
+        """Act on the timers that change state. Those that send a frame are left to `flush`."""
+        due = self.timers.due
+        if self.session is not None and (now >= due[LINGER] or now >= self.session.expires_us):
             self.leave(now, "timeout")
-        if now >= self.outbox.deadline_us:
+        if now >= due[EXPIRY]:
             self.outbox.expire(now)
-        if now >= self.receiver.deadline_us:
+        if now >= due[REORDER]:
             self.receiver.release(now)
-        if now >= self._spares.deadline_us:
-            self._review_due = True
+        if now >= due[BACKUP_HEALTH]:
+            self._reselect_due = True
         for path in self.paths.values():
-            if now >= path.silent_us:
-                path.check_silence(now)
-                self._review_due = True
-            if now >= path.lane.deadline_us:
-                self._review_due = True
-                if path.lane.handle_timers(now, path.heartbeat_us, path_up=path.state is UP):
-                    path.ask, path.send_us = True, now
+            if path.handle_timeout(now):
+                self._reselect_due = True
 
     def flush(self, now: int) -> None:
         """Send what is due, and work out `deadline_us`."""
-        if self._review_due:
-            self._review(now)
-            self._review_due = False
-        transmitter, outbox, spares = self._transmitter, self.outbox, self._spares
-        deadlines_us = [self._linger_us, outbox.deadline_us, self.receiver.deadline_us]
-        deadlines_us.append(spares.deadline_us)
+        if self._reselect_due:
+            self._reselect(now)
+            self._reselect_due = False
+        builder = self._builder
         for path in self.paths.values():
             if path.state is IDLE:
                 continue
-            if transmitter is None:
-                path.send_us = path.discover_us = NEVER
+            if builder is None:
+                path.cancel_sending()
             else:
-                transmitter.flush(now, path)
-            deadlines_us += path.send_us, path.silent_us, path.lane.deadline_us
-        self.deadline_us = min(deadlines_us)
+                builder.flush(now, path)
+        self.deadline_us = min(self.timers.due)
 
-    def _review(self, now: int) -> None:
+    def _reselect(self, now: int) -> None:
+        """Work out which paths carry messages, and start or stop each path's sender to match."""
         paths = [path for path in self.paths.values() if path.state is not IDLE]
         up = [path for path in paths if path.state is UP]
         self.reachable = bool(up)
-        self._context.reviews += 1
-        self._spares.review(now, self.paths.values())
+        self._env.post(PathsChanged())
+        self._backup_health.update(now, self.paths.values())
         if self.session is None:
             return
-        self._linger_us = NEVER if up else min(self._linger_us, now + self._context.linger_us)
+        due, options = self.timers.due, self._env.options
+        due[LINGER] = NEVER if up else min(due[LINGER], now + options.linger_us)
         if not up:
-            self._carriers = paths  # the only paths left are used, however bad they look
+            self._carriers = paths  # these are all that is left, however bad they look
         else:
-            self._carriers = [path for path in paths if path.carry and self._usable(path)]
-            if all(path.lane.late or path.state is JOINING for path in self._carriers):
+            self._carriers = [path for path in paths if path.carry and self._may_carry(path)]
+            # While no carrier is known to deliver, every path that is up helps out.
+            if all(path.sender.recovery.late or path.state is JOINING for path in self._carriers):
                 self._carriers += [path for path in up if not path.carry]
-        # A neighbour has only just answered, so its first packets need not wait a round trip.
-        states = (UP, JOINING) if self._context.purpose else (UP,)
+        states = (UP, JOINING) if options.relays_while_joining else (UP,)
         self.direct = [path for path in self._carriers if not path.routed and path.state in states]
         for path in self.paths.values():
             if path not in self._carriers:
-                path.lane.unload()
-            elif not path.lane.loaded:
-                path.lane.load()
+                path.sender.stop()
+            elif not path.sender.carrying:
+                path.sender.start()
 
-    def _usable(self, path: Path) -> bool:
+    def _may_carry(self, path: Path) -> bool:
         return path.state is UP
 
-    def _set_lead(self, now: int, path: Path, reason: str) -> None:
-        old, self._lead = self._lead, path
-        held = reason == "failback" and path.use is not Use.PRIMARY
-        self._handed_off = held or reason == "handoff"
-        if old is None or old is path:
-            return
-        if old.use is path.use is Use.PRIMARY and reason != "handoff":
-            return
-        switchover = Switchover(self.name, old.name, path.name, reason)
-        if reason == "handoff":  # routine: counted as a switchover, it would look like flapping
-            self._context.counters["handoffs"] += 1
-        else:
-            self._switchovers = self._switchovers[0] + 1, switchover, now
-            self._context.counters["switchovers"] += 1
-        self._context.events.append(switchover)
-
-    def _path_statistics(self, path: Path) -> PathStatistics:
-        figures = path.statistics(self._spares.alarms.get(path, ""))
-        if not self._handed_off:
-            return figures
-        # The two have changed places. By their own uses the train would seem to be on its last.
-        if path is self._lead:
-            return replace(figures, use=Use.PRIMARY)
-        left = path.use is Use.PRIMARY and path.state is not UP
-        return replace(figures, use=Use.JOIN_ON_FAILURE) if left else figures
+    # Figures
 
     def statistics(self, now: int | None = None) -> PeerStatistics:
-        lead, (switchovers, last, last_us) = self._lead, self._switchovers
+        log = self._switchovers
+        active = log.active.path if log.active is not None else None
         return PeerStatistics(
             joined=self.session is not None,
-            active_path=lead.name if lead is not None and lead.state is UP else None,
-            queued=self.outbox.messages(),
-            switchovers=switchovers,
-            last_switchover=last,
-            last_switchover_s=(now - last_us) / SECOND if last and now is not None else None,
+            active_path=active.name if active is not None and active.state is UP else None,
+            queued=self.outbox.message_count(),
+            switchovers=log.count,
+            last_switchover=log.last,
+            last_switchover_s=(now - log.last_us) / SECOND
+            if log.last and now is not None
+            else None,
             paths={path.name: self._path_statistics(path) for path in self.paths.values()},
         )
+
+    def bounds(self) -> Iterator[Bound]:
+        yield "outbox", self.outbox.held_bytes, OUTBOX_BYTES_MAX + BOUND_SLACK_BYTES
+        yield from self.receiver.bounds()
+        yield "paths", len(self.paths), PATHS_PER_PEER_MAX
+        for path in self.paths.values():
+            yield from path.bounds()
+
+    def _path_statistics(self, path: Path) -> PathStatistics:
+        figures = path.statistics(self._backup_health.alarms.get(path, ""))
+        return self._switchovers.with_present_use(path, figures)

@@ -1,79 +1,118 @@
-"""A train, as the wayside knows it. The train decides everything, and its frames say what."""
+"""A peer that has joined us, as a train joins the wayside.
 
-from overlay.core.context import ROUTED, Place
-from overlay.core.handshake.responder import Run
-from overlay.core.path.path import IDLE, JOINING, UP, Path, Trigger
-from overlay.core.path.validation import Reach
-from overlay.core.peer.peer import Peer
+The train decides everything about the paths. This end follows what the train's frames say.
+"""
+
+from overlay.core.context import ROUTED, Address, Environment
+from overlay.core.crypto.identity import Member
+from overlay.core.delivery.inbox import Inbox
+from overlay.core.handshake.responder import Incarnation, Offer
+from overlay.core.multipath.active import ActivePath, Reason, reason_in
+from overlay.core.path.path import Path
+from overlay.core.path.state import IDLE, JOINING, UP, Trigger
+from overlay.core.path.validation import AddressValidator
+from overlay.core.peer.peer import Peer, SessionTable
 from overlay.core.settings import PATHS_PER_PEER_MAX
 from overlay.core.units import stamp_difference
-from overlay.core.wire import frames as wire
+from overlay.core.wire import frames
+from overlay.core.wire.structs import Rejected
 
 
-class AcceptedPeer(Peer):
-    run: Run | None = None
-    _lead_stamp: int | None = None
+class ResponderPeer(Peer):
+    def __init__(
+        self, env: Environment, inbox: Inbox, sessions: SessionTable, member: Member, name: str
+    ) -> None:
+        super().__init__(env, inbox, sessions, member, name)
+        self.incarnation: Incarnation | None = None
+        # The timestamp of the last frame that marked its path as the active one.
+        self._active_stamp: int | None = None
 
-    def _find_path(self, place: Place, path_id: int, records: wire.Records) -> Path:
-        if path := self.paths.get(path_id):
-            if path.routed is not (place[0] == ROUTED):
-                raise wire.Rejected("frames_unknown_path")
+    def accept(self, now: int, offer: Offer) -> None:
+        """Take an offered session, which the train has just used for the first time."""
+        ours = offer.incarnation
+        self.adopt(now, offer.session, offer.member, ours.train[1], new=not ours.begun)
+        self.incarnation = ours
+
+    def _find_path(self, source: Address, path_id: int, records: frames.Records) -> Path:
+        path = self.paths.get(path_id)
+        if path is not None:
+            if path.routed is not (source[0] == ROUTED):
+                raise Rejected("frames_unknown_path")
             return path
         join = records.join
         if join is None:
-            raise wire.Rejected("frames_unknown_path")
-        if path_id >= PATHS_PER_PEER_MAX or any(p.name == join.name for p in self.paths.values()):
-            raise wire.Rejected
-        reach = Reach(place, self._context.random_bytes, proven=False)
-        path = self.paths[path_id] = Path(
-            self._context, self.name, path_id, join, reach, self.outbox
-        )
+            raise Rejected("frames_unknown_path")
+        if path_id >= PATHS_PER_PEER_MAX or join.name in [p.name for p in self.paths.values()]:
+            raise Rejected
+        validator = AddressValidator(source, self._env.random_bytes, validated=False)
+        path = Path(self._env, self.timers, self.outbox, self.name, path_id, join, validator)
+        self.paths[path_id] = path
         return path
 
-    def _steer(
-        self, now: int, path: Path, place: Place, frame: bytes, plain: bytes, records: wire.Records
+    def _on_newest(
+        self,
+        now: int,
+        path: Path,
+        source: Address,
+        frame: bytes,
+        plain: bytes,
+        records: frames.Records,
     ) -> None:
-        kind = frame[0]
-        if kind in (wire.PATH_GOODBYE, wire.NODE_GOODBYE):
+        kind, join = frame[0], records.join
+        if kind == frames.PATH_GOODBYE or kind == frames.NODE_GOODBYE:
             path.change(now, Trigger.LEFT)
             return
-        if records.join and records.join != path.join and records.join.name == path.name:
-            path.redefine(now, records.join, self.outbox)
-            self._review_due = True
-        joining = kind == wire.DISCOVER or path.state is IDLE
-        reach = path.reach
-        settled = place == reach.place and reach.token is None and not reach.candidates
-        if not settled and reach.heard(now, place, len(frame), records.response, joining=joining):
-            self._moved(now, path)
+        if join is not None and join != path.join and join.name == path.name:
+            path.redefine(now, join, self.outbox)
+            self._reselect_due = True
+        joining = kind == frames.DISCOVER or path.state is IDLE
+        if path.validator.on_newest(now, source, len(frame), records.response, joining):
+            self._on_moved(now, path)
         if joining:
             if path.change(now, Trigger.WANTED):
-                path.lane.unload()  # so that it is loaded afresh, right behind the Hello
+                path.sender.stop()  # it starts afresh at the next flush, right behind the Hello
             path.keep_joining(now)
-            path.acks_owed += 1
-        sent, _, _, flags, _ = wire.TIMING.unpack_from(plain)
-        if path.carry is not (carry := bool(flags & wire.FLAG_CARRY)):
-            path.carry, self._review_due = carry, True
-        # Paths differ in delay, so the train's own clock says which claim to lead is the latest.
-        reason = wire.LEAD_REASONS.get(flags >> wire.LEAD_SHIFT & wire.LEAD_MASK)
-        if reason and (self._lead_stamp is None or stamp_difference(sent - self._lead_stamp) >= 0):
-            self._lead_stamp = sent
-            if path is not self._lead or reason == "handoff" or self._handed_off:
-                self._set_lead(now, path, reason)
+            path.piggyback_ack()
+        sent, _, _, flags, _ = frames.TIMING.unpack_from(plain)
+        carry = bool(flags & frames.FLAG_CARRY)
+        if path.carry is not carry:
+            path.set_carry(carry)
+            self._reselect_due = True
+        reason = reason_in(flags)
+        if reason is not None:
+            self._follow_active(now, path, reason, sent)
 
-    def _heard_again(self, now: int, path: Path, place: Place, records: wire.Records) -> None:
-        if path.state is not IDLE and path.reach.heard_again(now, place, records.response):
-            self._moved(now, path)
+    def _follow_active(self, now: int, path: Path, reason: Reason, sent: int) -> None:
+        # Paths differ in delay, so the train's own clock decides which of its claims is the latest.
+        if self._active_stamp is not None and stamp_difference(sent - self._active_stamp) < 0:
+            return
+        self._active_stamp = sent
+        active = self._switchovers.active
+        if (
+            active is None
+            or active.path is not path
+            or active.by_signal
+            or reason is Reason.HANDOFF
+        ):
+            self._switchovers.record(now, ActivePath(path, reason))
 
-    def _moved(self, now: int, path: Path) -> None:
-        self._context.counters["address_changes"] += 1
-        path.lane.unload()  # what is in flight went to the old address
-        path.send_us, self._review_due = now, True
+    def _on_replay(self, now: int, path: Path, source: Address, records: frames.Records) -> None:
+        if path.state is not IDLE and path.validator.on_replay(now, source, records.response):
+            self._on_moved(now, path)
 
-    def _usable(self, path: Path) -> bool:
-        """A Discover shows that the train is listening there, so the rescue starts at once."""
+    def _on_moved(self, now: int, path: Path) -> None:
+        self._env.counters["address_changes"] += 1
+        path.sender.stop()  # what is in flight went to the old address, and must be sent again
+        path.send_now(now)
+        self._reselect_due = True
+
+    def _may_carry(self, path: Path) -> bool:
+        """A Discover shows that the train is listening there, so messages need not wait longer."""
         return path.state is UP or path.state is JOINING
 
     def _forget_paths(self, now: int, *, restarted: bool) -> None:
+        for path_id in self.paths:
+            self.timers.close_path(path_id)
         self.paths = {}
-        self._lead = self._lead_stamp = None
-        self._handed_off = False
+        self._switchovers.forget_active()
+        self._active_stamp = None

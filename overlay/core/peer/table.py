@@ -1,213 +1,288 @@
-"""A set of peers: finds each frame's session, and keeps one timer heap for them all."""
+"""A set of peers. It finds the peer for each frame, and gives each peer its turn to send.
 
-import heapq
-import itertools
-from collections.abc import Hashable
+Whatever changes a peer goes through the table, which marks that peer as dirty. `flush` then visits
+only the dirty peers, however many peers there are.
+"""
+
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
+from typing import Final
 
-from overlay.core.context import Context, Place
-from overlay.core.crypto.identity import Identity
-from overlay.core.crypto.noise import KeyPair
-from overlay.core.handshake.responder import OFFER_US, Acceptor, Offer
-from overlay.core.peer.initiator import DialledPeer
+from overlay.core.context import Address, Bound, Environment
+from overlay.core.crypto.identity import Identity, Member
+from overlay.core.delivery.inbox import INBOX_BYTES_MAX, Inbox
+from overlay.core.delivery.receiver import HELD_BYTES_MAX
+from overlay.core.handshake.responder import OFFER_US, Offer, Responder
+from overlay.core.notices import PathsChanged
+from overlay.core.peer.initiator import InitiatorPeer
 from overlay.core.peer.peer import Peer, SessionTable
-from overlay.core.peer.responder import AcceptedPeer
-from overlay.core.units import NEVER
-from overlay.core.wire import frames as wire
+from overlay.core.peer.responder import ResponderPeer
+from overlay.core.peer.view import PeerView
+from overlay.core.peer.wakeups import Wakeups, entries_max
+from overlay.core.settings import BOUND_SLACK_BYTES, PathSettings
+from overlay.core.wire import frames
+from overlay.core.wire.structs import Rejected
 from overlay.util.token_bucket import TokenBucket
 
-HINTS_PER_SECOND = 5000
-HINTS_BURST = 2000
+RESETS_PER_SECOND: Final = 5000
+RESETS_BURST: Final = 2000
 
 
-class Switchboard:
-    def __init__(self, context: Context) -> None:
-        self.context = context
-        self.counters = context.counters
-        self.events = context.events
-        self.datagrams = context.datagrams
-        self.inbox = context.inbox
+class PeerTable:
+    def __init__(self, env: Environment, inbox: Inbox) -> None:
+        self.env = env
+        self._inbox = inbox
         self.peers: dict[str, Peer] = {}
-        self.by_id: dict[bytes, Peer] = {}
-        self.sessions: SessionTable = {}
-        self.acceptor = Acceptor(context)
-        # The peers that the next `flush` visits. A dict, since a set's order differs by process.
-        self.touched: dict[Peer, None] = {}
-        self.timers: list[tuple[int, int, Peer]] = []
+        # The same peers as the mesh and the spool see them, by name and by node id.
+        self.views: dict[str, PeerView] = {}
+        self.views_by_id: dict[bytes, PeerView] = {}
+        self._sessions: SessionTable = {}
+        self.responder = Responder(env)
+        # This is a dict because the order of a set differs from one process to the next.
+        self.dirty: dict[Peer, None] = {}
+        self._wakeups = Wakeups()
+        self._resets = TokenBucket(RESETS_PER_SECOND, RESETS_BURST)
         self.closed = False
-        self._hints = TokenBucket(HINTS_PER_SECOND, HINTS_BURST)
-        self._tiebreak = itertools.count()
 
-    def add(self, peer: Peer) -> None:
-        self.peers[peer.name] = self.by_id[peer.id] = peer
-        self.touched[peer] = None
+    # Adding and removing peers
 
-    def retire(self, now: int, peer: DialledPeer, reason: str) -> None:
-        """Stop dialling a peer that no configuration names."""
+    def connect(
+        self,
+        now: int,
+        member: Member,
+        name: str,
+        paths: Sequence[PathSettings],
+        remote: Hashable = None,
+    ) -> PeerView:
+        """Start to join a peer over these paths."""
+        env, inbox = self.env, self._inbox
+        return self._add(
+            InitiatorPeer(env, inbox, self._sessions, member, name, now, paths, remote)
+        )
+
+    def initiator(self, name: str) -> InitiatorPeer:
+        """Return a peer that we join, for the caller to change before the next `flush`."""
+        peer = self.peers[name]
+        assert isinstance(peer, InitiatorPeer)
+        self.dirty[peer] = None
+        return peer
+
+    def initiates_to(self, name: str) -> bool:
+        return isinstance(self.peers.get(name), InitiatorPeer)
+
+    def disconnect(self, now: int, name: str, reason: str) -> None:
+        """Say Goodbye to a peer that we join, and stop trying to."""
+        peer = self.initiator(name)
         peer.retire(now, reason)
-        self.touched.pop(peer, None)
+        del self.dirty[peer]
         self._remove(peer)
 
     def update_identity(self, now: int, identity: Identity) -> None:
         """Take a renewed certificate, a new key or more revocations. Other sessions go on."""
-        context, old = self.context, self.context.identity
-        ours, theirs = identity.member, old.member
-        if identity.authority.public_key != old.authority.public_key or (
-            (ours.name, ours.role) != (theirs.name, theirs.role)
+        old, new = self.env.identity, identity
+        if (new.authority.public_key, new.member.name, new.member.role) != (
+            old.authority.public_key,
+            old.member.name,
+            old.member.role,
         ):
             raise ValueError("a node must restart to change its name, its role or its fleet")
-        # An old copy of the list, put back by mistake or on purpose, lets nobody in again.
-        context.identity = replace(identity, revoked=identity.revoked | old.revoked)
-        context.static = KeyPair(identity.private_key)
-        self.acceptor.identity_changed()
+        # Revocations only add up, so putting an old copy of the list back lets nobody in again.
+        self.env.set_identity(replace(new, revoked=new.revoked | old.revoked))
+        self.responder.identity_changed()
         for peer in self.peers.values():
-            if peer.member.serial in identity.revoked:
+            if peer.member.serial in new.revoked:
                 peer.say_goodbye(now)
                 peer.leave(now, "revoked")
-                self.touched[peer] = None
-            if isinstance(peer, DialledPeer):
-                peer.identity_changed(now, own=ours != theirs)
-                self.touched[peer] = None
+                self.dirty[peer] = None
+            if isinstance(peer, InitiatorPeer):
+                peer.on_identity(now, own_changed=new.member != old.member)
+                self.dirty[peer] = None
+
+    def say_routed_goodbyes(self, now: int) -> None:
+        for peer in self.peers.values():
+            peer.say_goodbye(now, routed_only=True)
 
     def close(self, now: int) -> None:
         for peer in self.peers.values():
             peer.say_goodbye(now)
             peer.outbox.close()
-        # A Goodbye is the last word: a later frame would bring its path back.
-        self.touched.clear()
-        self.timers.clear()
+        # Nothing may follow a Goodbye, since any later frame would bring its path back.
+        self.dirty.clear()
+        self._wakeups.clear()
         self.closed = True
 
-    def receive(self, now: int, endpoint: str, address: Hashable, frame: bytes) -> None:
-        """Whatever the bytes, a frame that is not good moves a counter and nothing else."""
+    # Sending
+
+    def send(
+        self, now: int, peer: Peer, payloads: list[bytes], lifetime_ms: int, service: str
+    ) -> None:
+        peer.send(now, payloads, lifetime_ms, service)
+        self.dirty[peer] = None
+
+    def send_internal(
+        self, now: int, name: str, service: str, payload: bytes, lifetime_ms: int
+    ) -> None:
+        """Send a message of one of the overlay's own services."""
+        self.send(now, self.peers[name], [payload], lifetime_ms, service)
+
+    def withdraw_internal(self, name: str, service: str) -> None:
+        self.peers[name].outbox.withdraw(service)
+
+    def send_relayed(self, now: int, name: str, record: bytes) -> None:
+        """Queue a packet of the mesh behind our own traffic."""
+        peer = self.peers[name]
+        peer.relay(now, record)
+        self.dirty[peer] = None
+
+    def send_record(self, now: int, name: str, record: bytes) -> None:
+        """Send a small record at once. It is not resent if it is lost."""
+        peer = self.peers[name]
+        peer.send_record(now, record)
+        self.dirty[peer] = None
+
+    def discard_advert(self, name: str) -> None:
+        self.peers[name].discard_advert()
+
+    def use_budget(self, name: str, path: str, size: int) -> bool:
+        """Count bytes against a path's budget. Return True if they are the ones that spend it."""
+        peer = self.peers[name]
+        if isinstance(peer, InitiatorPeer) and peer.use_budget(path, size):
+            self.dirty[peer] = None
+            return True
+        return False
+
+    # Receiving. Whatever its bytes are, a bad frame raises Rejected and changes nothing.
+
+    def receive(self, now: int, source: Address, frame: bytes) -> bool:
+        """Return False for a frame of no known session, which is for `receive_unmatched`."""
         if self.closed:
-            return
-        try:
-            if not wire.ADDRESSED.size <= len(frame) <= wire.DATAGRAM_BYTES_MAX:
-                raise wire.Rejected
-            if wire.DISCOVER <= frame[0] <= wire.NODE_GOODBYE:
-                self._receive_sealed(now, (endpoint, address), frame)
-            elif frame[0] >> 4 != wire.VERSION:
-                raise wire.Rejected("frames_other_version")
-            else:
-                self._receive_open(now, (endpoint, address), frame)
-        except wire.Rejected as rejected:
-            self.counters[rejected.counter] += 1
-
-    def note_backlog(self, now: int, since_us: int) -> None:
-        """A socket has not been read empty since then."""
-        self.acceptor.gate.note_backlog(now, now - since_us, len(self.peers))
-
-    def _listens_at(self, place: Place) -> bool:
-        raise NotImplementedError
-
-    def _receive_dialled(self, now: int, place: Place, frame: bytes) -> None:
-        """Take a frame of no session, at a place where this node dials."""
-        raise NotImplementedError
-
-    def _name_for(self, offer: Offer) -> str:
-        return offer.member.name
-
-    def _receive_sealed(self, now: int, place: Place, frame: bytes) -> None:
-        if len(frame) < wire.SEALED_BYTES:
-            raise wire.Rejected
-        session_id = wire.ADDRESSED.unpack_from(frame)[1]
-        entry = self.sessions.get(session_id)
-        offer = None if entry else self.acceptor.offers.get(session_id)
-        if entry and now < entry[0].expires_us:
+            return True
+        if not frames.ADDRESSED.size <= len(frame) <= frames.DATAGRAM_BYTES_MAX:
+            raise Rejected
+        if not frames.DISCOVER <= frame[0] <= frames.NODE_GOODBYE:
+            if frame[0] >> 4 != frames.VERSION:
+                raise Rejected("frames_other_version")
+            return False
+        if len(frame) < frames.SEALED_BYTES:
+            raise Rejected
+        session_id = frames.ADDRESSED.unpack_from(frame)[1]
+        entry = self._sessions.get(session_id)
+        if entry is not None:
             session, peer = entry
+            if now >= session.expires_us:
+                return False
             plain = session.open(frame)
-        elif offer and now < offer.session.created_us + OFFER_US:
+        else:
+            offer = self.responder.offers.get(session_id)
+            if offer is None or now >= offer.session.created_us + OFFER_US:
+                return False
             session = offer.session
             plain = session.open(frame)
             peer = self._confirm(now, offer)
+        self.dirty[peer] = None
+        peer.receive(now, source, session, frame, plain)
+        return True
+
+    def receive_unmatched(self, now: int, source: Address, frame: bytes, to: str | None) -> None:
+        """`to` names the peer that we join at this address. If there is none, we listen there."""
+        if frames.is_sealed(frame):
+            if to is None and self._resets.allows(now):
+                session_id = frames.ADDRESSED.unpack_from(frame)[1]
+                self.env.transmit(source, frames.ADDRESSED.pack(frames.STATELESS_RESET, session_id))
+            raise Rejected("frames_unknown_session")
+        if to is None:
+            self.env.transmit(source, self.responder.answer(now, source, frame))
         else:
-            if self._listens_at(place) and self._hints.allows(now):
-                self.datagrams.append((place, wire.ADDRESSED.pack(wire.HINT, session_id)))
-            raise wire.Rejected("frames_unknown_session")
-        self.touched[peer] = None
-        peer.receive(now, place, session, frame, plain)
+            self.initiator(to).receive_unsealed(now, source, frame)
 
-    def _receive_open(self, now: int, place: Place, frame: bytes) -> None:
-        if self._listens_at(place):
-            self.datagrams.append((place, self.acceptor.answer(now, place, frame)))
-        else:
-            self._receive_dialled(now, place, frame)
+    def note_backlog(self, now: int, since_us: int) -> None:
+        self.responder.cookies.note_backlog(now, now - since_us, len(self.peers))
 
-    def _confirm(self, now: int, offer: Offer) -> Peer:
-        """The train has used the offered keys, so its Discover was no replay."""
-        member, run, name = offer.member, offer.run, self._name_for(offer)
-        peer = self.peers.get(name) or AcceptedPeer(self.context, self.sessions, member, name)
-        live = peer.session
-        if (
-            not isinstance(peer, AcceptedPeer)
-            or (live is not None and live.serial > offer.session.serial)
-            # The Hello promised a memory of this train that we have since lost.
-            or (run.begun and (peer.run is not run or live is None))
-        ):
-            self.acceptor.withdraw(offer)
-            raise wire.Rejected("handshakes_superseded")
-        self.acceptor.take(offer)
-        if peer.run is not None and peer.run is not run:
-            self.acceptor.end_run(peer.run)
-        peer.adopt(now, offer.session, member, run.train[1], new=not run.begun)
-        peer.run = self.acceptor.runs[run.train] = run
-        run.begun = True
-        self.add(peer)
-        return peer
+    # Time
 
-    @property
-    def deadline_us(self) -> int:
-        """When `handle_timers` is next due, as of the last `flush`."""
-        peers_us = self.timers[0][0] if self.timers else NEVER
-        return min(peers_us, self.inbox.deadline_us, self.acceptor.deadline_us)
+    def next_deadline_us(self) -> int:
+        """When `handle_timeout` is next due, as of the last `flush`."""
+        deadline_us, heap = self.responder.deadline_us, self._wakeups.heap
+        if heap and heap[0][0] < deadline_us:
+            deadline_us = heap[0][0]
+        return deadline_us if deadline_us < self._inbox.deadline_us else self._inbox.deadline_us
 
-    def handle_timers(self, now: int) -> None:
-        timers = self.timers
-        while timers and timers[0][0] <= now:
-            due_us, _, peer = timers[0]
-            if due_us != peer.scheduled_us or (peer.deadline_us > now and peer not in self.touched):
-                self._postpone()
-                continue
-            heapq.heappop(timers)
-            peer.scheduled_us = NEVER
-            peer.handle_timers(now)
-            self.touched[peer] = None
-        self.inbox.handle_timers(now)
-        if now >= self.acceptor.deadline_us:
-            self.acceptor.expire(now)
+    def handle_timeout(self, now: int) -> None:
+        while (peer := self._wakeups.take_due(now, self.dirty)) is not None:
+            peer.handle_timeout(now)
+            self.dirty[peer] = None
+        if now >= self._inbox.deadline_us:
+            self._inbox.report_drops(now)
+        if now >= self.responder.deadline_us:
+            self.responder.expire(now)
 
     def flush(self, now: int) -> None:
-        """Only peers that something has happened to are visited, however many there are."""
-        for peer in self.touched:
+        for peer in self.dirty:
             peer.flush(now)
-            if peer.session is None and isinstance(peer, AcceptedPeer):
+            if peer.session is None and isinstance(peer, ResponderPeer):
                 self._remove(peer)
-            elif peer.deadline_us < peer.scheduled_us:
-                # A deadline that moves later keeps its entry, until that comes to the top.
-                peer.scheduled_us = peer.deadline_us
-                heapq.heappush(self.timers, (peer.deadline_us, next(self._tiebreak), peer))
-        self.touched.clear()
-        if len(self.timers) > 8 * len(self.peers) + 64:
-            live = {entry[2]: entry for entry in self.timers if entry[0] == entry[2].scheduled_us}
-            self.timers = sorted(live.values())
-        timers = self.timers
-        while timers and timers[0][0] < timers[0][2].deadline_us:
-            self._postpone()
+            else:
+                self._wakeups.schedule(peer)
+        self.dirty.clear()
+        self._wakeups.tidy(len(self.peers))
 
-    def _postpone(self) -> None:
-        """Move the top entry to its peer's deadline, so that it wakes nobody for nothing."""
-        due_us, _, peer = heapq.heappop(self.timers)
-        if due_us == peer.scheduled_us:
-            peer.scheduled_us = peer.deadline_us
-            if peer.deadline_us != NEVER:
-                heapq.heappush(self.timers, (peer.deadline_us, next(self._tiebreak), peer))
+    def bounds(self) -> Iterator[Bound]:
+        peers = len(self.peers)
+        # A peer that leaves hands over its messages that were waiting for their turn, all at once.
+        waiting_bytes = peers * (HELD_BYTES_MAX + BOUND_SLACK_BYTES)
+        yield "inbox", self._inbox.held_bytes, INBOX_BYTES_MAX + waiting_bytes
+        yield "sessions", len(self._sessions), 2 * peers
+        yield "session ids", len(self.env.session_ids), 3 * peers + len(self.responder.offers)
+        yield "timers", len(self._wakeups.heap), entries_max(peers)
+        yield from self.responder.bounds(peers)
+        for peer in self.peers.values():
+            yield from peer.bounds()
+
+    def _confirm(self, now: int, offer: Offer) -> Peer:
+        """The train has used the keys that we offered, so its Discover was no replay."""
+        incarnation, name = offer.incarnation, self._name_for(offer)
+        peer = self.peers.get(name)
+        if peer is None:
+            peer = ResponderPeer(self.env, self._inbox, self._sessions, offer.member, name)
+        live = peer.session
+        if (
+            not isinstance(peer, ResponderPeer)
+            or (live is not None and live.serial > offer.session.serial)
+            # Our Hello said that we remember this train, but we have forgotten it since.
+            or (incarnation.begun and (peer.incarnation is not incarnation or live is None))
+        ):
+            self.responder.withdraw(offer)
+            raise Rejected("handshakes_superseded")
+        self.responder.take(offer)
+        if peer.incarnation is not None and peer.incarnation is not incarnation:
+            self.responder.end_incarnation(peer.incarnation)
+        peer.accept(now, offer)
+        self.responder.begin(incarnation)
+        self._add(peer)
+        return peer
+
+    def _name_for(self, offer: Offer) -> str:
+        options, name = self.env.options, offer.member.name
+        if options.peer_per_incarnation:
+            name = f"{name} {offer.incarnation.train[1].hex()}"
+        if options.responders_max is not None and name not in self.peers:
+            responders = [peer for peer in self.peers.values() if isinstance(peer, ResponderPeer)]
+            if len(responders) >= options.responders_max:
+                raise Rejected("neighbours_refused")
+        return name
+
+    def _add(self, peer: Peer) -> PeerView:
+        if self.peers.get(peer.name) is not peer:
+            self.peers[peer.name], self.views[peer.name] = peer, PeerView(peer)
+        view = self.views_by_id[peer.id] = self.views[peer.name]
+        self.dirty[peer] = None
+        return view
 
     def _remove(self, peer: Peer) -> None:
         del self.peers[peer.name]
-        if self.by_id.get(peer.id) is peer:
-            del self.by_id[peer.id]
-        peer.scheduled_us = NEVER
-        self.context.reviews += 1
-        if isinstance(peer, AcceptedPeer) and peer.run is not None:
-            self.acceptor.end_run(peer.run)
+        if self.views.pop(peer.name) is self.views_by_id.get(peer.id):
+            del self.views_by_id[peer.id]
+        self._wakeups.cancel(peer)
+        self.env.post(PathsChanged())
+        if isinstance(peer, ResponderPeer) and peer.incarnation is not None:
+            self.responder.end_incarnation(peer.incarnation)

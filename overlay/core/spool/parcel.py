@@ -1,25 +1,26 @@
 """A stored message as it travels: a label for carriers, and a letter sealed to its recipient."""
 
 from enum import IntEnum
-from typing import Annotated
+from typing import Annotated, Final
 
 import msgspec
 from msgspec import Meta, Struct
 
-from overlay.core.context import Context
+from overlay.core.context import Environment
 from overlay.core.crypto import noise
 from overlay.core.crypto.identity import Member
 from overlay.core.handshake import credentials
-from overlay.core.settings import MESSAGE_BYTES_MAX, NAME_PATTERN, OWN
-from overlay.core.wire import frames as wire
+from overlay.core.settings import INTERNAL, MESSAGE_BYTES_MAX, NAME_PATTERN
+from overlay.core.wire import structs
+from overlay.core.wire.structs import Rejected
 
-SERVICE = f"{OWN}spool"
-PURPOSE = b" spool"
-ID_BYTES = 16
-HINT_BYTES = 4
-STORED_LIFETIME_MS_MAX = 30 * 86_400_000
+SERVICE: Final = f"{INTERNAL}spool"
+PURPOSE: Final = b" spool"
+ID_BYTES: Final = 16
+HINT_BYTES: Final = 4
+STORED_LIFETIME_MS_MAX: Final = 30 * 86_400_000
 # Room for the certificate, the service and Noise.
-SEALED_BYTES_MAX = MESSAGE_BYTES_MAX + 1024
+SEALED_BYTES_MAX: Final = MESSAGE_BYTES_MAX + 1024
 
 Name = Annotated[str, Meta(pattern=rf"\A{NAME_PATTERN}\Z")]
 Count = Annotated[int, Meta(ge=0, le=1 << 40)]
@@ -34,7 +35,7 @@ class Label(Struct, frozen=True, array_like=True, gc=False):
     lifetime_ms: Annotated[int, Meta(ge=1, le=STORED_LIFETIME_MS_MAX)]
     receipt: bool
     between_trains: bool
-    # The start of the key that it is sealed to. A copy for a renewed key is another parcel.
+    # The first bytes of the key that it is sealed to. A copy for a renewed key is another parcel.
     hint: Annotated[bytes, Meta(max_length=HINT_BYTES)] = b""
 
 
@@ -45,8 +46,10 @@ class Letter(Struct, frozen=True, array_like=True):
 
 
 class Verdict(IntEnum):
+    """The answer to an offer of a parcel, or to a chunk of it."""
+
     MORE = 0
-    HELD = 1  # on the disk of the node that answers
+    HELD = 1  # it is on the disk of the node that answers
     LATER = 2
     REFUSED = 3
     NO_SPOOL = 4
@@ -75,33 +78,30 @@ encode = msgspec.msgpack.encode
 
 
 def decode_untrusted(data: bytes) -> Step:
-    try:
-        return _STEPS.decode(data)
-    except wire.MSGPACK_ERRORS:
-        raise wire.Rejected from None
+    return structs.decode_untrusted(_STEPS, data)
 
 
 def sealed_bytes(letter: Letter) -> int:
     return noise.FIRST_BYTES_MIN + len(encode(letter))
 
 
-def seal(context: Context, label: Label, letter: Letter, recipient: Member) -> bytes:
-    ephemeral = noise.KeyPair(context.random_bytes(noise.KEY_BYTES))
-    prologue = _prologue(context, label)
-    return noise.seal(prologue, context.static, ephemeral, recipient.public_key, encode(letter))
+def seal(env: Environment, label: Label, letter: Letter, recipient: Member) -> bytes:
+    ephemeral = noise.KeyPair(env.random_bytes(noise.KEY_BYTES))
+    prologue = _prologue(env, label)
+    return noise.seal(prologue, env.static, ephemeral, recipient.public_key, encode(letter))
 
 
-def open_untrusted(context: Context, label: Label, sealed: bytes) -> tuple[Member, Letter] | None:
-    """None unless the label's sender, a member in good standing, sealed it to our present key."""
+def open_untrusted(env: Environment, label: Label, sealed: bytes) -> tuple[Member, Letter] | None:
+    """Return None unless the label's sender is a valid member, and sealed it to our present key."""
     try:
-        key, plain = noise.unseal(_prologue(context, label), context.static, sealed)
+        key, plain = noise.unseal(_prologue(env, label), env.static, sealed)
         letter = msgspec.msgpack.decode(plain, type=Letter)
-        sender = credentials.identify(context, letter.certificate)
-    except (noise.NoiseError, wire.Rejected, *wire.MSGPACK_ERRORS):
+        sender = credentials.identify(env, letter.certificate)
+    except (noise.NoiseError, Rejected, *structs.DECODE_ERRORS):
         return None
     return (sender, letter) if (sender.name, sender.public_key) == (label.sender, key) else None
 
 
-def _prologue(context: Context, label: Label) -> bytes:
-    """With the label in it, no carrier can change a name, the id or the lifetime."""
-    return credentials.prologue(context.identity.authority.overlay_id, PURPOSE) + encode(label)
+def _prologue(env: Environment, label: Label) -> bytes:
+    """The label is part of the prologue, so no carrier can change anything in it."""
+    return credentials.prologue(env.identity.authority.overlay_id, PURPOSE) + encode(label)

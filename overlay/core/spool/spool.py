@@ -3,73 +3,95 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Final
 
 from msgspec.structs import replace
 
-from overlay.core.context import Context
+from overlay.core.context import Environment
 from overlay.core.crypto.identity import Member, Role
-from overlay.core.events import Alarm, Message, MessageExpired, MessagesDropped
+from overlay.core.events import Message, MessageExpired, MessagesDropped
 from overlay.core.spool import parcel
 from overlay.core.spool.contacts import Contacts
 from overlay.core.spool.parcel import Label, Letter, Verdict
-from overlay.core.spool.store import Record, Share, Shelf, key_of
+from overlay.core.spool.store import Pending, Record, Share, Store, key_of
 from overlay.core.units import MS, SECOND
 
 # What expired while the node was off is reported once the application has had time to listen.
-FIRST_EXPIRY_US = SECOND
+FIRST_EXPIRY_US: Final = SECOND
 # Work is done in portions, so that a large spool delays no poll.
-EXPIRIES_AT_ONCE = 50
-EXPIRY_INTERVAL_US = 10 * MS
+EXPIRIES_AT_ONCE: Final = 50
+EXPIRY_INTERVAL_US: Final = 10 * MS
 
-DAMAGED = "spool-damaged"  # the reason of an alarm
+
+class RecordWritten(Pending):
+    """A new record is on disk. If it is a receipt, `first_to` names the carrier to try first."""
+
+    def __init__(self, key: bytes, share: Share, first_to: str) -> None:
+        self.key = key
+        self.share = share
+        self.first_to = first_to
+
+
+class ReadWritten(Pending):
+    """The disk now says that the claimed message was read, so it can be handed over."""
 
 
 class Spool:
     def __init__(
-        self, context: Context, now: int, size_bytes: int, rows: Mapping[bytes, bytes]
+        self, env: Environment, now: int, size_bytes: int, rows: Mapping[bytes, bytes]
     ) -> None:
-        self._context = context
-        self.counters = context.counters
-        self.name = context.identity.member.name
-        self.shelf = Shelf(context, now, size_bytes, rows)
-        self.contacts = Contacts(context, self.shelf, rows)
-        # Of what is on disk: the keys to pass on, by recipient, and those still to be read.
+        self._env = env
+        self.counters = env.counters
+        self.name = env.identity.member.name
+        self.store = Store(env, now, size_bytes, rows)
+        self.contacts = Contacts(env, self.store, rows)
+        # The keys of the records on disk that are to be passed on, by recipient, and of those that
+        # the application has yet to read.
         self.outgoing: dict[str, dict[bytes, None]] = {}
         self._unread: dict[bytes, None] = {}
-        # The message that is being read. It is handed over only once the disk says that it was.
+        # The message that is being read. It is handed over only once the disk has it marked as
+        # read, so that it cannot be delivered a second time after a crash.
         self._claimed: Record | None = None
         self._claim_written = False
         self._expire_us = now + FIRST_EXPIRY_US
-        # The courier's part: a record is ready to leave, first of all to the node named.
-        self.shelved: Callable[[bytes, Record, str], None] = lambda *_: None
-        for key in self.shelf.records:
-            self._list(key, "")
+        for key in self.store.records:
+            self.enlist(key)
 
     def alarm(self, reason: str, peer: str = "") -> None:
-        self.counters["alarms"] += 1
-        self._context.events.append(Alarm(peer or self.name, reason))
+        self._env.alarm(peer or self.name, reason)
 
-    def written(self, now: int, *, failed: bool = False) -> None:
-        if failed and not self.shelf.failing:
+    def written(self, now: int, *, failed: bool) -> list[Pending]:
+        if failed and not self.store.failing:
             self.alarm("spool-unwritable")
-        self.shelf.written(now, failed=failed)
+        return self.store.written(now, failed=failed)
+
+    def enlist(self, key: bytes) -> Record | None:
+        """Make a record that is on disk available. Return it if it is for another node."""
+        record = self.store.records.get(key)
+        if record is None or record.body is None:
+            return None
+        if record.share is Share.RECEIVED:
+            self._unread[key] = None
+            return None
+        self.outgoing.setdefault(record.label.recipient, {})[key] = None
+        return record
 
     def gauges(self) -> dict[str, int]:
-        bodies = self.shelf.bodies
+        bodies = self.store.bodies
         return {
             "spool_waiting": bodies[Share.SENT],
             "spool_carrying": bodies[Share.CARRIED],
             "spool_unread": bodies[Share.RECEIVED],
-            "spool_bytes": self.shelf.used_bytes.total(),
+            "spool_bytes": self.store.used_bytes.total(),
         }
 
     # The application's side
 
     def send(self, now: int, to: Member, payload: bytes, lifetime_ms: int, service: str) -> bytes:
-        """Returns the key for `withdraw`. The caller has made sure of room."""
-        label = self._label(self._context.random_bytes(parcel.ID_BYTES), to, lifetime_ms)
+        """Return the message's key, for `withdraw`. The caller has made sure that there is room."""
+        label = self._label(self._env.random_bytes(parcel.ID_BYTES), to, lifetime_ms)
         self.counters["spool_sent"] += 1
-        return self._put(Record(Share.SENT, label, self.shelf.clock_ms(now), payload, service))
+        return self._put(Record(Share.SENT, label, self.store.clock_ms(now), payload, service))
 
     def withdraw(self, key: bytes) -> None:
         if self._remove(key):
@@ -81,15 +103,15 @@ class Spool:
         return self._claim_written if self._claimed else bool(self._unread)
 
     def read(self, now: int) -> Message | None:
-        """The first call starts a write, and one after that write gets the message."""
-        clock_ms = self.shelf.clock_ms(now)
+        """One call claims a message and starts a write. A call after that write returns it."""
+        clock_ms = self.store.clock_ms(now)
         while self.readable:
             record, self._claimed, self._claim_written = self._claimed, None, False
             if record is None:
                 self._claim()
             elif clock_ms >= record.expires_ms:
                 self.counters["spool_expired"] += 1
-                self._context.events.append(MessagesDropped(record.label.sender, 1))
+                self._env.emit(MessagesDropped(record.label.sender, 1))
             else:
                 self.counters["spool_delivered"] += 1
                 age_s, body = (clock_ms - record.born_ms) / 1000, record.body or b""
@@ -98,39 +120,40 @@ class Spool:
         return None
 
     def _claim(self) -> None:
-        def written() -> None:
-            self._claim_written = True
-
         del self._unread[key := next(iter(self._unread))]
-        self._claimed = self.shelf.records[key]
-        self.shelf.put(replace(self._claimed, body=None))
-        self.shelf.after_write(written)
+        self._claimed = self.store.records[key]
+        self.store.put(replace(self._claimed, body=None))
+        self.store.after_write(ReadWritten())
+
+    def on_read_written(self) -> None:
+        self._claim_written = True
 
     def close(self) -> None:
-        if self._claimed:  # its reader went away
-            self.shelf.put(self._claimed)
+        if self._claimed:  # it was never handed over, so it is unread again
+            self.store.put(self._claimed)
             self._claimed = None
+        self.store.close()
 
-    # The courier's side
+    # The side of other nodes
 
     def consider(self, label: Label, size: int, giver: Member) -> Verdict:
-        """MORE if the parcel is wanted. HELD is not to be said before the next write."""
+        """Return MORE if we want this parcel. A verdict of HELD must wait for the next write."""
         ours = label.recipient == self.name
         share = Share.RECEIVED if ours else Share.CARRIED
         if ours and label.receipt:
-            return Verdict.MORE if self._confirmed_by(label) in self.shelf.records else Verdict.HELD
-        if self.shelf.failing:
+            return Verdict.MORE if self._confirmed_by(label) in self.store.records else Verdict.HELD
+        if self.store.failing:
             return Verdict.LATER
-        if key_of(share, label) in self.shelf.records:
+        if key_of(share, label) in self.store.records:
             self.counters["spool_duplicate"] += 1
             return Verdict.HELD
         # A train carries only what the sender itself hands it, so no parcel can circle.
-        at_wayside = self._context.identity.member.role is Role.WAYSIDE
+        at_wayside = self._env.identity.member.role is Role.WAYSIDE
         allowed = ours or giver.name == label.sender or (at_wayside and label.between_trains)
         if not allowed or label.sender == self.name:
             self.counters["spool_refused"] += 1
             return Verdict.REFUSED
-        if not self.shelf.has_room(share, size):
+        if not self.store.has_room(share, size):
             self.counters["spool_full"] += 1
             return Verdict.LATER
         return Verdict.MORE
@@ -144,7 +167,7 @@ class Spool:
             self.counters["spool_carried"] += 1
             self._put(Record(Share.CARRIED, label, born_ms, sealed))
             return Verdict.HELD
-        opened = parcel.open_untrusted(self._context, label, sealed)
+        opened = parcel.open_untrusted(self._env, label, sealed)
         if opened is None:
             self.counters["spool_refused"] += 1
             return Verdict.REFUSED
@@ -154,14 +177,17 @@ class Spool:
             self.passed_on(self._confirmed_by(label))
             return Verdict.HELD
         self._put(Record(Share.RECEIVED, label, born_ms, letter.payload, letter.service, path))
-        # A sender that gets no receipt asks when it next meets us, so room is no condition.
-        if giver.name != sender.name and self.shelf.has_room(Share.CARRIED, 0):
+        # If there is no room for the receipt, the sender will ask when it next meets us.
+        if giver.name != sender.name and self.store.has_room(Share.CARRIED, 0):
             receipt = replace(self._label(label.id, sender, label.lifetime_ms), receipt=True)
             self._put(Record(Share.CARRIED, receipt, born_ms, b""), giver.name)
         return Verdict.HELD
 
     def pack(self, record: Record) -> tuple[Label, int, Callable[[], bytes]] | None:
-        """A parcel's label, its size, and what makes it. Our own is sealed anew for each taker."""
+        """Return a parcel's label, its size, and a function that makes its bytes.
+
+        Our own parcel is sealed anew for each node that takes it, and only once that has agreed.
+        """
         body = record.body or b""
         if record.label.sender != self.name:
             return record.label, len(body), lambda: body
@@ -169,12 +195,12 @@ class Spool:
         if to is None:
             return None
         label = replace(record.label, hint=to.public_key[: parcel.HINT_BYTES])
-        letter = Letter(self._context.identity.member.der, record.service, body)
-        seal = partial(parcel.seal, self._context, label, letter, to)
+        letter = Letter(self._env.identity.member.der, record.service, body)
+        seal = partial(parcel.seal, self._env, label, letter, to)
         return label, parcel.sealed_bytes(letter), seal
 
     def passed_on(self, key: bytes) -> None:
-        """We need keep it no longer."""
+        """The next node has the parcel, or its recipient has confirmed it, so we can drop it."""
         if (record := self._remove(key)) and record.share is Share.SENT:
             self.counters["spool_confirmed"] += 1
 
@@ -182,24 +208,25 @@ class Spool:
 
     @property
     def deadline_us(self) -> int:
-        return max(self._expire_us, self.shelf.expiry_us)
+        return max(self._expire_us, self.store.expiry_us)
 
     def expire(self, now: int) -> None:
         self._expire_us = now + EXPIRY_INTERVAL_US
-        events, unread = self._context.events, Counter[str]()
-        for key, record in self.shelf.expire(now, EXPIRIES_AT_ONCE):
+        unread: Counter[str] = Counter()
+        for key, record in self.store.expire(now, EXPIRIES_AT_ONCE):
             self._unlist(key, record)
             label = record.label
             self.counters["spool_expired"] += not label.receipt
             if record.share is Share.SENT:
                 payload = record.body or b""
-                events.append(MessageExpired(label.recipient, payload, "lifetime", stored=True))
+                self._env.emit(MessageExpired(label.recipient, payload, "lifetime", stored=True))
             elif record.share is Share.RECEIVED:
                 unread[label.sender] += 1
-        events.extend(MessagesDropped(*pair) for pair in unread.items())
+        for sender, count in unread.items():
+            self._env.emit(MessagesDropped(sender, count))
 
     def _label(self, message_id: bytes, to: Member, lifetime_ms: int) -> Label:
-        between_trains = to.role is self._context.identity.member.role is Role.TRAIN
+        between_trains = to.role is self._env.identity.member.role is Role.TRAIN
         return Label(message_id, self.name, to.name, lifetime_ms, False, between_trains)
 
     def _confirmed_by(self, receipt: Label) -> bytes:
@@ -207,22 +234,12 @@ class Spool:
         return key_of(Share.SENT, message)
 
     def _put(self, record: Record, first_to: str = "") -> bytes:
-        key = self.shelf.put(record)
-        self.shelf.after_write(partial(self._list, key, first_to))
+        key = self.store.put(record)
+        self.store.after_write(RecordWritten(key, record.share, first_to))
         return key
 
-    def _list(self, key: bytes, first_to: str) -> None:
-        record = self.shelf.records.get(key)
-        if record is None or record.body is None:
-            return
-        if record.share is Share.RECEIVED:
-            self._unread[key] = None
-        else:
-            self.outgoing.setdefault(record.label.recipient, {})[key] = None
-            self.shelved(key, record, first_to)
-
     def _remove(self, key: bytes) -> Record | None:
-        if record := self.shelf.remove(key):
+        if record := self.store.remove(key):
             self._unlist(key, record)
         return record
 

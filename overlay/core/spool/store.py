@@ -1,32 +1,35 @@
 """What a spool holds. All of it is in memory, and each change is handed to the driver to write.
 
-The driver calls `take_changes`, writes them as one transaction, and calls `written`. Whatever
-promises that something is on disk waits in `after_write`.
+The driver writes the changes as one transaction, and then reports the result. Whatever depends on
+a change being on disk waits as a `Pending`, until that report.
 """
 
 import heapq
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from enum import IntEnum
+from typing import Final
 
 import msgspec
 
-from overlay.core.context import Context
+from overlay.core.context import DiskChanges, Environment
 from overlay.core.spool.parcel import Label, encode
-from overlay.core.units import MS, NEVER, SECOND
-from overlay.core.wire import frames as wire
+from overlay.core.units import LONG_AGO, MS, NEVER, SECOND
+from overlay.core.wire import structs
 
 # What a record costs beside its body, so that empty ones are bounded too.
-RECORD_COST_BYTES = 256
-# A crash forgets at most this much of the time that parcels were held.
-CHECKPOINT_US = 10 * SECOND
-REWRITE_US = SECOND
-# 2020. A calendar that says less has not been set.
-CALENDAR_MS_MIN = 1_577_836_800_000
-_CLOCK, _RECORD = b"clock", b"r"
+RECORD_COST_BYTES: Final = 256
+# The spool's clock is saved this often, so a crash forgets at most this much of a parcel's age.
+CHECKPOINT_US: Final = 10 * SECOND
+REWRITE_US: Final = SECOND
+# The start of 2020. A calendar that shows an earlier date has not been set.
+CALENDAR_MS_MIN: Final = 1_577_836_800_000
+_CLOCK: Final = b"clock"
+_RECORD: Final = b"r"
 
-# None deletes a key.
-Changes = dict[bytes, bytes | None]
+
+class Pending:
+    """Something that may be done only once all changes so far are on disk."""
 
 
 class Share(IntEnum):
@@ -38,7 +41,7 @@ class Share(IntEnum):
 
 
 class Record(msgspec.Struct, frozen=True, array_like=True, gc=False):
-    """`body` is sealed if another node sent it and is to get it; None once it has been read."""
+    """`body` is sealed in a parcel that we only carry. It is None once it has been read."""
 
     share: Share
     label: Label
@@ -61,28 +64,30 @@ def key_of(share: Share, label: Label) -> bytes:
     return _RECORD + encode((share, label.id, label.sender, label.recipient, label.receipt, hint))
 
 
-class Shelf:
+class Store:
     def __init__(
-        self, context: Context, now: int, size_bytes: int, rows: Mapping[bytes, bytes]
+        self, env: Environment, now: int, size_bytes: int, rows: Mapping[bytes, bytes]
     ) -> None:
-        self._context = context
+        self._env = env
         self._share_bytes = size_bytes // len(Share)
         self.records: dict[bytes, Record] = {}
         self.used_bytes: Counter[Share] = Counter()
         self.bodies: Counter[Share] = Counter()
         self._expiries: list[tuple[int, bytes]] = []
-        # Ids past their lifetime. They stay until the room is needed, since a carrier that was
-        # switched off with no calendar believes its copy younger than it is.
+        # The keys of received messages that are past their lifetime. We remember them until the
+        # room is needed: a carrier that was switched off, and has no calendar, takes its copy to
+        # be younger than it is and may still bring it.
         self._spare: dict[bytes, None] = {}
-        self._changes: Changes = {}
-        self._waiting: list[Callable[[], object]] = []
-        self._writing: tuple[Changes, list[Callable[[], object]]] | None = None
+        self._changes: DiskChanges = {}
+        self._waiting: list[Pending] = []
+        self._writing: tuple[DiskChanges, list[Pending]] | None = None
         self._write_us = self._checkpoint_us = now
+        self._closing = False
         self.failing = False
         self._origin_us = now - self._load(rows) * MS
 
     def _load(self, rows: Mapping[bytes, bytes]) -> int:
-        """Returns what the spool's clock now reads."""
+        """Load the records, and return what the spool's clock now reads."""
         clock_ms = 0
         found = []
         for key, value in rows.items():
@@ -93,8 +98,8 @@ class Shelf:
                         clock_ms += max(self._calendar_ms() - then_ms, 0)
                 elif key.startswith(_RECORD):
                     found.append((key, msgspec.msgpack.decode(value, type=Record)))
-            except wire.MSGPACK_ERRORS:
-                self._context.counters["spool_damaged"] += 1
+            except structs.DECODE_ERRORS:
+                self._env.counters["spool_damaged"] += 1
                 self._changes[key] = None
         for key, record in sorted(found, key=lambda pair: pair[1].born_ms):
             self._hold(key, record)
@@ -102,11 +107,11 @@ class Shelf:
         return clock_ms
 
     def clock_ms(self, now: int) -> int:
-        """Goes on from run to run, and never steps while the node runs."""
+        """The spool's clock goes on across restarts, and never steps while the node runs."""
         return (now - self._origin_us) // MS
 
     def _calendar_ms(self) -> int:
-        return int(self._context.calendar_s() * 1000)
+        return int(self._env.calendar_s() * 1000)
 
     # Records
 
@@ -129,7 +134,7 @@ class Shelf:
         return record
 
     def expire(self, now: int, most: int) -> Iterator[tuple[bytes, Record]]:
-        """The records with a body whose lifetime has ended."""
+        """Drop up to `most` records whose lifetime has ended, and yield those that had a body."""
         expiries, clock_ms = self._expiries, self.clock_ms(now)
         for _ in range(most):
             if not expiries or expiries[0][0] > clock_ms:
@@ -172,32 +177,36 @@ class Shelf:
     def write(self, key: bytes, value: bytes | None) -> None:
         self._changes[key] = value
 
-    def after_write(self, action: Callable[[], object]) -> None:
-        """Call `action` once all changes so far are on disk."""
-        self._waiting.append(action)
+    def after_write(self, pending: Pending) -> None:
+        self._waiting.append(pending)
+
+    def close(self) -> None:
+        """Ask for one last write, which also saves the clock."""
+        self._closing = True
 
     @property
     def write_us(self) -> int:
         """When `take_changes` is next due."""
         if self._writing is not None:
             return NEVER
+        if self._closing:
+            return LONG_AGO
         if self._changes or self._waiting:
             return self._write_us
         return self._checkpoint_us if self.bodies.total() else NEVER
 
-    def take_changes(self, now: int) -> Changes:
+    def take_changes(self, now: int) -> DiskChanges:
         changes = self._changes | {_CLOCK: encode((self.clock_ms(now), self._calendar_ms()))}
         self._writing, self._changes, self._waiting = (changes, self._waiting), {}, []
-        self._checkpoint_us = now + CHECKPOINT_US
+        self._checkpoint_us, self._closing = now + CHECKPOINT_US, False
         return changes
 
-    def written(self, now: int, *, failed: bool = False) -> None:
+    def written(self, now: int, *, failed: bool) -> list[Pending]:
+        """Return what may now be done. After a failure, the changes are tried again later."""
         assert self._writing is not None
         (changes, waiting), self._writing, self.failing = self._writing, None, failed
         if failed:
-            self._context.counters["spool_write_errors"] += 1
+            self._env.counters["spool_write_errors"] += 1
             self._changes, self._waiting = changes | self._changes, waiting + self._waiting
             self._write_us = now + REWRITE_US
-        else:
-            for action in waiting:
-                action()
+        return [] if failed else waiting

@@ -1,176 +1,192 @@
-"""Hands parcels over to one peer, and takes that peer's: one frame, then its answer."""
+"""Hands parcels to one peer, and takes parcels from it.
 
-from collections import deque
+A transfer is a series of steps: an offer, and then the parcel in chunks. Each step is one message,
+and is answered before the next is sent.
+"""
+
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
+from typing import Final
 
-from overlay.core.delivery.inbox import Arrival
-from overlay.core.peer.peer import Peer
-from overlay.core.peer.table import Switchboard
+from overlay.core.notices import InternalMessage
+from overlay.core.peer.table import PeerTable
+from overlay.core.peer.view import PeerView
 from overlay.core.settings import Use
 from overlay.core.spool import parcel
 from overlay.core.spool.parcel import Answer, Chunk, Label, Offer, Verdict
 from overlay.core.spool.spool import Spool
+from overlay.core.spool.store import Pending
 from overlay.core.units import LONG_AGO, MS
 
-STEP_LIFETIME_MS = 5000
-# For a step, the peer's disk, and the answer.
-ANSWER_US = 3 * STEP_LIFETIME_MS * MS
-# What a chunk's own encoding and the name of the service take of a piece.
-CHUNK_OVERHEAD_BYTES = 32
+STEP_LIFETIME_MS: Final = 5000
+# Time for a step to arrive, for the peer's disk, and for the answer to come back.
+ANSWER_US: Final = 3 * STEP_LIFETIME_MS * MS
+# What a chunk's own encoding and the name of the service take up in a piece.
+CHUNK_OVERHEAD_BYTES: Final = 32
 # A poll may have to wait behind one chunk, so chunks are only as large as the link sends quickly.
-# They grow on one quick round trip and shrink on several slow ones, since jitter only ever adds.
-CHUNK_BYTES_MIN = 128
-QUICK_US = 6 * MS
-SLOW_US = 20 * MS
-SLOW_CHUNKS = 8
+# One quick round trip makes them grow, but it takes several slow ones to make them shrink, because
+# jitter can only make a round trip longer.
+CHUNK_BYTES_MIN: Final = 128
+QUICK_US: Final = 6 * MS
+SLOW_US: Final = 20 * MS
+SLOW_CHUNKS: Final = 8
 # A path with more than this in flight is busy. Polls alone stay below it.
-IDLE_FLIGHT_BYTES_MAX = 2000
-# Relays cap what they carry, and drop polls and parcels alike at that cap.
-ROUTED_PAUSE_US = 200 * MS
+IDLE_FLIGHT_BYTES_MAX: Final = 2000
+# A relay caps what it carries, and at the cap it drops polls and parcels alike. So chunks that go
+# through relays are sent this far apart.
+ROUTED_PAUSE_US: Final = 200 * MS
 
 
-@dataclass(slots=True)
-class Giving:
-    key: bytes
-    label: Label
-    born_ms: int
-    size: int
-    make: Callable[[], bytes]
-    sealed: bytes | None = field(default=None, repr=False)  # once the offer is accepted
-    offset: int = 0
+class OutgoingParcel:
+    def __init__(
+        self, key: bytes, born_ms: int, label: Label, size: int, make: Callable[[], bytes]
+    ) -> None:
+        self.key = key
+        self.born_ms = born_ms
+        self.label = label
+        self.size = size
+        self.make = make
+        # None until the peer has accepted the offer.
+        self.sealed: bytes | None = None
+        self.offset = 0
 
 
-@dataclass(slots=True)
-class _Taking:
-    offer: Offer
-    born_ms: int
-    turn: int
-    data: bytearray = field(default_factory=bytearray, repr=False)
+class _IncomingParcel:
+    def __init__(self, offer: Offer, born_ms: int) -> None:
+        self.offer = offer
+        self.born_ms = born_ms
+        self.turn = offer.turn
+        self.data = bytearray()
 
 
-def send_step(now: int, board: Switchboard, peer: Peer, step: parcel.Step) -> None:
-    peer.send(now, parcel.encode(step), STEP_LIFETIME_MS, parcel.SERVICE)
-    board.touched[peer] = None
+class AnswerWritten(Pending):
+    """A parcel is on our disk, so we may now tell the peer that we hold it."""
+
+    def __init__(self, transfer: "Transfer", answer: Answer) -> None:
+        self.transfer = transfer
+        self.answer = answer
 
 
-class Link:
-    def __init__(self, spool: Spool, board: Switchboard, peer: Peer, turn: int) -> None:
+def send_step(now: int, table: PeerTable, peer: PeerView, step: parcel.Step) -> None:
+    table.send_internal(now, peer.name, parcel.SERVICE, parcel.encode(step), STEP_LIFETIME_MS)
+
+
+class Transfer:
+    """It lasts for as long as the peer keeps its incarnation and its certificate."""
+
+    def __init__(self, spool: Spool, table: PeerTable, peer: PeerView) -> None:
         self._spool = spool
-        self._board = board
+        self._table = table
         self.peer = peer
         self.member = peer.member
-        self.name = peer.member.name
-        self.run = peer.remote_run
-        self._turn = turn
-        self._chunk_bytes, self._slow_chunks = CHUNK_BYTES_MIN, 0
-        self.giving: Giving | None = None
-        self._taking: _Taking | None = None
+        self._incarnation = peer.incarnation
+        # Steps are numbered from a random start, so that a late answer to an earlier transfer
+        # cannot pass for an answer to this one.
+        self._turn = int.from_bytes(table.env.random_bytes(4))
+        self._chunk_bytes = CHUNK_BYTES_MIN
+        self._slow_chunks = 0
+        self.outgoing: OutgoingParcel | None = None
+        self._incoming: _IncomingParcel | None = None
+        # The answer that we have yet to send, and whether we are waiting for one ourselves.
         self.answer: Answer | None = None
         self.awaiting = False
-        # When to stop waiting for an answer, or else the earliest time for the next step.
+        # When we stop waiting for that answer, or else the earliest time for our next step.
         self.due_us = LONG_AGO
-        # Keys to offer: what is meant for this peer, and copies for it to carry. Each queue is
-        # drawn up again when it is empty and stale.
-        self.direct: deque[bytes] = deque()
-        self.copies: deque[bytes] = deque()
-        self.direct_stale = self.copies_stale = True
-        self.has_spool = True
 
-    @property
-    def idle(self) -> bool:
-        """Whether a frame of ours would find nothing else waiting."""
-        peer = self.peer
-        if not peer.reachable or any(peer.outbox.unsent_bytes):
-            return False
-        for path in peer.paths.values():
-            lane, haul = path.lane, path.haul
-            flight_bytes = lane.flight_bytes + (haul.flight_bytes if haul else 0)
-            busy = lane.late or flight_bytes > IDLE_FLIGHT_BYTES_MAX or (haul and haul.queue)
-            if lane.loaded and busy:
-                return False
-        return True
+    def is_current(self) -> bool:
+        return self._incarnation == self.peer.incarnation and self.member == self.peer.member
 
-    @property
-    def metered(self) -> bool:
-        """Whether a backup with a budget carries messages. That budget is for the polls."""
-        loaded = {path.name for path in self.peer.paths.values() if path.lane.loaded}
+    def is_idle(self) -> bool:
+        return self.peer.is_idle(IDLE_FLIGHT_BYTES_MAX)
+
+    def is_metered(self) -> bool:
+        """Whether a backup with a budget carries messages. Such a budget is kept for the polls."""
+        carrying = self.peer.carrying_paths()
         return any(
-            path.budget_bytes is not None and path.use is not Use.PRIMARY and path.name in loaded
-            for path in self._board.context.settings.paths
+            path.budget_bytes is not None and path.use is not Use.PRIMARY and path.name in carrying
+            for path in self._table.env.settings.paths
         )
 
-    def send_answer(self, now: int) -> None:
-        if self.answer and self.peer.session:
-            send_step(now, self._board, self.peer, self.answer)
-        self.answer = None
+    # Handing a parcel over
 
-    def give(self, now: int, giving: Giving) -> None:
+    def begin(self, outgoing: OutgoingParcel) -> None:
+        self.outgoing = outgoing
+
+    def end(self) -> None:
+        self.outgoing, self.awaiting = None, False
+
+    def rest_until(self, until_us: int) -> None:
+        self.due_us = until_us
+
+    def send_next(self, now: int, outgoing: OutgoingParcel) -> None:
         self._turn += 1
         step: parcel.Step
-        if giving.sealed is None:
-            age_ms = max(self._spool.shelf.clock_ms(now) - giving.born_ms, 0)
-            step = Offer(self._turn, giving.label, age_ms, giving.size)
+        if outgoing.sealed is None:
+            age_ms = max(self._spool.store.clock_ms(now) - outgoing.born_ms, 0)
+            step = Offer(self._turn, outgoing.label, age_ms, outgoing.size)
         else:
-            start = giving.offset
-            room_bytes = self.peer.outbox.body_bytes - CHUNK_OVERHEAD_BYTES
-            self._chunk_bytes = min(self._chunk_bytes, room_bytes)
-            giving.offset += self._chunk_bytes
-            step = Chunk(self._turn, giving.sealed[start : giving.offset])
-        send_step(now, self._board, self.peer, step)
+            start = outgoing.offset
+            self._chunk_bytes = min(self._chunk_bytes, self.peer.piece_bytes - CHUNK_OVERHEAD_BYTES)
+            outgoing.offset += self._chunk_bytes
+            step = Chunk(self._turn, outgoing.sealed[start : outgoing.offset])
+        send_step(now, self._table, self.peer, step)
         self.awaiting, self.due_us = True, now + ANSWER_US
 
-    def answered(self, now: int, answer: Answer) -> Verdict | None:
-        """The verdict on the parcel, once there is one."""
-        giving = self.giving
-        if giving is None or not self.awaiting or answer.turn != self._turn:
+    def receive_answer(self, now: int, answer: Answer) -> Verdict | None:
+        """Return the peer's verdict on the whole parcel, once there is one."""
+        outgoing = self.outgoing
+        if outgoing is None or not self.awaiting or answer.turn != self._turn:
             return None
-        routed = any(path.routed and path.lane.loaded for path in self.peer.paths.values())
-        self.awaiting, self.due_us = False, now + (ROUTED_PAUSE_US if routed else 0)
+        self.awaiting = False
+        self.due_us = now + (ROUTED_PAUSE_US if self.peer.carried_by_relays else 0)
         if answer.verdict is not Verdict.MORE:
             return answer.verdict
-        if giving.offset >= giving.size:
-            return Verdict.REFUSED
-        if giving.sealed is None:
-            giving.sealed = giving.make()
+        if outgoing.offset >= outgoing.size:
+            return Verdict.REFUSED  # it asks for more than there is
+        if outgoing.sealed is None:
+            outgoing.sealed = outgoing.make()
         else:
-            self._resize()
+            self._resize_chunks()
         return None
 
-    def _resize(self) -> None:
-        trips = [path.round_trip for path in self.peer.paths.values() if path.lane.loaded]
-        extra_us = max((trip.latest_us - trip.least_us for trip in trips), default=0)
-        self._slow_chunks = self._slow_chunks + 1 if extra_us > SLOW_US else 0
-        if extra_us < QUICK_US:
+    def _resize_chunks(self) -> None:
+        delay_us = self.peer.queueing_delay_us
+        self._slow_chunks = self._slow_chunks + 1 if delay_us > SLOW_US else 0
+        if delay_us < QUICK_US:
             self._chunk_bytes *= 2
         elif self._slow_chunks >= SLOW_CHUNKS:
             self._chunk_bytes, self._slow_chunks = max(self._chunk_bytes // 2, CHUNK_BYTES_MIN), 0
 
-    def take(self, step: Offer | Chunk, arrival: Arrival, wake: Callable[[], None]) -> None:
-        """`wake` is called when there is an answer to send."""
-        spool, giver, taking = self._spool, self.peer.member, self._taking
-        if isinstance(step, Offer):
-            taking = _Taking(step, spool.shelf.clock_ms(arrival.born_us) - step.age_ms, step.turn)
-            verdict = spool.consider(step.label, step.size, giver)
-        elif taking is None or step.turn != taking.turn + 1:
-            verdict = Verdict.LATER
-        else:
-            taking.turn, verdict = step.turn, Verdict.MORE
-            taking.data += step.data
-            if len(taking.data) > taking.offer.size:
-                verdict = Verdict.REFUSED
-            elif len(taking.data) == taking.offer.size:
-                label, sealed = taking.offer.label, bytes(taking.data)
-                verdict = spool.accept(label, sealed, taking.born_ms, giver, arrival.path)
-        if verdict is Verdict.MORE and self.metered:
-            verdict = Verdict.LATER
-        self._taking = taking if verdict is Verdict.MORE else None
-        if verdict is Verdict.HELD and not spool.shelf.failing:
-            spool.shelf.after_write(partial(self._answer, Answer(step.turn, verdict), wake))
-        else:
-            self._answer(Answer(step.turn, verdict), wake)
+    # Taking a parcel
 
-    def _answer(self, answer: Answer, wake: Callable[[], None]) -> None:
+    def receive_step(self, step: Offer | Chunk, message: InternalMessage) -> bool:
+        """Return whether the answer is ready. If it is not, it waits for the disk."""
+        spool, giver, incoming = self._spool, self.peer.member, self._incoming
+        if isinstance(step, Offer):
+            incoming = _IncomingParcel(step, spool.store.clock_ms(message.born_us) - step.age_ms)
+            verdict = spool.consider(step.label, step.size, giver)
+        elif incoming is None or step.turn != incoming.turn + 1:
+            verdict = Verdict.LATER
+        else:
+            incoming.turn, verdict = step.turn, Verdict.MORE
+            incoming.data += step.data
+            if len(incoming.data) > incoming.offer.size:
+                verdict = Verdict.REFUSED
+            elif len(incoming.data) == incoming.offer.size:
+                label, sealed = incoming.offer.label, bytes(incoming.data)
+                verdict = spool.accept(label, sealed, incoming.born_ms, giver, message.path)
+        if verdict is Verdict.MORE and self.is_metered():
+            verdict = Verdict.LATER
+        self._incoming = incoming if verdict is Verdict.MORE else None
+        if verdict is Verdict.HELD and not spool.store.failing:
+            spool.store.after_write(AnswerWritten(self, Answer(step.turn, verdict)))
+            return False
+        self.set_answer(Answer(step.turn, verdict))
+        return True
+
+    def set_answer(self, answer: Answer) -> None:
         self.answer = answer
-        wake()
+
+    def send_answer(self, now: int) -> None:
+        if self.answer is not None and self.peer.joined:
+            send_step(now, self._table, self.peer, self.answer)
+        self.answer = None

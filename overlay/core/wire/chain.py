@@ -5,23 +5,23 @@ import hmac
 import struct
 from collections.abc import Mapping
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
-from overlay.core.wire.frames import Rejected
+from overlay.core.wire.structs import Rejected
 
-VERSION = 1
-KEY_BYTES = 32
-RUN_BYTES = 8
-ADDRESS_BYTES = 8
-TAG_BYTES = 16
-EPOCH_MAX = 0xFFFF_FFFF
-EPOCHS_MAX = 8
+VERSION: Final = 1
+KEY_BYTES: Final = 32
+RUN_BYTES: Final = 8
+ADDRESS_BYTES: Final = 8
+TAG_BYTES: Final = 16
+EPOCH_MAX: Final = 0xFFFF_FFFF
+EPOCHS_MAX: Final = 8
 
 # Version, direction, epoch, origin and run together, counter, destination.
-_HEADER = struct.Struct(f"!BBI{ADDRESS_BYTES + RUN_BYTES}sQ{ADDRESS_BYTES}s")
-OVERHEAD_BYTES = _HEADER.size + TAG_BYTES
-DATAGRAM_BYTES_MAX = 1200
-PAYLOAD_BYTES_MAX = DATAGRAM_BYTES_MAX - OVERHEAD_BYTES
+_HEADER: Final = struct.Struct(f"!BBI{ADDRESS_BYTES + RUN_BYTES}sQ{ADDRESS_BYTES}s")
+OVERHEAD_BYTES: Final = _HEADER.size + TAG_BYTES
+DATAGRAM_BYTES_MAX: Final = 1200
+PAYLOAD_BYTES_MAX: Final = DATAGRAM_BYTES_MAX - OVERHEAD_BYTES
 
 
 class Direction(IntEnum):
@@ -30,11 +30,14 @@ class Direction(IntEnum):
     BOTH = 3
 
 
-_DIRECTIONS = {direction.value: direction for direction in Direction}
+_DIRECTIONS: Final = {direction.value: direction for direction in Direction}
 
 
 class Frame(NamedTuple):
-    """`source` is the origin's address and then its run. With `counter` it names the frame."""
+    """`source` and `counter` together identify a frame.
+
+    `source` is the origin's address, followed by random bytes that are new each time it starts.
+    """
 
     direction: Direction
     epoch: int

@@ -4,164 +4,157 @@ import hashlib
 import re
 import struct
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple
-
-import msgspec
+from typing import Final
 
 from overlay.core import settings
-from overlay.core.settings import Use
+from overlay.core.wire import structs
+from overlay.core.wire.structs import Join, Rejected
 
-VERSION = 1
+VERSION: Final = 1
 
 # A frame's first byte is the version in the high half and the kind in the low half.
-KEY_DISCOVER = 0x11
-KEY_HELLO = 0x12
-HINT = 0x13
-COOKIE = 0x14
-CERTIFICATE_REQUEST = 0x15
-CERTIFICATE = 0x16
-DISCOVER = 0x18
-HELLO = 0x19
-DATA = 0x1A
-PATH_GOODBYE = 0x1B
-NODE_GOODBYE = 0x1C
+KEY_DISCOVER: Final = 0x11
+KEY_HELLO: Final = 0x12
+STATELESS_RESET: Final = 0x13  # the protocol calls it a Hint
+COOKIE: Final = 0x14
+CERTIFICATE_REQUEST: Final = 0x15
+CERTIFICATE: Final = 0x16
+DISCOVER: Final = 0x18
+HELLO: Final = 0x19
+DATA: Final = 0x1A
+PATH_GOODBYE: Final = 0x1B
+NODE_GOODBYE: Final = 0x1C
 
-ADDRESSED = struct.Struct("!BI")  # kind, session id
-HEADER = struct.Struct("!BIHI")  # kind, session id, path id, counter
-TIMING = struct.Struct("!IIIBH")  # sent, echo, held, flags, frames lost
-TAG_BYTES = 16
-MAC_BYTES = 16
-SEALED_BYTES = HEADER.size + TIMING.size + TAG_BYTES
-DATAGRAM_BYTES_MAX = settings.FRAME_BYTES_MAX
+ADDRESSED: Final = struct.Struct("!BI")  # kind, session id
+HEADER: Final = struct.Struct("!BIHI")  # kind, session id, path id, counter
+TIMING: Final = struct.Struct("!IIIBH")  # sent, echo, held, flags, frames lost
+TAG_BYTES: Final = 16
+MAC_BYTES: Final = 16
+SEALED_BYTES: Final = HEADER.size + TIMING.size + TAG_BYTES
+# The kind, Noise's first message with no payload, and two MACs.
+KEY_DISCOVER_BYTES_MIN: Final = 1 + 96 + 2 * MAC_BYTES
+DATAGRAM_BYTES_MAX: Final = settings.FRAME_BYTES_MAX
 
 # Set in the path id of a frame that tests an address or a size. Such frames have counters of
 # their own, so that a failed test does not look like loss on the path.
-ASIDE = 0x8000
+PROBE: Final = 0x8000
 
-FLAG_ECHO = 0x01
-FLAG_ANSWER = 0x02
-FLAG_CARRY = 0x04
-FLAG_STARVED = 0x40
-LEAD_SHIFT = 3
-LEAD_MASK = 7
-LEAD_REASONS = {1: "failure", 2: "requested", 3: "failback", 4: "degraded", 5: "handoff"}
+FLAG_ECHO: Final = 0x01
+FLAG_ANSWER: Final = 0x02
+FLAG_CARRY: Final = 0x04
+FLAG_STARVED: Final = 0x40
+# Three bits of a train's flags mark its active path, and give the reason why it is active.
+ACTIVE_SHIFT: Final = 3
+ACTIVE_MASK: Final = 7
+ACTIVE_REASONS: Final = {1: "failure", 2: "requested", 3: "failback", 4: "degraded", 5: "handoff"}
 
-_PADDING, _PIECE, _ACK, _FLOOR, _JOIN, _CHALLENGE, _RESPONSE, _SLICE = range(8)
-_CARRIED, _ADVERT = 8, 9
-_RECORD = struct.Struct("!BH")  # type, length of what follows
-_PIECE_HEAD = struct.Struct("!BQII")  # flags, number, age in us, lifetime in ms
-_WHOLE_RECORD = struct.Struct("!BHBQII")
-_FRAGMENT = struct.Struct("!HH")  # index, count
-_NUMBER = struct.Struct("!Q")
-_RANGE = struct.Struct("!II")  # start above the floor, length
+# The types of records.
+_PADDING: Final = 0
+_PIECE: Final = 1
+_ACK: Final = 2
+_FLOOR: Final = 3
+_JOIN: Final = 4
+_CHALLENGE: Final = 5
+_RESPONSE: Final = 6
+_SLICE: Final = 7
+_PACKET: Final = 8
+_ADVERT: Final = 9
 
-PIECE_FRAGMENT = 0x01
-PIECE_ORDERED = 0x02
-PIECE_SERVICE = 0x04
-PIECE_BUNDLE = 0x08
+_RECORD: Final = struct.Struct("!BH")  # type, length of what follows
+_PIECE_HEAD: Final = struct.Struct("!BQII")  # flags, number, age in us, lifetime in ms
+_WHOLE_RECORD: Final = struct.Struct("!BHBQII")
+_FRAGMENT: Final = struct.Struct("!HH")  # index, count
+_NUMBER: Final = struct.Struct("!Q")
+_RANGE: Final = struct.Struct("!II")  # start above the cumulative ack, length
+
+PIECE_FRAGMENT: Final = 0x01
+PIECE_ORDERED: Final = 0x02
+PIECE_SERVICE: Final = 0x04
+PIECE_BUNDLE: Final = 0x08
 # The most that msgpack adds to a bundle, and to each message in it.
-BUNDLE_ITEM_BYTES = 3
-SERVICE_BYTES_MAX = 65
-SLICES_MAX = 16
-SLICE_BYTES = _RECORD.size + 2
+BUNDLE_ITEM_BYTES: Final = 3
+SERVICE_BYTES_MAX: Final = 65
+SLICES_MAX: Final = 16
+SLICE_BYTES: Final = _RECORD.size + 2
 
-TOKEN_BYTES = 8
-NUMBER_MAX = 1 << 62
-ACK_RANGES_MAX = 32
-WHOLE_BYTES = _WHOLE_RECORD.size
-PIECE_BYTES = WHOLE_BYTES + _FRAGMENT.size
-ACK_BYTES = _RECORD.size + _NUMBER.size
-RANGE_BYTES = _RANGE.size
-# A floor and a challenge ride on every frame until they are answered.
-RIDER_BYTES = 2 * _RECORD.size + _NUMBER.size + TOKEN_BYTES
-
-
-class Rejected(Exception):
-    """A frame is dropped. `counter` names the count that it moves."""
-
-    def __init__(self, counter: str = "frames_malformed") -> None:
-        super().__init__(counter)
-        self.counter = counter
+TOKEN_BYTES: Final = 8
+NUMBER_MAX: Final = 1 << 62
+ACK_RANGES_MAX: Final = 32
+WHOLE_BYTES: Final = _WHOLE_RECORD.size
+PIECE_BYTES: Final = WHOLE_BYTES + _FRAGMENT.size
+ACK_BYTES: Final = _RECORD.size + _NUMBER.size
+RANGE_BYTES: Final = _RANGE.size
+# Every frame leaves room for a floor and a challenge, which are repeated until they are answered.
+PIGGYBACK_BYTES: Final = 2 * _RECORD.size + _NUMBER.size + TOKEN_BYTES
 
 
-class Join(msgspec.Struct, frozen=True):
-    """How the train uses a path. The wayside has no other source for this."""
+class Piece:
+    """A whole message, or fragment `index` of `total`. Each piece has a number of its own."""
 
-    name: Annotated[str, msgspec.Meta(pattern=rf"\A{settings.NAME_PATTERN}\Z")]
-    use: Use
-    heartbeat_ms: Annotated[
-        int, msgspec.Meta(ge=settings.HEARTBEAT_MS_MIN, le=settings.HEARTBEAT_MS_MAX)
-    ]
-    misses: Annotated[int, msgspec.Meta(ge=settings.MISSES_MIN, le=settings.MISSES_MAX)]
-    frame_bytes: Annotated[
-        int, msgspec.Meta(ge=settings.FRAME_BYTES_MIN, le=settings.FRAME_BYTES_MAX)
-    ] = settings.FRAME_BYTES
-
-
-class Introduction(msgspec.Struct, frozen=True):
-    """The payload of both handshake messages."""
-
-    certificate: bytes
-    run: Annotated[bytes, msgspec.Meta(min_length=8, max_length=8)]
-    session: Annotated[int, msgspec.Meta(ge=0, le=0xFFFF_FFFF)]
-    process: Annotated[bytes, msgspec.Meta(max_length=8)] = b""
-    advert: bytes = b""
+    def __init__(
+        self,
+        number: int,
+        age_us: int,
+        lifetime_ms: int,
+        flags: int,
+        index: int,
+        total: int,
+        body: bytes,
+    ) -> None:
+        self.number = number
+        self.age_us = age_us
+        self.lifetime_ms = lifetime_ms
+        self.flags = flags
+        self.index = index
+        self.total = total
+        self.body = body
 
 
-class Piece(msgspec.Struct, gc=False):
-    """A whole message, or fragment `place` of `total`. Each piece has a number of its own."""
+class Slice:
+    """Part `index` of `total` of one record. Its parts are in frames with consecutive counters."""
 
-    number: int
-    age_us: int
-    lifetime_ms: int
-    flags: int
-    place: int
-    total: int
-    body: bytes
-
-    def __repr__(self) -> str:
-        return f"<Piece {self.number}>"
+    def __init__(self, index: int, total: int, body: bytes) -> None:
+        self.index = index
+        self.total = total
+        self.body = body
 
 
-class Slice(NamedTuple):
-    """Part `place` of `total` of a piece's record, in frames with consecutive counters."""
+class Ack:
+    """Every number below `cumulative` is settled, and so are the half-open `ranges` above it."""
 
-    place: int
-    total: int
-    body: bytes
-
-
-class Ack(NamedTuple):
-    """Every number below `floor` is settled, and so are the half-open `ranges` above it."""
-
-    floor: int
-    ranges: Sequence[tuple[int, int]]
+    def __init__(self, cumulative: int, ranges: Sequence[tuple[int, int]]) -> None:
+        self.cumulative = cumulative
+        self.ranges = ranges
 
 
-class Records(msgspec.Struct, gc=False):
-    pieces: list[Piece] = msgspec.field(default_factory=list)
-    ack: Ack | None = None
-    floor: int | None = None
-    join: Join | None = None
-    challenge: bytes | None = None
-    response: bytes | None = None
-    slice: Slice | None = None
-    carried: bytes | None = None
-    advert: bytes | None = None
+class Records:
+    """What one frame holds after its fixed fields."""
+
+    def __init__(self) -> None:
+        self.pieces: list[Piece] = []
+        self.ack: Ack | None = None
+        # The sender has given up, or had acknowledged, every number below its floor.
+        self.floor: int | None = None
+        self.join: Join | None = None
+        self.challenge: bytes | None = None
+        self.response: bytes | None = None
+        self.slice: Slice | None = None
+        self.packet: bytes | None = None
+        self.advert: bytes | None = None
 
 
-NO_RECORDS = Records()
-_NAME = re.compile(settings.NAME_PATTERN)
-_TARGET = re.compile(rf"\*|[#!]?{settings.NAME_PATTERN}")
-_JOIN_DECODER = msgspec.msgpack.Decoder(Join)
-_INTRODUCTION_DECODER = msgspec.msgpack.Decoder(Introduction)
-_BUNDLE_DECODER = msgspec.msgpack.Decoder(Annotated[list[bytes], msgspec.Meta(min_length=1)])
-encode_bundle = msgspec.msgpack.Encoder().encode
-MSGPACK_ERRORS = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
+NO_RECORDS: Final = Records()
+_NAME: Final = re.compile(settings.NAME_PATTERN)
+_TARGET: Final = re.compile(rf"\*|[#!]?{settings.NAME_PATTERN}")
 
 
 def mac(key: bytes, data: bytes) -> bytes:
     return hashlib.blake2s(data, key=key, digest_size=MAC_BYTES).digest()
+
+
+def is_sealed(frame: bytes) -> bool:
+    """Whether a frame is of a kind that is encrypted under a session."""
+    return DISCOVER <= frame[0] <= NODE_GOODBYE
 
 
 def _record(kind: int, body: bytes) -> bytes:
@@ -169,19 +162,19 @@ def _record(kind: int, body: bytes) -> bytes:
 
 
 def encode_piece(
-    number: int, age_us: int, lifetime_ms: int, flags: int, place: int, total: int, body: bytes
+    number: int, age_us: int, lifetime_ms: int, flags: int, index: int, total: int, body: bytes
 ) -> bytes:
     if total > 1:
         flags |= PIECE_FRAGMENT
-        body = _FRAGMENT.pack(place, total) + body
+        body = _FRAGMENT.pack(index, total) + body
     length = _PIECE_HEAD.size + len(body)
     return _WHOLE_RECORD.pack(_PIECE, length, flags, number, age_us, lifetime_ms) + body
 
 
 def encode_ack(ack: Ack) -> bytes:
-    body = _NUMBER.pack(ack.floor)
+    body = _NUMBER.pack(ack.cumulative)
     for start, end in ack.ranges:
-        body += _RANGE.pack(start - ack.floor, end - start)
+        body += _RANGE.pack(start - ack.cumulative, end - start)
     return _record(_ACK, body)
 
 
@@ -190,7 +183,7 @@ def encode_floor(floor: int) -> bytes:
 
 
 def encode_join(join: Join) -> bytes:
-    return _record(_JOIN, msgspec.msgpack.encode(join))
+    return _record(_JOIN, structs.encode(join))
 
 
 def encode_challenge(token: bytes) -> bytes:
@@ -202,15 +195,15 @@ def encode_response(token: bytes) -> bytes:
 
 
 def encode_slice(part: Slice) -> bytes:
-    return _record(_SLICE, bytes([part.place, part.total]) + part.body)
+    return _record(_SLICE, bytes([part.index, part.total]) + part.body)
 
 
 def encode_padding(size: int) -> bytes:
     return _record(_PADDING, bytes(size - _RECORD.size))
 
 
-def encode_carried(packet: bytes) -> bytes:
-    return _record(_CARRIED, packet)
+def encode_packet(packet: bytes) -> bytes:
+    return _record(_PACKET, packet)
 
 
 def encode_advert(advert: bytes) -> bytes:
@@ -228,7 +221,7 @@ def check_name(text: str, kind: str) -> str:
 
 
 def is_target(text: str) -> bool:
-    """A name, with or without a sign, or the sign for everyone."""
+    """Whether this is a name, with or without a prefix, or the target of a broadcast."""
     return bool(_TARGET.fullmatch(text))
 
 
@@ -242,25 +235,6 @@ def decode_target_untrusted(data: bytes) -> tuple[str, bytes]:
     if end > len(data) or not is_target(target := data[1:end].decode("latin-1")):
         raise Rejected
     return target, data[end:]
-
-
-def decode_bundle_untrusted(data: bytes) -> list[bytes]:
-    try:
-        payloads: list[bytes] = _BUNDLE_DECODER.decode(data)
-    except MSGPACK_ERRORS:
-        raise Rejected from None
-    return payloads
-
-
-def encode_introduction(introduction: Introduction) -> bytes:
-    return msgspec.msgpack.encode(introduction)
-
-
-def decode_introduction_untrusted(payload: bytes) -> Introduction:
-    try:
-        return _INTRODUCTION_DECODER.decode(payload)
-    except MSGPACK_ERRORS:
-        raise Rejected from None
 
 
 def decode_records_untrusted(plain: bytes, offset: int = 0) -> Records:
@@ -283,18 +257,18 @@ def decode_records_untrusted(plain: bytes, offset: int = 0) -> Records:
             elif kind == _FLOOR:
                 records.floor = _decode_number(plain[start:offset])
             elif kind == _JOIN:
-                records.join = _JOIN_DECODER.decode(plain[start:offset])
+                records.join = structs.decode_join_untrusted(plain[start:offset])
             elif kind == _CHALLENGE:
                 records.challenge = _decode_token(plain[start:offset])
             elif kind == _RESPONSE:
                 records.response = _decode_token(plain[start:offset])
             elif kind == _SLICE:
                 records.slice = _decode_slice(plain[start:offset])
-            elif kind == _CARRIED:
-                records.carried = plain[start:offset]
+            elif kind == _PACKET:
+                records.packet = plain[start:offset]
             elif kind == _ADVERT:
                 records.advert = plain[start:offset]
-    except (struct.error, *MSGPACK_ERRORS):
+    except struct.error:
         raise Rejected from None
     return records
 
@@ -302,15 +276,15 @@ def decode_records_untrusted(plain: bytes, offset: int = 0) -> Records:
 def _decode_piece(plain: bytes, start: int, end: int) -> Piece:
     flags, number, age_us, lifetime_ms = _PIECE_HEAD.unpack_from(plain, start)
     start += _PIECE_HEAD.size
-    place, total = 0, 1
+    index, total = 0, 1
     if flags & PIECE_FRAGMENT:
-        place, total = _FRAGMENT.unpack_from(plain, start)
+        index, total = _FRAGMENT.unpack_from(plain, start)
         start += _FRAGMENT.size
-    if start > end or place >= total or not place <= number < NUMBER_MAX:
+    if start > end or index >= total or not index <= number < NUMBER_MAX:
         raise Rejected
     if lifetime_ms > settings.LIFETIME_MS_MAX or (total > 1 and flags & PIECE_BUNDLE):
         raise Rejected
-    return Piece(number, age_us, lifetime_ms, flags, place, total, plain[start:end])
+    return Piece(number, age_us, lifetime_ms, flags, index, total, plain[start:end])
 
 
 def _decode_number(body: bytes) -> int:
@@ -321,11 +295,11 @@ def _decode_number(body: bytes) -> int:
 
 
 def _decode_ack(body: bytes) -> Ack:
-    floor = _decode_number(body[: _NUMBER.size])
+    base = _decode_number(body[: _NUMBER.size])
     if len(body) == _NUMBER.size:
-        return Ack(floor, ())
+        return Ack(base, ())
     pairs = _RANGE.iter_unpack(body[_NUMBER.size :])
-    return Ack(floor, sorted((floor + start, floor + start + length) for start, length in pairs))
+    return Ack(base, sorted((base + start, base + start + length) for start, length in pairs))
 
 
 def _decode_slice(body: bytes) -> Slice:

@@ -7,15 +7,20 @@ route, and no route names a node twice, so a packet cannot loop whatever anybody
 import hashlib
 from collections.abc import Iterable
 from functools import lru_cache
+from typing import Final
 
 from overlay.core.settings import RELAYS_MAX
-from overlay.core.wire.frames import Rejected
+from overlay.core.wire.structs import Rejected
 
-ID_BYTES = 6
-# From one train through relays to the wayside, and through as many to another train.
-NODES_MAX = 2 * RELAYS_MAX + 3
-ADVERT_ROUTES_MAX = 8
-FRAME, SEEK, FOUND = 1, 2, 3
+ID_BYTES: Final = 6
+# The longest route leads from a train through relays to the wayside, and on to another train.
+NODES_MAX: Final = 2 * RELAYS_MAX + 3
+ADVERT_ROUTES_MAX: Final = 8
+
+# The kinds of packets.
+FRAME: Final = 1
+SEEK: Final = 2
+FOUND: Final = 3
 
 Route = bytes
 
@@ -29,7 +34,7 @@ def nodes(route: Route) -> list[bytes]:
     return [route[start : start + ID_BYTES] for start in range(0, len(route), ID_BYTES)]
 
 
-def relays(route: Route) -> int:
+def relay_count(route: Route) -> int:
     return len(route) // ID_BYTES - 2
 
 
@@ -37,16 +42,17 @@ def reverse(route: Route) -> Route:
     return b"".join(reversed(nodes(route)))
 
 
-def is_sound(route: Route) -> bool:
+def is_valid(route: Route) -> bool:
+    """Whether a route names no node twice, and is not too long."""
     ids = nodes(route)
     return len(set(ids)) == len(ids) <= NODES_MAX
 
 
-def encode(kind: int, route: Route, body: bytes) -> bytes:
+def encode_packet(kind: int, route: Route, body: bytes) -> bytes:
     return bytes([kind, len(route) // ID_BYTES]) + route + body
 
 
-def decode_untrusted(packet: bytes) -> tuple[int, Route, bytes]:
+def decode_packet_untrusted(packet: bytes) -> tuple[int, Route, bytes]:
     route, body = _take_route(packet[1:])
     return packet[0], route, body
 
@@ -65,6 +71,6 @@ def decode_advert_untrusted(advert: bytes) -> list[Route]:
 
 def _take_route(data: bytes) -> tuple[Route, bytes]:
     end = 1 + data[0] * ID_BYTES if data else 1
-    if not 1 < end <= len(data) or not is_sound(data[1:end]):
+    if not 1 < end <= len(data) or not is_valid(data[1:end]):
         raise Rejected
     return data[1:end], data[end:]

@@ -40,7 +40,7 @@ class Commands:
     ) -> None:
         self._driver, self._engine = driver, driver.engine
         self._recorder, self._events = recorder, events
-        self.node = driver.engine.context.identity.member.name
+        self.node = driver.engine.identity.member.name
 
     async def answer(self, request: Request, send: Send) -> None:
         """Raises Refused."""
@@ -48,7 +48,7 @@ class Commands:
             raise Refused("the node is of another release. Use the command of that release.")
         match request.command, request.path:
             case "status", _:
-                await send(_lines([node_status(self._engine)]))
+                await send(_lines([node_status(self._engine, self._driver.now())]))
                 async for peers in peer_slices(self._engine, self._driver.now):
                     await send(_lines([peers]))
             case "ping", name:
@@ -56,16 +56,16 @@ class Commands:
             case "disable", str(name):
                 if not request.force:
                     await self._check_spare(name)
-                await send(_lines([self._set_service(name, in_service=False)]))
+                await send(_lines([self._set_enabled(name, in_service=False)]))
             case "enable", str(name):
-                await send(_lines([self._set_service(name, in_service=True)]))
+                await send(_lines([self._set_enabled(name, in_service=True)]))
             case "events", _:
                 await self._send_recording(send)
             case _:
                 raise Refused(f"the node has no command {request.command!r}. Upgrade it.")
 
     async def _ping(self, name: str | None) -> list[Tested]:
-        paths = self._engine.context.settings.paths
+        paths = self._engine.settings.paths
         if not paths:
             raise Refused(
                 f"{self.node} has no path of its own, since it is the train that joins. Run this "
@@ -76,7 +76,7 @@ class Commands:
             known = ", ".join(path.name for path in paths)
             raise Refused(f"there is no path named {name!r}; this node has: {known}.")
         # Somebody may be working on that radio, so it stays silent unless it is named.
-        names = [p.name for p in chosen if name or p.name not in self._engine.out_of_service]
+        names = [p.name for p in chosen if name or p.name not in self._engine.inspect.disabled()]
         round_trips_ms = await self._test(names)
         tests = []
         for path in chosen:
@@ -105,13 +105,14 @@ class Commands:
     async def _check_spare(self, name: str) -> None:
         """A cold backup may be dead, so it must answer before traffic is left to it."""
         engine = self._engine
-        if name in engine.out_of_service:
+        if name in engine.inspect.disabled():
             return
         force = "Add --force to take it out all the same."
-        if engine.would_strand(name):
+        if engine.inspect.is_last_enabled(name):
             raise Refused(f"{name} is the last one in service, so messages would stop. {force}")
-        peer = next((p.peer for p in engine.context.settings.paths if p.name == name), "")
-        paths = engine.peers[peer].statistics().paths if peer in engine.peers else {}
+        peer = next((p.peer for p in engine.settings.paths if p.name == name), "")
+        peers = engine.statistics(self._driver.now(), [peer]).peers
+        paths = peers[peer].paths if peers else {}
         if name not in paths or paths[name].state is not PathState.UP:
             return
         others = {other: path for other, path in paths.items() if other != name and path.in_service}
@@ -119,17 +120,18 @@ class Commands:
             return
         untried = [other for other, path in others.items() if path.state is not PathState.UP]
         answered = await self._test(untried, one_will_do=True)
-        if answered.keys() <= engine.out_of_service:  # another command may have come meanwhile
+        # Another command may have disabled those paths meanwhile.
+        if answered.keys() <= engine.inspect.disabled():
             raise Refused(
                 f"{name} is the last path that works: nothing comes through "
                 f"{' or '.join(others)}, so messages would stop. {force}"
             )
 
-    def _set_service(self, name: str, *, in_service: bool) -> ServiceSet:
+    def _set_enabled(self, name: str, *, in_service: bool) -> ServiceSet:
         now = self._driver.now()
-        changed = (name in self._engine.out_of_service) == in_service
+        changed = (name in self._engine.inspect.disabled()) == in_service
         try:
-            self._engine.set_service(now, name, in_service=in_service)
+            self._engine.set_enabled(name, enabled=in_service)
         except ValueError as error:
             raise Refused(f"{error}.") from None
         if changed:

@@ -43,7 +43,7 @@ class Part(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 def rest_s(peers: int) -> float:
-    """The pause after a snapshot. It grows with the work, so the share of a core does not."""
+    """The pause after a snapshot. It grows with the fleet, so that the share of CPU does not."""
     return max(REST_S_MIN, peers * REST_S_PER_PEER)
 
 
@@ -79,11 +79,11 @@ class Feed:
             while await stream.receive_some():
                 async for peers in peer_slices(self._engine, self._now):
                     await send(Part(peers=peers))
-                # After the peers, so that one who is missing above has its reason here.
+                # The events follow the peers, so that a peer which has just gone has its reason.
                 for _ in range(0, len(self._notes), SLICE_EVENTS):
                     count = min(SLICE_EVENTS, len(self._notes))
                     await send(Part(notes=[self._notes.popleft() for _ in range(count)]))
-                await send(Part(status=node_status(self._engine)))
-                await trio.sleep(rest_s(len(self._engine.peers)))
+                await send(Part(status=node_status(self._engine, self._now())))
+                await trio.sleep(rest_s(len(self._engine.inspect.peer_names())))
         except trio.BrokenResourceError:
             pass

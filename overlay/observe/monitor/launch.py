@@ -18,6 +18,7 @@ import trio
 from overlay.config import Config
 from overlay.config.errors import fail
 from overlay.core.engine import Engine
+from overlay.core.events import Event
 from overlay.observe.log import log_info, log_warning
 from overlay.observe.monitor.feed import Feed
 from overlay.util.address import Address, explain_bind_error
@@ -52,30 +53,29 @@ async def listen(config: Config) -> AbstractContextManager[socket.socket | None]
         fail(source, "[monitor] needs a Python interpreter to start, and this program has none.")
     try:
         found = await trio.socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
-        family, *_, place = min(found, key=lambda entry: entry[0] != socket.AF_INET)
-        return open_port(address, family, place)
+        family, *_, sockaddr = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+        return open_port(address, family, sockaddr)
     except OSError as error:
         fail(source, f"address in [monitor]: {explain_bind_error(address, error)}")
 
 
-def open_port(address: Address, family: int, place: tuple[object, ...]) -> socket.socket:
+def open_port(address: Address, family: int, sockaddr: tuple[object, ...]) -> socket.socket:
     both = family == socket.AF_INET6 and address.is_wildcard
-    return socket.create_server(place, family=family, backlog=BACKLOG, dualstack_ipv6=both)
+    return socket.create_server(sockaddr, family=family, backlog=BACKLOG, dualstack_ipv6=both)
 
 
 class Monitor:
     def __init__(self, listener: socket.socket, engine: Engine, now: Callable[[], int]) -> None:
         self._listener, self._engine = listener, engine
-        self._name = engine.context.identity.member.name
+        self._name = engine.identity.member.name
         self._feed = Feed(engine, now)
 
-    def note_events(self) -> None:
-        """Before the node takes them from the engine."""
-        for event in self._engine.events:
+    def note_events(self, events: list[Event]) -> None:
+        for event in events:
             self._feed.note(event)
 
     async def run(self) -> None:
-        """Until cancelled. No failure of the server is one of the node."""
+        """Run until cancelled. If the server fails it is started again, and the node goes on."""
         log_info(self._name, "monitor", url=f"http://{Address(*self._listener.getsockname()[:2])}/")
         pause_s = RESTART_S_MIN
         while True:
@@ -86,7 +86,8 @@ class Monitor:
                 cause = str(error)
             if trio.current_time() - started_s > RESTART_S_MAX:
                 pause_s = RESTART_S_MIN
-            await trio.sleep(pause_s)  # first: a signal that ended it may be ending the node too
+            # Wait before logging, since the signal that ended it may be ending the node too.
+            await trio.sleep(pause_s)
             self._engine.counters["monitor_restarts"] += 1
             log_warning(self._name, "monitor_restarted", cause=cause)
             pause_s = min(2 * pause_s, RESTART_S_MAX)
@@ -107,7 +108,8 @@ class Monitor:
                 stdout=subprocess.DEVNULL,
                 pass_fds=descriptors,
                 env={**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
-                # Out of reach of Ctrl-C. In a new session, Linux would disregard its niceness.
+                # Ctrl-C does not reach another process group. A new session would do that too,
+                # but Linux would then disregard the process's niceness.
                 process_group=0,
             )
             try:

@@ -7,39 +7,14 @@ from prometheus_client import generate_latest
 from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
+from overlay.core.counters import EXPORTED_FROM_START, GAUGES, describe
 from overlay.core.events import PathState, PathStatistics
 from overlay.observe.status import Health, PeerStatus, Status, worst_first
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-# The worst so many get series of their own.
+# At most so many peers get series of their own, those in the worst health first.
 PEERS_MAX = 2000
 
-# These are there from the start, since increase() cannot see a series' first step.
-_COUNTERS = {
-    "alarms": "Alarms raised.",
-    "handshakes": "Sessions made, renewals included.",
-    "messages_delivered": "Messages handed to the application.",
-    "messages_expired": "Messages given up with no acknowledgement.",
-    "messages_no_peer": "Messages dropped for want of such a peer.",
-    "messages_resent": "Messages sent again.",
-    "messages_sent": "Messages taken from the application.",
-    "messages_stale": "Messages that arrived past their lifetime.",
-    "messages_unread": "Messages that went stale before the application read them.",
-    "spool_damaged": "Damage found in the spool at the start.",
-    "spool_write_errors": "Writes to the spool that failed.",
-    "switchovers": "Switchovers and failbacks, of all peers.",
-    "handoffs": "Changes between two radios by their signal, of all peers.",
-}
-# The entries of `counters` that also go down.
-_GAUGES = {
-    "gateways_up": "Gateways heard in the last 2 s.",
-    "redis_servers_up": "Redis servers that answer.",
-    "standbys_up": "Standby control servers heard in the last 2 s.",
-    "spool_bytes": "Bytes in the spool.",
-    "spool_carrying": "Stored messages carried for others.",
-    "spool_unread": "Stored messages that the application has not read.",
-    "spool_waiting": "Stored messages that wait to be confirmed.",
-}
 _PEER: dict[str, tuple[str, Callable[[PeerStatus], float]]] = {
     "reachable": ("1 if a path is up.", lambda p: p.health not in (Health.DOWN, Health.LOST)),
     "on_last_path": ("1 if failures have left one path.", lambda p: p.health is Health.LAST_PATH),
@@ -110,12 +85,8 @@ class _Families(Collector):
             "1 for each path or listener that an operator has taken out of service.",
             [({"path": name}, 1) for name in status.out_of_service],
         )
-        for name, count in (dict.fromkeys(_COUNTERS, 0) | status.counters).items():
-            if name in _GAUGES:
-                yield name, _GAUGES[name], [({}, count)]
-            else:
-                text = _COUNTERS.get(name, f"The node's count of {name.replace('_', ' ')}.")
-                yield f"{name}_total", text, [({}, count)]
+        for name, count in (dict.fromkeys(EXPORTED_FROM_START, 0) | status.counters).items():
+            yield name if name in GAUGES else f"{name}_total", describe(name), [({}, count)]
 
     def _of_peers(self) -> Iterator[tuple[str, str, Samples]]:
         everyone = self._status.peers

@@ -11,13 +11,13 @@ import socket
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 
 from overlay import Config, Switchover
 from overlay.config.validate import to_settings
-from overlay.core.engine import Engine, QueueFull
+from overlay.core.engine import Address, DiskChanges, Engine, Outputs
 from overlay.core.units import NEVER, SECOND
 from overlay.polling import Vobc, VobcState
+from overlay.runtime.loop import DriveLoop
 from overlay.transports.sockets import READ_BYTES
 from overlay_lab.bench.fleet.wayside import losses
 from vobc_app.train import Train
@@ -38,7 +38,10 @@ def now_us() -> int:
 
 
 class Member:
-    def __init__(self, config: Config) -> None:
+    """One train, and the host of its drive loop."""
+
+    def __init__(self, config: Config, fleet: "Trains") -> None:
+        self._fleet = fleet
         self.config = config
         self.wayside = config.paths[0].peer
         self.remotes = {path.name: (path.remote.host, path.remote.port) for path in config.paths}
@@ -55,7 +58,34 @@ class Member:
             identity, self._settings, now, random_bytes=os.urandom, calendar_s=time.time
         )
         self.vobc = Vobc(identity.member.name)
+        self.loop = DriveLoop(self.engine, self)
         self.polled_us = self.vobc_us = 0
+
+    def reopen(self, path: str) -> None:
+        self._fleet.open_socket(self, path)
+
+    def transmit(self, datagrams: list[tuple[Address, bytes]]) -> None:
+        for (path, _), datagram in datagrams:
+            if path not in self.cut:
+                self._fleet.outgoing.append((self.sockets[path], datagram))
+
+    def write_disk(self, changes: DiskChanges) -> None:
+        raise AssertionError("these trains have no spool")
+
+    def deliver(self, outputs: Outputs) -> None:
+        for event in outputs.events:
+            self._fleet.counters["lost"] += losses(event)
+            if isinstance(event, Switchover) and event.reason != "failback":
+                self._fleet.counters["switchovers"] += 1
+
+    def wake_by(self, deadline_us: int) -> None:
+        due_us = min(deadline_us, self.vobc_us)
+        if due_us < self.scheduled_us:
+            self.scheduled_us = due_us
+            self._fleet.schedule(self, due_us)
+
+    def flush_soon(self) -> None:
+        raise AssertionError("these trains have no budget")
 
 
 class Trains:
@@ -71,12 +101,12 @@ class Trains:
         self._timers: list[tuple[int, int, Member]] = []
         self._tiebreak = itertools.count()
         self._booting: deque[Member] = deque()
-        self._outgoing: list[tuple[socket.socket, bytes]] = []
+        self.outgoing: list[tuple[socket.socket, bytes]] = []
         self._behind = False
 
     def add(self, config: Config) -> Member:
         """The train is silent until it is started."""
-        member = Member(config)
+        member = Member(config, self)
         for path in config.paths:
             self.open_socket(member, path.name)
         return member
@@ -96,6 +126,9 @@ class Trains:
             self._poller.unregister(old)
             old.close()
         member.sockets[path] = fresh
+
+    def schedule(self, member: Member, due_us: int) -> None:
+        heapq.heappush(self._timers, (due_us, next(self._tiebreak), member))
 
     def close(self) -> None:
         for _, _, opened in self._sockets.values():
@@ -118,12 +151,12 @@ class Trains:
                 if due_us == member.scheduled_us:
                     member.scheduled_us = NEVER
                     self._wake(member, began_us)
-                    if len(self._outgoing) >= BATCH_TRAINS:
+                    if len(self.outgoing) >= BATCH_TRAINS:
                         self._write()
             for _ in range(min(len(self._booting), BOOTS_PER_TURN)):
                 member = self._booting.popleft()
                 member.boot(now_us())
-                self._flush(member, now_us())
+                member.loop.flush(now_us())
             self._write()
             turn_us = now_us() - began_us
             self.turn_us, self._behind = max(self.turn_us, turn_us), turn_us > BEHIND_US
@@ -143,20 +176,20 @@ class Trains:
         now = now_us()
         for member, path, datagram in arrived:
             if path not in member.cut:
-                member.engine.receive(now, path, member.remotes[path], datagram)
+                member.engine.handle_datagrams(now, path, [(datagram, member.remotes[path])])
         for member, _, _ in ready:
             engine = member.engine
-            while engine.inbox.arrivals and (message := engine.read(now)):
+            while engine.readable and (message := engine.read(now)):
                 self._answer(member, now, message.payload)
-            self._flush(member, now)
+            member.loop.flush(now)
 
     def _write(self) -> None:
-        for opened, datagram in self._outgoing:
+        for opened, datagram in self.outgoing:
             try:  # noqa: SIM105 (cheaper than `suppress`)
                 opened.send(datagram)
             except OSError:
                 pass
-        self._outgoing.clear()
+        self.outgoing.clear()
 
     def _answer(self, member: Member, now: int, payload: bytes) -> None:
         vobc = member.vobc
@@ -165,7 +198,7 @@ class Trains:
         if member.polled_us:
             member.train.drive(vobc, (now - member.polled_us) / SECOND)
         if reply := vobc.receive(now / SECOND, payload, member.train.status()):
-            self._send(member, now, reply)
+            member.engine.send(now, member.wayside, reply)
             self.counters["polls"] += 1
             if member.polled_us:
                 self.gap_us = max(self.gap_us, now - member.polled_us)
@@ -174,48 +207,22 @@ class Trains:
         member.vobc_us = int(vobc.deadline_s * SECOND) + 1
 
     def _wake(self, member: Member, drained_us: int) -> None:
-        due_us = min(member.engine.deadline_us, member.vobc_us)
-        if due_us > drained_us:
-            self._schedule(member, due_us)
+        if min(member.loop.deadline_us, member.vobc_us) > drained_us:
+            member.wake_by(member.loop.deadline_us)
             return
-        member.engine.handle_timers(drained_us)
+        member.engine.handle_timeout(drained_us)
         now = now_us()
         if drained_us >= member.vobc_us:
             self._tick(member, now)
-        self._flush(member, now)
+        member.loop.flush(now)
 
     def _tick(self, member: Member, now: int) -> None:
         vobc = member.vobc
         state, missed = vobc.state, vobc.missed
         if request := vobc.tick(now / SECOND):
-            self._send(member, now, request)
+            member.engine.send(now, member.wayside, request)
         if vobc.missed > missed:
             self.counters["missed_polls"] += vobc.missed - missed
             self.counters["halts"] += vobc.state is VobcState.HALTED and state is not vobc.state
             self.harmed.add(vobc.name)
         member.vobc_us = int(vobc.deadline_s * SECOND) + 1
-
-    def _send(self, member: Member, now: int, payload: bytes) -> None:
-        with suppress(QueueFull):
-            member.engine.send(now, member.wayside, payload)
-
-    def _flush(self, member: Member, now: int) -> None:
-        engine = member.engine
-        engine.flush(now)
-        while engine.reopens:
-            self.open_socket(member, engine.reopens.pop())
-        for (path, _), datagram in engine.datagrams:
-            if path not in member.cut:
-                self._outgoing.append((member.sockets[path], datagram))
-        engine.datagrams.clear()
-        while engine.events:
-            event = engine.events.popleft()
-            self.counters["lost"] += losses(event)
-            if isinstance(event, Switchover) and event.reason != "failback":
-                self.counters["switchovers"] += 1
-        self._schedule(member, min(engine.deadline_us, member.vobc_us))
-
-    def _schedule(self, member: Member, due_us: int) -> None:
-        if due_us < member.scheduled_us:
-            member.scheduled_us = due_us
-            heapq.heappush(self._timers, (due_us, next(self._tiebreak), member))

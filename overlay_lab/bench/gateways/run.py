@@ -58,7 +58,10 @@ class _Probe:
     def measure(self) -> None:
         self._number += 1
         frame = frames.ADDRESSED.pack(frames.HELLO, self._number).ljust(frames.SEALED_BYTES, b"\0")
-        reset, began_s = frames.ADDRESSED.pack(frames.HINT, self._number), time.perf_counter()
+        reset, began_s = (
+            frames.ADDRESSED.pack(frames.STATELESS_RESET, self._number),
+            time.perf_counter(),
+        )
         try:
             self._socket.sendto(frame, self._remote)
             while self._socket.recv(len(reset)) != reset:

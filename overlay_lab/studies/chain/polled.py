@@ -7,8 +7,7 @@ from typing import cast
 
 from overlay import Message
 from overlay.config.validate import to_settings
-from overlay.core.context import Place
-from overlay.core.engine import listen_endpoint
+from overlay.core.engine import Address, listener_transport
 from overlay.polling import VobcState
 from overlay.testing.host import SimulatedNode
 from overlay.testing.simulator import Simulator
@@ -47,11 +46,11 @@ class Polled(Simulator):
 
     def __init__(self, scenario: Scenario, seed: int) -> None:
         super().__init__(seed)
-        self.monitor.progress = False  # it cannot see what the chain loses
+        self.checker.progress = False  # it cannot see what the chain loses
         self.line = line = Line(scenario, self.schedule, seed)
         self._wayside = wayside = self.add_wayside()
         self._train = train = self.add_train(paths={_PATH: "primary"})
-        listen = listen_endpoint(wayside.config.listens[0].name)
+        listen = listener_transport(wayside.config.listens[0].name)
         line.wayside.on_frame = partial(wayside.arrive, listen)
         line.train.on_frame = lambda _, frame: train.arrive(_PATH, None, frame)
         self._railway = _Railway(self, wayside)
@@ -109,9 +108,9 @@ class Polled(Simulator):
         else:
             application(message)
 
-    def _transmit(self, node: SimulatedNode, place: Place, datagram: bytes) -> None:
+    def _transmit(self, node: SimulatedNode, address: Address, datagram: bytes) -> None:
         train, wayside = self.line.train, self.line.wayside
         if node is self._train:
             train.send_frame(wayside.frames.address, datagram)
         else:
-            wayside.send_frame(cast(bytes, place[1]), datagram)
+            wayside.send_frame(cast(bytes, address[1]), datagram)

@@ -58,7 +58,7 @@ class _Run:
     ) -> None:
         self._sim, self._signal, self._conditions, self._trip = sim, signal, conditions, trip
         self._scheme = scheme = SCHEMES[trip.scheme]
-        sim.monitor.progress = False  # a link that fades promises nothing
+        sim.checker.progress = False  # a link that fades promises nothing
         self._wayside = sim.add_wayside()
         config = sim.fleet.train("train-1", scheme.paths, heartbeat_ms=conditions.heartbeat_ms)
         handoff = handoff_config(trip.scheme, conditions, table)

@@ -126,7 +126,7 @@ class Railway:
         self.counters["halts"] += 1
         sim.note(f"{node.host}: halts")
         span_us = round(polled_s * SECOND), sim.schedule.now_us
-        if sim.monitor.usable(node.host, wayside.name, *span_us, spare_us=CYCLE_MS * 1000):
+        if sim.checker.usable(node.host, wayside.name, *span_us, spare_us=CYCLE_MS * 1000):
             raise PropertyViolation("polled", f"{node.host} halted though a path was usable")
 
     def check_authority(self, on_board: OnBoard) -> None:

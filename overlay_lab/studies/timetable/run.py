@@ -52,7 +52,7 @@ class _Run:
         self._scene, self._setup = scene, (setup := scene.setup)
         self._sim = Simulator(setup.seed, link=LinkModel(delay_ms=setup.delay_ms))
         # Whether messages arrive is what is measured here. The other promises are still checked.
-        self._sim.monitor.progress = False
+        self._sim.checker.progress = False
         self._wayside = self._sim.add_wayside(lifetime_ms=setup.lifetime_ms)
         self._hosts = [f"train-{trip + 1}" for trip in range(len(scene.timetable.trips))]
         self._trains: dict[int, SimulatedNode] = {}

@@ -4,8 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from overlay.core.chain.forwarding import COUNTERS, SOURCES_MAX, WINDOW_FRAMES, End, Relay
+from overlay.core.chain.forwarding import SOURCES_MAX, End, Relay
 from overlay.core.chain.pacer import GAP_US, QUEUE_FRAMES_MAX, Pacer
+from overlay.core.counters import CHAIN_STATION
+from overlay.core.crypto.replay import WINDOW_FRAMES
 from overlay.core.settings import FRAME_BYTES
 from overlay.core.units import NEVER
 from overlay.core.wire.chain import PAYLOAD_BYTES_MAX, Direction, HopKeys, address_of
@@ -73,7 +75,7 @@ def test_a_changed_or_cut_frame_is_dropped_and_leaves_no_trace():
         for bad in frame[:place], frame[:place] + bytes([frame[place] ^ 1]) + frame[place + 1 :]:
             assert not relay.receive(bad) and not wayside.unwrap(bad)
     assert relay.sources == wayside.sources == 0
-    assert relay.counters.total() == 2 * len(frame) and set(relay.counters) == set(COUNTERS)
+    assert relay.counters.total() == 2 * len(frame) and set(relay.counters) == set(CHAIN_STATION)
     assert relay.receive(frame) and wayside.unwrap(frame)
 
 

@@ -58,7 +58,7 @@ def test_a_link_that_vanishes_comes_back_with_another_address():
     for up in (False, True):
         scene.wifi.restore() if up else scene.wifi.cut()
         scene.wifi.change_address()
-        scene.train.engine.link_changed(scene.train.now(), "wifi", up=up)
+        scene.train.engine.handle_link(scene.train.now(), "wifi", up=up)
         scene.train.flush(scene.train.now())
         scene.advance(4)
     scene.hush()
@@ -115,7 +115,7 @@ def test_a_bad_backup_is_used_when_it_is_all_that_is_left():
 def test_the_wayside_moves_before_it_has_noticed_anything_itself():
     scene = Scene(heartbeat_ms=1000).joined().talk(0.05)
     scene.wifi.cut()
-    scene.train.engine.link_changed(scene.train.now(), "wifi", up=False)
+    scene.train.engine.handle_link(scene.train.now(), "wifi", up=False)
     scene.train.flush(scene.train.now())
     scene.advance(0.5)
     assert downs_s(scene.wayside) == []

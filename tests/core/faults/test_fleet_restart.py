@@ -1,7 +1,7 @@
 from collections import Counter
 
 from overlay import PathChanged, PathState, PeerJoined
-from overlay.core.handshake import cookies as gate
+from overlay.core.handshake import cookies
 from overlay.testing.simulator import Simulator
 
 TRAINS = 1000
@@ -10,7 +10,7 @@ TRAINS = 1000
 def test_a_thousand_trains_rejoin_spread_out_and_those_that_are_back_are_polled(monkeypatch):
     sim = Simulator(1)
     with monkeypatch.context() as patch:  # only to make the first joining short
-        patch.setattr(gate, "WITHOUT_COOKIE", (TRAINS, TRAINS))
+        patch.setattr(cookies, "WITHOUT_COOKIE", (TRAINS, TRAINS))
         wayside = sim.add_wayside()
         trains = [sim.add_train(f"train-{n}", {"wifi": "primary"}) for n in range(TRAINS)]
         sim.advance(0.05)
@@ -26,8 +26,8 @@ def test_a_thousand_trains_rejoin_spread_out_and_those_that_are_back_are_polled(
         polls.update(name for name in names[len(joined) % 5 :: 5] if wayside.send(name, b"poll"))
     sim.advance(0.05)
 
-    bursts = gate.WITH_COOKIE[1] + gate.WITHOUT_COOKIE[1]
-    assert joined[5] < bursts + (gate.WITH_COOKIE[0] + gate.WITHOUT_COOKIE[0]) / 2 < TRAINS
+    bursts = cookies.WITH_COOKIE[1] + cookies.WITHOUT_COOKIE[1]
+    assert joined[5] < bursts + (cookies.WITH_COOKIE[0] + cookies.WITHOUT_COOKIE[0]) / 2 < TRAINS
     assert polls.total() > TRAINS
     for train in trains:
         assert len(train.payloads) == polls[train.name]

@@ -3,9 +3,10 @@
 from dataclasses import replace
 from itertools import combinations
 
-from overlay.core.wire import routes as packet
+from overlay.core.wire import routes
 from overlay.testing.link import LinkModel
 from overlay.testing.simulator import Simulator
+from tests.support.inside import peer_of
 from tests.support.scene import Stream
 
 HOP_MS = 2
@@ -48,8 +49,8 @@ class Line:
 
     def route(self, train):
         """The nodes on a train's ad-hoc path, or None unless that is up."""
-        path = getattr(self, train).engine.peers["wayside"].paths[1]
-        names = {packet.node_id(name): name[0] for name in self.sim.nodes}
+        path = peer_of(getattr(self, train), "wayside").paths[1]
+        names = {routes.node_id(name): name[0] for name in self.sim.nodes}
         if path.state == "up":
-            return "".join(names[id] for id in packet.nodes(path.reach.place[1]))
+            return "".join(names[id] for id in routes.nodes(path.validator.address[1]))
         return None

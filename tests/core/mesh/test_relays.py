@@ -4,13 +4,14 @@ import pytest
 
 from overlay import PathState, Switchover, Use
 from overlay.config import ListenConfig
-from overlay.core.mesh.forwarding import Router
-from overlay.core.wire import frames as wire
-from overlay.core.wire import routes as packet
+from overlay.core.mesh.forwarding import Forwarder
+from overlay.core.units import NEVER
+from overlay.core.wire import frames, routes
 from overlay.testing.fleet import ADHOC, Fleet
 from overlay.testing.ledger import PropertyViolation
 from overlay.testing.simulator import Simulator
 from tests.core.mesh.line import HOP_MS, Line
+from tests.support.inside import mesh_of
 from tests.support.scene import Stream
 
 DETECTION_MS = 300
@@ -45,7 +46,7 @@ def test_a_cold_adhoc_path_sends_nothing_before_or_after_its_use():
     line.advance(30)
     assert air.bytes == before > 0
     assert [event.reason for event in line.wayside.events(Switchover)] == ["failure", "failback"]
-    assert not line.b.engine.router.neighbours.peers
+    assert not mesh_of(line.b).neighbours.table.peers
 
 
 def test_a_train_that_starts_out_of_coverage_joins_through_two_others():
@@ -99,7 +100,7 @@ def test_a_relay_says_at_once_that_its_uplink_is_gone():
     line.cut_wifi("a")
     line.advance(2)
     line.cut_wifi("b")
-    line.b.engine.link_changed(line.b.now(), "wifi", up=False)
+    line.b.engine.handle_link(line.b.now(), "wifi", up=False)
     line.b.flush(line.b.now())
     line.advance(HOP_MS / 1000 + 0.001)
     assert line.a.statistics().peers["wayside"].paths["adhoc"].state is PathState.DOWN
@@ -111,7 +112,7 @@ def test_a_ring_that_loses_its_last_uplink_keeps_no_route_and_finds_the_next():
     line.advance(2)
     line.cut_wifi("d")
     line.advance(0.5)
-    assert not any(getattr(line, n).engine.router.routes.offered["adhoc"] for n in "abcd")
+    assert not any(mesh_of(getattr(line, n)).routing.offered["adhoc"] for n in "abcd")
     line.sim.link("b", "wifi").restore()
     line.advance(1)
     assert [len(line.route(name)) for name in "acd"] == [3, 3, 4]
@@ -162,10 +163,10 @@ def test_a_wayside_can_be_a_neighbour_itself():
 def test_a_train_of_another_fleet_is_no_neighbour():
     line = Line("b", "")
     config = Fleet(1, "other").train("x", {"adhoc": "primary"})
-    line.sim.monitor.progress = False
+    line.sim.checker.progress = False
     line.sim.add(config)
     line.advance(3)
-    assert not line.b.engine.router.neighbours.peers
+    assert not mesh_of(line.b).neighbours.table.peers
     assert line.b.statistics().counters["adhoc_handshakes_foreign"] > 0
 
 
@@ -173,14 +174,14 @@ def test_a_relay_can_neither_read_nor_alter_what_it_carries(monkeypatch):
     line = Line("ab", "ab")
     line.cut_wifi("a")
     line.advance(1)
-    seen, forward = [], Router.forward
+    seen, forward = [], Forwarder.forward
 
     def meddle(self, now, kind, route, body):
         seen.append(body)
         forward(self, now, kind, route, body[:-1] + bytes([body[-1] ^ 1]))
         forward(self, now, kind, route, body)
 
-    monkeypatch.setattr(Router, "forward", meddle)
+    monkeypatch.setattr(Forwarder, "forward", meddle)
     line.a.send("wayside", b"position 1520")
     line.advance(0.5)
     assert line.wayside.payloads == [b"position 1520"]
@@ -192,10 +193,11 @@ def test_a_member_cannot_send_a_packet_in_anothers_place_or_round_a_loop():
     line = Line("ab", "ab")
     line.cut_wifi("a")
     line.advance(1)
-    a, b, wayside, other = map(packet.node_id, ["a", "b", "wayside", "other"])
-    link = line.a.engine.router.routes.links[b]
+    a, b, wayside, other = map(routes.node_id, ["a", "b", "wayside", "other"])
+    table, name = mesh_of(line.a).neighbours.table, mesh_of(line.a).routing.next_hops[b].name
     for route in (other + b + wayside, a + b + a + b, a + other):
-        link.notify(line.a.now(), wire.encode_carried(packet.encode(packet.FRAME, route, b"x")))
+        packet = routes.encode_packet(routes.FRAME, route, b"x")
+        table.send_record(line.a.now(), name, frames.encode_packet(packet))
     line.a.flush(line.a.now())
     line.advance(0.1)
     assert line.b.statistics().counters["adhoc_frames_malformed"] == 0
@@ -209,7 +211,7 @@ def flood(line):
         line.sim.after(0.02, pour)
 
     line.cut_wifi("a")
-    line.sim.monitor.progress = False
+    line.sim.checker.progress = False
     line.advance(1)
     pour()
 
@@ -238,8 +240,8 @@ def test_the_monitor_finds_a_stale_route(monkeypatch):
     line = Line("ab", "ab")
     line.cut_wifi("a")
     line.advance(1)
-    monkeypatch.setattr(line.b.engine.router.routes, "_advertise", lambda *_: None)
-    line.b.engine.router.routes.deadline_us = 1 << 62
+    monkeypatch.setattr(mesh_of(line.b).routing, "_advertise", lambda *_: None)
+    mesh_of(line.b).routing.deadline_us = NEVER
     line.cut_wifi("b")
     with pytest.raises(PropertyViolation, match=r"^routes: a still holds"):
         line.advance(10)
@@ -249,7 +251,7 @@ def test_the_monitor_finds_a_loop(monkeypatch):
     line = Line("abc", "ab bc")
     line.cut_wifi("ab")
     line.advance(1)
-    monkeypatch.setattr(packet, "is_sound", lambda _: True)
+    monkeypatch.setattr(routes, "is_valid", lambda _: True)
     line.cut_wifi("c")
     with pytest.raises(PropertyViolation, match=r"^loops:"):
         line.advance(3)

@@ -7,6 +7,7 @@ import overlay
 from overlay import MessageExpired, PeerLeft
 from overlay.testing.simulator import Simulator
 from tests.core.mesh.line import Line
+from tests.support.inside import mesh_of
 
 
 def plain_fleet(names="abc"):
@@ -47,7 +48,7 @@ def test_a_send_to_a_train_not_yet_met_is_refused_but_starts_the_search():
     sim.advance(5)
     assert b.payloads == [b"second"]
     assert a.statistics().counters["messages_no_peer"] == 2
-    assert not a.engine.directory.wants
+    assert not mesh_of(a).discovery.searches
 
 
 def test_an_idle_session_ends_and_the_next_message_still_arrives():

@@ -14,6 +14,7 @@ from overlay.core.spool.transfer import SLOW_US
 from overlay.testing.fleet import VALID_S
 from overlay.testing.link import LinkModel
 from overlay.testing.simulator import Simulator
+from tests.support.inside import mesh_of
 
 HOUR_MS = 3_600_000
 SPOOL = SpoolConfig("unused", size_mb=1, store_over_ms=5000)
@@ -108,7 +109,7 @@ def test_a_handover_that_was_broken_off_is_made_at_the_next_meeting():
     line.leave("ab")
     line.a.send("wayside", bytes(60_000), lifetime_ms=HOUR_MS)
     line.sim.air("a", "b").restore()
-    while not line.a.engine.router.neighbours.peers:
+    while not mesh_of(line.a).neighbours.table.peers:
         line.advance(0.01)
     line.meet("a", "b", 0.2)
     line.advance(3)

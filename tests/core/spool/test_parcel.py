@@ -3,12 +3,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from overlay.core.context import Context
+from overlay.core.context import Environment, OutputQueue, TableOptions
 from overlay.core.crypto import noise
 from overlay.core.crypto.identity import Role
 from overlay.core.settings import Settings
 from overlay.core.spool import parcel
-from overlay.core.wire import frames as wire
+from overlay.core.wire.structs import Rejected
 from overlay.testing.fleet import Fleet
 
 # Written by the package noiseprotocol 0.3.1, as Noise_X_25519_AESGCM_SHA256, from the keys below.
@@ -29,7 +29,17 @@ def test_noise_x_agrees_with_another_implementation():
 @pytest.fixture(scope="module")
 def nodes():
     fleet = Fleet(1)
-    return [Context(fleet.identity(n, Role.TRAIN), Settings(), bytes, lambda: 0) for n in "abc"]
+    return [
+        Environment(
+            fleet.identity(n, Role.TRAIN),
+            Settings(),
+            bytes,
+            lambda: 0,
+            OutputQueue(),
+            TableOptions(),
+        )
+        for n in "abc"
+    ]
 
 
 def seal(sender, recipient, certificate=None):
@@ -65,6 +75,6 @@ def test_damaged_bytes_raise_nothing_else(nodes, at, junk):
     at %= len(offer)
     try:
         step = parcel.decode_untrusted(offer[:at] + junk + offer[at + 1 :])
-    except wire.Rejected:
+    except Rejected:
         return
     assert isinstance(step, parcel.Step)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from overlay.core.mesh.forwarding import Router
+from overlay.core.mesh.forwarding import Forwarder
 from overlay_lab import cli
 from overlay_lab.studies.timetable.figures import compare
 from overlay_lab.studies.timetable.report import percent
@@ -96,7 +96,7 @@ def test_bad_input_is_refused(lab, arguments, message):
 
 
 def test_relays_that_forward_nothing_reach_nothing(monkeypatch):
-    monkeypatch.setattr(Router, "forward", lambda *_: None)
+    monkeypatch.setattr(Forwarder, "forward", lambda *_: None)
     scene = scene_of(*standing(0.5, 1.4), seconds=4)
     figures = compare(scene, run_scene(scene))
     assert (figures.online.share, figures.relayed_only.share) == (0.5, 0)

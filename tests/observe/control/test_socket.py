@@ -171,7 +171,7 @@ async def test_connections_are_bounded_and_counted(config, command, monkeypatch)
 
 
 async def test_a_fault_in_a_command_leaves_the_node_running(config, command, monkeypatch, caplog):
-    monkeypatch.setattr(commands, "node_status", lambda engine: 1 / 0)
+    monkeypatch.setattr(commands, "node_status", lambda engine, now: 1 / 0)
     async with overlay.open_node(config):
         await command("status", config, status=1)
         await command("events", config)

@@ -24,8 +24,8 @@ def serving(node):
     started = Queue()
 
     async def serve(port):
-        monitor, flushed = Monitor(port, node.engine, node.now), node.flushed
-        node.flushed = lambda: (monitor.note_events(), flushed())
+        monitor, served = Monitor(port, node.engine, node.now), node.listener
+        node.listener = lambda outputs: (monitor.note_events(outputs.events), served(outputs))
         with trio.CancelScope() as scope:
             started.put((trio.lowlevel.current_trio_token(), scope))
             await monitor.run()

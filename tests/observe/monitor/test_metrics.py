@@ -7,6 +7,7 @@ import msgspec
 from prometheus_client.parser import text_string_to_metric_families
 
 import overlay.blocking
+from overlay.core import counters
 from overlay.observe.monitor import metrics
 from overlay.observe.monitor.metrics import render_metrics
 from tests.support.monitor import eventually, free_tcp_port, get_json, status_of
@@ -23,9 +24,7 @@ def by_peer(status, name):
 
 def test_promtool_accepts_the_metrics_with_every_counter_in_the_source(line, system_tool):
     status = status_of(line.nodes["wayside"])
-    for file in (ROOT / "overlay").rglob("*.py"):
-        names = re.findall(r'(?:counters\[|Rejected\()"(\w+)"', file.read_text())
-        status.counters.update(dict.fromkeys([*names, *metrics._GAUGES], 1))
+    status.counters.update(dict.fromkeys([*counters.ALL, "adhoc_handshakes"], 1))
     command = [system_tool("promtool"), "check", "metrics"]
     done = subprocess.run(command, input=render_metrics(status), capture_output=True)
     assert (done.returncode, done.stdout + done.stderr) == (0, b"")
@@ -68,7 +67,7 @@ def test_the_alert_rules_pass_their_tests(system_tool):
 
 def test_the_alert_rules_use_metrics_that_exist(line):
     status = status_of(line.nodes["wayside"])
-    status.counters.update(dict.fromkeys(metrics._GAUGES, 1))
+    status.counters.update(dict.fromkeys(counters.GAUGES, 1))
     used = set(re.findall(r"\boverlay_(?!gateway_)\w+", (DEPLOY / "alerts.yml").read_text()))
     assert used <= set(re.findall(r"# TYPE (\w+)", render_metrics(status).decode()))
 

@@ -5,7 +5,7 @@ import sys
 
 from click.testing import CliRunner
 
-from overlay.core.delivery import recovery as lane
+from overlay.core.delivery.sender import Sender
 from overlay_lab.cli import main
 
 
@@ -30,7 +30,7 @@ def test_a_seed_prints_the_same_bytes_in_any_process():
 
 
 def test_a_failure_prints_the_command_that_replays_it(monkeypatch):
-    monkeypatch.setattr(lane.Lane, "load", lambda self: setattr(self, "loaded", True))
+    monkeypatch.setattr(Sender, "start", lambda self: setattr(self, "carrying", True))
     result = simulate("--runs", "8", "--seconds", "60", "--json")
     assert result.exit_code == 1
     failure = json.loads(result.stdout)["failures"][0]

@@ -7,6 +7,7 @@ from overlay.core.handshake import credentials
 from overlay.testing import faults
 from overlay.testing.trace.model import CapacityTrace
 from tests.core.outsider import watched
+from tests.support.inside import peer_of
 from tests.support.scene import WIFI_ONLY, Scene, lose, renewal, update, with_backup
 
 
@@ -108,10 +109,10 @@ def test_pieces_that_are_refused_do_not_starve_a_sound_path_or_shrink_its_frames
     scene.advance(0.1)
     scene.wifi.set("up", size_max=None)
     scene.advance(4)
-    marks, path = len(scene.train.timeline), scene.train.engine.peers["wayside"].paths[0]
+    marks, path = len(scene.train.timeline), peer_of(scene.train, "wayside").paths[0]
     for _ in range(100):
         scene.advance(0.1)
-        assert path.size.now_bytes == path.size.limit_bytes
+        assert path.mtu.frame_bytes == path.mtu.limit_bytes
     assert scene.wayside.statistics().counters["messages_out_of_order"] > 10
     assert scene.train.timeline[marks:] == []
 

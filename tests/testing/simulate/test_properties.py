@@ -4,12 +4,11 @@ import pytest
 from msgspec.structs import replace
 
 from overlay.core import units
-from overlay.core.delivery import inbox, outbox
-from overlay.core.delivery import range_set as receipts
-from overlay.core.delivery import recovery as lane
-from overlay.core.multipath import policy as switchover
-from overlay.core.path import path
-from overlay.core.peer.initiator import DialledPeer
+from overlay.core.delivery import inbox, outbox, range_set
+from overlay.core.delivery.sender import Sender
+from overlay.core.multipath import policy
+from overlay.core.path import state
+from overlay.core.peer.initiator import InitiatorPeer
 from overlay.polling import line
 from overlay.testing import faults
 from overlay.testing.ledger import PropertyViolation
@@ -43,7 +42,7 @@ def test_the_sound_core_passes_what_the_broken_ones_fail():
 
 
 def test_a_doubled_message_is_found(monkeypatch):
-    monkeypatch.setattr(receipts.Receipts, "repeats", lambda *_: False)
+    monkeypatch.setattr(range_set.RangeSet, "is_duplicate", lambda *_: False)
     with broken("once"):
         chatter(Scene(with_backup("complete-redundancy")))
 
@@ -81,25 +80,25 @@ def test_a_loss_that_nobody_is_told_of_is_found(monkeypatch):
 
 
 def test_a_switchover_with_no_rescue_is_found(monkeypatch):
-    monkeypatch.setattr(lane.Lane, "load", lambda self: setattr(self, "loaded", True))
+    monkeypatch.setattr(Sender, "start", lambda self: setattr(self, "carrying", True))
     with broken("delivered"):
         chatter(Scene(), faults.Cut("train-1/wifi", duration_s=3))
 
 
 def test_a_backup_that_is_never_left_is_found(monkeypatch):
-    monkeypatch.setattr(switchover.Policy, "joins", lambda *_, **__: True)
+    monkeypatch.setattr(policy.Policy, "joins", lambda *_, **__: True)
     with broken("cold"):
         chatter(Scene(), seconds=10)
 
 
 def test_a_path_that_never_rejoins_is_found(monkeypatch):
-    monkeypatch.delitem(path.TRANSITIONS, (path.DOWN, path.Trigger.ANSWERED))
+    monkeypatch.delitem(state.TRANSITIONS, (state.DOWN, state.Trigger.ANSWERED))
     with broken("rejoins"):
         chatter(Scene(), faults.Cut("train-1/wifi"))
 
 
 def test_a_queue_past_its_bound_is_found(monkeypatch):
-    monkeypatch.setattr(DialledPeer, "has_room", lambda *_: True)
+    monkeypatch.setattr(InitiatorPeer, "has_room", lambda *_: True)
     scene = Scene(WIFI_ONLY).joined()
     scene.wifi.cut()
     for _ in range(40):
@@ -133,7 +132,7 @@ def test_overlapping_authorities_are_found(monkeypatch):
 
 
 def test_a_violation_carries_the_timeline(monkeypatch):
-    monkeypatch.setattr(lane.Lane, "load", lambda self: setattr(self, "loaded", True))
+    monkeypatch.setattr(Sender, "start", lambda self: setattr(self, "carrying", True))
     with broken("delivered") as caught:
         chatter(Scene(), faults.Cut("train-1/wifi", duration_s=3))
     (note,) = caught.value.__notes__

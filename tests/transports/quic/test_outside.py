@@ -16,7 +16,7 @@ from aioquic.quic.events import DatagramFrameReceived
 
 import overlay
 from overlay.config.validate import to_settings
-from overlay.core.engine import Engine
+from overlay.core.engine import QUEUED, Engine
 from overlay_lab.bench.switchover.plan import COLD_JOIN, Plan
 from overlay_lab.support.measuring import local_fleet
 
@@ -61,14 +61,12 @@ async def ask_with_stock_client(config):
     ):
         while (message := engine.read(now())) is None:
             while arrivals:
-                engine.receive(now(), path.name, None, arrivals.pop(0))
+                engine.handle_datagrams(now(), path.name, [(arrivals.pop(0), None)])
             if not asked and engine.reaches("wayside"):
-                asked = engine.send(now(), "wayside", b"poll", lifetime_ms=60_000)
-            engine.handle_timers(now())
-            engine.flush(now())
-            for _, frame in engine.datagrams:
+                asked = engine.send(now(), "wayside", b"poll", lifetime_ms=60_000) is QUEUED
+            engine.handle_timeout(now())
+            for _, frame in engine.poll_output(now()).datagrams:
                 client._quic.send_datagram_frame(frame)
-            engine.datagrams.clear()
             client.transmit()
             await asyncio.sleep(0.005)
     return message.payload

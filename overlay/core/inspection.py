@@ -1,0 +1,55 @@
+"""Questions that monitors and the simulator's checker ask of an engine. None changes anything."""
+
+from collections.abc import Hashable, Iterator
+
+from overlay.core.context import Bound
+from overlay.core.crypto.identity import Member
+from overlay.core.events import PathState
+from overlay.core.mesh.mesh import Mesh
+from overlay.core.peer.configured import ConfiguredPaths
+from overlay.core.peer.table import PeerTable
+
+
+class Inspector:
+    def __init__(self, table: PeerTable, paths: ConfiguredPaths, mesh: Mesh) -> None:
+        self._table = table
+        self._paths = paths
+        self._mesh = mesh
+
+    def peer_names(self) -> list[str]:
+        """All peers, including those that we are still trying to join."""
+        return list(self._table.peers)
+
+    def certificate(self, peer: str) -> Member:
+        return self._table.peers[peer].member
+
+    def path_state(self, peer: str, path: str) -> PathState | None:
+        view = self._table.views.get(peer)
+        return None if view is None else view.path_state(path)
+
+    def disabled(self) -> set[str]:
+        """The paths and listeners that are out of service."""
+        return set(self._paths.disabled)
+
+    def is_last_enabled(self, name: str) -> bool:
+        return self._paths.is_last_enabled(name)
+
+    def remotes_on(self, transport: str) -> list[Hashable]:
+        """The addresses that peers' paths lead to through this transport."""
+        paths = [path for peer in self._table.peers.values() for path in peer.paths.values()]
+        addresses = [path.validator.address for path in paths]
+        return [remote for name, remote in addresses if name == transport]
+
+    def routes(self, path: str) -> list[bytes]:
+        """The routes that neighbours offer to an ad-hoc path, with the shortest first."""
+        routing = self._mesh.routing
+        return list(routing.offered.get(path, [])) if routing else []
+
+    def can_relay_to(self, peer: str) -> bool:
+        view = self._table.views.get(peer)
+        return view is not None and view.takes_packets
+
+    def bounds(self) -> Iterator[Bound]:
+        """Every queue and table, with its size and the most that it may hold."""
+        yield from self._table.bounds()
+        yield from self._mesh.bounds()

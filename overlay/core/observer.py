@@ -1,0 +1,27 @@
+"""How the simulator watches an engine, to hold it to its promises."""
+
+from typing import Protocol
+
+from overlay.core.events import Message
+
+
+class Observer(Protocol):
+    """An observer only takes notes. It must not call the engine."""
+
+    def queued(
+        self, born_us: int, peer: str, payload: bytes, lifetime_ms: int, backlog_bytes: int
+    ) -> None:
+        """A message is on its way, behind `backlog_bytes` that the peer has not acknowledged."""
+
+    def arrived(self, sender: str, payload: bytes) -> None:
+        """A message has arrived whole and in time, though nobody may have read it yet."""
+
+    def read(self, now: int, message: Message) -> None:
+        """The application has taken a message."""
+
+    def routed(self, route: bytes, body: bytes) -> None:
+        """This node is about to send a packet on along its route."""
+
+    def path_requested(self, name: str, wanted: bool) -> None: ...
+
+    def signal_reported(self, now: int) -> None: ...

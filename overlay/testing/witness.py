@@ -1,0 +1,73 @@
+"""Watches one simulated node's engine, and notes what the checker needs to know of it."""
+
+from collections.abc import Callable, Mapping
+from typing import Protocol
+
+from overlay.core.events import Message
+from overlay.core.units import LONG_AGO, MS, NEVER
+from overlay.testing.ledger import Entry, Ledger
+
+
+class Watched(Protocol):
+    name: str
+    host: str
+
+    def now(self) -> int: ...
+
+    def true_us(self, local_us: int) -> int: ...
+
+    def refusals(self) -> int: ...
+
+
+class Witness:
+    """The engine's `Observer`. All the times that it keeps are simulated time."""
+
+    def __init__(
+        self,
+        node: Watched,
+        nodes: Mapping[str, Watched],
+        ledger: Ledger,
+        on_routed: Callable[[str, bytes, bytes], None],
+    ) -> None:
+        self._node = node
+        self._nodes = nodes
+        self._ledger = ledger
+        self._on_routed = on_routed
+        # Until when each path was held by `join_path`, and when a signal was last reported.
+        self.requested_us: dict[str, int] = {}
+        self.reported_us = LONG_AGO
+
+    def on_start(self) -> None:
+        self.requested_us.clear()
+
+    def queued(
+        self, born_us: int, peer: str, payload: bytes, lifetime_ms: int, backlog_bytes: int
+    ) -> None:
+        node, receiver = self._node, self._nodes.get(peer)
+        self._ledger.sent(
+            Entry(
+                self._ledger.account(node.name, peer, payload),
+                node.true_us(born_us),
+                lifetime_ms * MS,
+                node.host,
+                backlog_bytes,
+                receiver.refusals() if receiver else 0,
+            )
+        )
+
+    def arrived(self, sender: str, payload: bytes) -> None:
+        self._ledger.arrived(sender, self._node.name, payload)
+
+    def read(self, now: int, message: Message) -> None:
+        # The ledger follows messages between two living processes. A stored one outlives them.
+        if not message.stored:
+            self._ledger.read(self._node.true_us(now), self._node.name, message)
+
+    def routed(self, route: bytes, body: bytes) -> None:
+        self._on_routed(self._node.host, route, body)
+
+    def path_requested(self, name: str, wanted: bool) -> None:
+        self.requested_us[name] = NEVER if wanted else self._node.true_us(self._node.now())
+
+    def signal_reported(self, now: int) -> None:
+        self.reported_us = self._node.true_us(now)

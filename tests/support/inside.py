@@ -1,0 +1,27 @@
+"""The private parts of an engine, for the few tests that plant a fault or look at a bound."""
+
+
+def _engine(node):
+    """Takes a simulated node, a real one or a driver."""
+    return getattr(node, "engine", None) or node._engine
+
+
+def table_of(node):
+    return _engine(node)._table
+
+
+def peer_of(node, name):
+    return table_of(node).peers[name]
+
+
+def mesh_of(node):
+    return _engine(node)._mesh
+
+
+def cookies_of(node):
+    return table_of(node).responder.cookies
+
+
+def size_of(node, name):
+    """The size of the first queue or table of this name."""
+    return next(size for each, size, _ in _engine(node).inspect.bounds() if each == name)
