@@ -1,7 +1,11 @@
 import re
 import subprocess
 import sys
+import tomllib
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
+
+import grimp
 
 QUIC = {"aioquic"}
 NUMERICS = {"numpy", "scipy", "matplotlib"}
@@ -38,3 +42,20 @@ def test_no_conftest_is_imported():
     imports = re.compile(r"^\s*(?:from|import) \S.*\bconftest\b", re.M)
     files = Path(__file__).parent.rglob("*.py")
     assert [str(file) for file in files if imports.search(file.read_text(encoding="utf-8"))] == []
+
+
+def test_no_module_imports_itself_through_others():
+    """Imports under TYPE_CHECKING and inside functions count too.
+
+    A package's `__init__` may import its own modules, as long as they import nothing from it.
+    """
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))
+    packages = project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
+    graph = grimp.build_graph(*packages, exclude_type_checking_imports=False, cache_dir=None)
+    imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+    assert "overlay.runtime.node" in imports["overlay"]
+    try:
+        TopologicalSorter(imports).prepare()
+    except CycleError as error:
+        circle = " -> ".join(reversed(error.args[1]))
+        raise AssertionError(f"these modules import each other in a circle: {circle}") from None
