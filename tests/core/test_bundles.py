@@ -128,6 +128,33 @@ def test_an_endless_burst_lets_other_tasks_run_and_can_be_cancelled():
     on_a_train(main)
 
 
+def test_a_message_that_has_waited_for_room_keeps_its_age_among_the_bursts_of_others():
+    sim = Simulator(1)
+    wayside, train = sim.add_wayside(), sim.add_train()
+
+    async def send_bursts(node, pause_s):
+        while True:
+            for _ in range(8):
+                await node.send("wayside", b"%100.6f" % trio.current_time())
+            await trio.sleep(pause_s)
+
+    async def run():
+        async with (
+            overlay.open_node(wayside.config) as receiver,
+            overlay.open_node(train.config) as sender,
+            trio.open_nursery() as nursery,
+        ):
+            await sender.wait_for_peer("wayside")
+            for number in range(12):
+                nursery.start_soon(send_bursts, sender, number / 1000)
+            for _ in range(3000):
+                message = await receiver.receive()
+                assert message.age >= trio.current_time() - float(message.payload)
+            nursery.cancel_scope.cancel()
+
+    sim.run(run)
+
+
 def test_what_a_burst_has_queued_leaves_before_the_goodbye():
     sim = Simulator(1)
     wayside, train = sim.add_wayside(), sim.add_train()

@@ -41,7 +41,8 @@ class Batch:
         room_bytes = self._room_bytes - len(payload) - ITEM_BYTES
         if (
             room_bytes < 0
-            or now - self.born_us > BATCH_US_MAX
+            # A message that has waited for room is older than the batch, and must keep its age.
+            or not 0 <= now - self.born_us <= BATCH_US_MAX
             or peer != self.peer
             or lifetime_ms != self.lifetime_ms
             or service != self.service
