@@ -1,4 +1,4 @@
-"""Tests of paths, alarms for dead spares, paths out of service, and new settings under traffic."""
+"""Tests of paths, alarms for dead backups, paths out of service, and new settings under traffic."""
 
 from dataclasses import replace
 
@@ -51,7 +51,7 @@ def test_a_periodic_test_finds_a_dead_cold_backup_once_and_sees_it_return():
         ("primary", "lte", "redundancy-lost"),
     ],
 )
-def test_both_ends_raise_an_alarm_for_a_spare_that_stays_down(use, link, reason):
+def test_both_ends_raise_an_alarm_for_a_backup_that_stays_down(use, link, reason):
     scene = Scene(with_backup(use)).joined()
     for seconds in (1, 10):
         assert scene.train.events(Alarm) == []

@@ -81,7 +81,7 @@ def test_an_overloaded_wayside_still_renews_the_keys_of_its_trains(small_crowds)
 
 
 @pytest.mark.parametrize(("backlog_ms", "admitted"), [(60, [60]), (400, range(5, 35))])
-def test_only_a_long_backlog_makes_the_gate_open_slowly(small_crowds, backlog_ms, admitted):
+def test_only_a_long_backlog_slows_the_admission_of_handshakes(small_crowds, backlog_ms, admitted):
     sim, wayside, _ = crowd(20)
     limp(sim, wayside, 0.02, backlog_ms * MS)
     sim.advance(1)

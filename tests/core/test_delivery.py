@@ -177,16 +177,16 @@ def test_the_same_seed_gives_the_same_datagrams():
 
 
 @given(st.lists(st.tuples(st.booleans(), st.integers(0, 40))))
-def test_receipts_agree_with_a_plain_set(steps):
-    receipts, model = RangeSet(), set()
+def test_a_range_set_agrees_with_a_plain_set(steps):
+    received, model = RangeSet(), set()
     for is_floor, number in steps:
-        assert receipts.is_duplicate(number) == (number in model)
+        assert received.is_duplicate(number) == (number in model)
         if is_floor:
-            receipts.settle_below(number)
+            received.settle_below(number)
             model |= set(range(number))
         elif number not in model:
-            receipts.add(number)
+            received.add(number)
             model.add(number)
-        floor, ranges = vars(receipts.ack(32)).values()
+        floor, ranges = vars(received.ack(32)).values()
         assert set(range(floor)).union(*(range(*pair) for pair in ranges)) == model
         assert floor not in model

@@ -203,7 +203,7 @@ def test_with_no_pair_a_weak_primary_is_degraded_until_past_the_hysteresis():
     assert ride.changes() == [("a", "lte", "degraded"), ("lte", "a", "failback")]
 
 
-def test_the_table_is_read_at_the_window_of_the_leading_path():
+def test_the_table_is_read_at_the_window_of_the_active_path():
     ride = Ride(table=table_of(lambda held, a, b, window: "B" if window > 1 else "1", windows=3))
     ride.hear(a=30, b=30)
     assert ride.joined_paths() == ["a"]

@@ -42,13 +42,13 @@ def test_a_frame_from_before_the_replay_window_counts_as_replayed():
     assert session.admit(1, 0) == 0  # another path has a window of its own
 
 
-def test_full_receipts_take_only_the_number_that_they_wait_for():
-    receipts = RangeSet()
-    assert receipts.has_room(SPAN_MAX - 1) and not receipts.has_room(SPAN_MAX)
+def test_a_full_range_set_takes_only_the_number_that_it_waits_for():
+    received = RangeSet()
+    assert received.has_room(SPAN_MAX - 1) and not received.has_room(SPAN_MAX)
     for number in range(2, 2 * RANGES_MAX + 1, 2):
-        assert receipts.has_room(number)
-        receipts.add(number)
-    assert receipts.has_room(0) and not receipts.has_room(3 * RANGES_MAX)
+        assert received.has_room(number)
+        received.add(number)
+    assert received.has_room(0) and not received.has_room(3 * RANGES_MAX)
 
 
 def test_copies_from_ever_new_addresses_do_not_pile_up():

@@ -107,7 +107,7 @@ def test_a_whole_earlier_run_replayed_delivers_nothing():
     assert scene.up.whole and scene.wayside.statistics().peers == {}
 
 
-def test_forged_hints_start_one_handshake_a_second_and_no_more():
+def test_forged_stateless_resets_start_one_handshake_a_second_and_no_more():
     scene, outsider = watched()
     for _ in range(300):
         outsider.to_train(bytes([frames.STATELESS_RESET]) + outsider.heard["up"][5][1:5])
@@ -158,7 +158,7 @@ def test_an_address_that_never_answers_gets_32_kb_once():
     assert 30_000 < outsider.answered_bytes < GRANT_BYTES + 10 * 3 * len(discovers[0])
 
 
-def test_junk_gets_nothing_but_hints_smaller_than_itself():
+def test_junk_gets_nothing_but_stateless_resets_smaller_than_itself():
     scene, outsider = watched()
     rng = Random(1)
     for _ in range(20_000):

@@ -35,7 +35,7 @@ EVENTS = (
 class Host:
     """Today's node, with no sockets and a calendar that stands still.
 
-    A link is named `train/path`, after the end that dials. `listens` gives the listener for each
+    A link is named `train/path`, after its initiator. `listens` gives the listener for each
     link that ends here. `seen` is what the application got.
     """
 

@@ -43,8 +43,9 @@ def _for_users(project):
     return set(project["optional-dependencies"]) - {"dev", "fuzz"}
 
 
-def _of_command(name, command):
-    context = click.Context(command, **command.context_settings)
+def _of_command(name, command, parent=None):
+    # Click makes a command's help option only once, with the names that it inherits at that time.
+    context = click.Context(command, parent, **command.context_settings)
     parameters = command.get_params(context)
     arguments = [each for each in parameters if isinstance(each, click.Argument)]
     yield name
@@ -58,7 +59,7 @@ def _of_command(name, command):
                 yield f"{name} {flag} {getattr(choice, 'value', choice)}"
     if isinstance(command, click.Group):
         for child in command.list_commands(context):
-            yield from _of_command(f"{name} {child}", command.get_command(context, child))
+            yield from _of_command(f"{name} {child}", command.get_command(context, child), context)
 
 
 def _choices(option):

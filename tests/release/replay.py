@@ -62,7 +62,7 @@ class Talk:
     """One session of the node under test, as its peer knows it."""
 
     def __init__(self):
-        self.handshake = self.discover = self.dialler = None
+        self.handshake = self.discover = self.initiator = None
         self.session = 0
         self.pieces = wire.Pieces()
         self.newest, self.challenges = {}, {}
@@ -70,7 +70,7 @@ class Talk:
     def cipher(self, sender):
         if not self.handshake or not self.handshake.keys:
             raise NotYet
-        return self.handshake.keys[sender != self.dialler]
+        return self.handshake.keys[sender != self.initiator]
 
 
 class Observer:
@@ -107,10 +107,10 @@ class Observer:
                 said.inner = self._read_packet(at_ms, key, packet, ours)
         return said
 
-    def _begin(self, key, dialler, discover):
+    def _begin(self, key, initiator, discover):
         recording, talk = self._recording, self.talk(key)
-        listener = recording.public_keys[key[0] if dialler == self._name else self._name]
-        talk.dialler, talk.discover = dialler, discover
+        listener = recording.public_keys[key[0] if initiator == self._name else self._name]
+        talk.initiator, talk.discover = initiator, discover
         talk.handshake = wire.Handshake(
             recording.keyring, recording.overlay_id, key[1], listener, discover
         )

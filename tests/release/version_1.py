@@ -46,7 +46,7 @@ def node_id(name):
 
 
 class Handshake:
-    """Noise IK, from a key Discover on. `keys` are then the dialler's and the listener's."""
+    """Noise IK, from a key Discover on. `keys` are then the initiator's and the responder's."""
 
     def __init__(self, keyring, overlay_id, purpose, listener_key, discover):
         mac_key = hashlib.sha256(b"mac" + prologue(overlay_id) + listener_key).digest()

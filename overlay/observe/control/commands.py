@@ -55,7 +55,7 @@ class Commands:
                 await send(_lines(await self._ping(name)))
             case "disable", str(name):
                 if not request.force:
-                    await self._check_spare(name)
+                    await self._check_backup(name)
                 await send(_lines([self._set_enabled(name, in_service=False)]))
             case "enable", str(name):
                 await send(_lines([self._set_enabled(name, in_service=True)]))
@@ -102,7 +102,7 @@ class Commands:
                         round_trips_ms[event.path] = event.round_trip_ms
         return round_trips_ms
 
-    async def _check_spare(self, name: str) -> None:
+    async def _check_backup(self, name: str) -> None:
         """A cold backup may be dead, so it must answer before traffic is left to it."""
         engine = self._engine
         if name in engine.inspect.disabled():

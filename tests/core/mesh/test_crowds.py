@@ -18,7 +18,7 @@ def crowded(size):
     return line
 
 
-def dialled(train):
+def outgoing(train):
     return set(mesh_of(train).neighbours.outgoing)
 
 
@@ -31,11 +31,11 @@ def test_a_train_with_no_room_for_a_neighbour_still_finds_a_shorter_route():
 
 def test_taking_turns_spares_the_route_in_use():
     line = crowded(OUTGOING_MAX + 3)
-    route, before = line.route("b"), dialled(line.b)
+    route, before = line.route("b"), outgoing(line.b)
     line.talk(line.b, line.wayside, interval_s=0.05)
     line.advance(4)
     assert line.hush() < 55 and line.route("b") == route
-    assert dialled(line.b) != before and len(dialled(line.b)) == OUTGOING_MAX
+    assert outgoing(line.b) != before and len(outgoing(line.b)) == OUTGOING_MAX
 
 
 def test_a_train_with_one_relay_keeps_its_neighbours():
@@ -43,9 +43,9 @@ def test_a_train_with_one_relay_keeps_its_neighbours():
     line = Line(f"{crowd}b", " ".join(f"{name}b" for name in crowd))
     line.cut_wifi("b")
     line.advance(1)
-    before = dialled(line.b)
+    before = outgoing(line.b)
     line.advance(4)
-    assert dialled(line.b) == before and len(before) == OUTGOING_MAX
+    assert outgoing(line.b) == before and len(before) == OUTGOING_MAX
 
 
 def test_the_neighbour_that_always_answers_last_gets_its_turn():
