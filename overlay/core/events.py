@@ -20,6 +20,14 @@ class PathState(StrEnum):
     DOWN = "down"
 
 
+class Outcome(StrEnum):
+    """What became of a message."""
+
+    READ = "read"  # the peer's application took it
+    DROPPED = "dropped"  # it surely did not, and never will
+    UNKNOWN = "unknown"  # it may have
+
+
 # This is no dataclass, because making a frozen one would be the slowest step in a message's life.
 class Message(msgspec.Struct, frozen=True, gc=False):
     """A received message. `age` is in seconds, and never less than the time since `send`.
@@ -34,12 +42,17 @@ class Message(msgspec.Struct, frozen=True, gc=False):
     service: str = ""
     group: str = ""
     stored: bool = False
+    # Not zero if the sender waits for a `reply`.
+    request_id: int = 0
 
     def __repr__(self) -> str:
         return f"Message({', '.join(f'{name}={value!r}' for name, value in self.__rich_repr__())})"
 
     def __rich_repr__(self) -> list[tuple[str, object]]:
-        return [(name, getattr(self, name)) for name in self.__struct_fields__ if name != "payload"]
+        hidden = ("payload",) if self.request_id else ("payload", "request_id")
+        return [
+            (name, getattr(self, name)) for name in self.__struct_fields__ if name not in hidden
+        ]
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,6 +111,7 @@ class MessageExpired(Event):
     payload: bytes = field(repr=False)
     reason: str
     stored: bool = field(default=False, repr=False)
+    service: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -148,8 +162,26 @@ class PeerStatistics:
 
 
 @dataclass(frozen=True, slots=True)
+class ServiceStatistics:
+    """The messages of one service, to and from all peers. Bytes are those of the payloads."""
+
+    sent: int = 0
+    sent_bytes: int = 0
+    expired: int = 0
+    queued: int = 0
+    delivered: int = 0
+    delivered_bytes: int = 0
+    unread: int = 0
+
+
+@dataclass(frozen=True, slots=True)
 class Statistics:
-    """`counters` gives 0 for anything that has not happened yet."""
+    """`counters` gives 0 for anything that has not happened yet.
+
+    In `services`, messages without a service count under "", and those of a group under its name
+    with "#" in front. Past 64 services that are not configured, the rest count under "(other)".
+    """
 
     counters: Mapping[str, int]
     peers: Mapping[str, PeerStatistics]
+    services: Mapping[str, ServiceStatistics] = field(default_factory=dict)

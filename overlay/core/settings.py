@@ -32,6 +32,10 @@ RELAYS: Final = 4
 RELAYS_MAX: Final = 8
 RELAY_KBPS: Final = 1000
 GROUPS_MAX: Final = 32
+# So many services can be configured, and so many others have statistics of their own.
+SERVICES_MAX: Final = 64
+# The name under which all further services are counted together. No service can have it.
+OTHER_SERVICES: Final = "(other)"
 # Inside the core, a prefix marks the name of a group, or of one of the overlay's own services.
 GROUP: Final = "#"
 INTERNAL: Final = "!"
@@ -74,6 +78,30 @@ class PathSettings:
     test_interval_s: int | None = None
 
 
+class Priority(StrEnum):
+    """A message leaves only when none of a higher priority is waiting."""
+
+    CONTROL = "control"
+    NORMAL = "normal"
+    BULK = "bulk"
+
+
+@dataclass(frozen=True, slots=True)
+class ServiceSettings:
+    """How a node sends the messages of one service. The defaults hold for a service with none."""
+
+    name: str
+    priority: Priority = Priority.NORMAL
+    # For a message that is sent without a lifetime. None means the node's own default.
+    lifetime_ms: int | None = None
+    # The train's names of the only paths that it may use. If this is empty, it may use any.
+    paths: tuple[str, ...] = ()
+    duplicate: bool = True
+    resend: bool = True
+    in_order: bool = False
+    rate_kbps: int | None = None
+
+
 @dataclass(frozen=True, slots=True)
 class PolicyTable:
     """A handoff policy, as `overlay-plan policy` writes it.
@@ -111,3 +139,7 @@ class Settings:
     relay_kbps: int = RELAY_KBPS
     listens: tuple[str, ...] = ()  # the names of all listeners
     handoff: HandoffSettings = HandoffSettings()
+    services: tuple[ServiceSettings, ...] = ()
+    # The services of the tunnel's forwards. A client of the forward `x` travels as `x.TAG`, and
+    # shares the settings, the queue and the statistics of `x`.
+    forwards: tuple[str, ...] = ()
