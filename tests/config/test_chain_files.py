@@ -7,12 +7,7 @@ import pytest
 from overlay.config import ConfigError, load_config
 from overlay.config.validate import to_settings
 from tests.cli.files.commands import run
-
-
-def error_of(file):
-    with pytest.raises(ConfigError) as caught:
-        load_config(file)
-    return str(caught.value)
+from tests.support.config_files import error_of
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ from overlay.config.validate import to_settings
 from overlay.core.settings import PathSettings, Settings, Use
 from overlay.fleet.create import init_fleet
 from overlay.util.address import Address
+from tests.support.config_files import error_of
 
 ROOT = Path(__file__).parents[2]
 MANUAL = (ROOT / "docs/reference/configuration.md").read_text(encoding="utf-8")
@@ -47,15 +48,6 @@ name = "lte"
 transport = "udp"
 address = "127.0.0.1:47002"
 """
-
-
-def error_of(path):
-    with pytest.raises(ConfigError) as caught:
-        load_config(path)
-    message = str(caught.value)
-    assert message.startswith(f"{path}: ")
-    assert message.isprintable()
-    return message
 
 
 def test_a_new_train_has_wifi_and_a_cold_backup(fleet):

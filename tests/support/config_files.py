@@ -2,6 +2,7 @@
 
 import pytest
 
+from overlay.config import ConfigError, load_config
 from overlay.fleet.create import init_fleet
 
 
@@ -24,3 +25,13 @@ def edit(fleet):
         return path
 
     return edit
+
+
+def error_of(path):
+    """Why a file is refused. Every such message begins with the file's name."""
+    with pytest.raises(ConfigError) as caught:
+        load_config(path)
+    message = str(caught.value)
+    assert message.startswith(f"{path}: ")
+    assert message.isprintable()
+    return message

@@ -11,9 +11,10 @@ import pytest
 from click.testing import CliRunner
 
 from overlay.cli.main import main
-from overlay.config import ConfigError, load_config
+from overlay.config import load_config
 from overlay.config.keyfiles import pem, read_pem
 from tests.support.chain_line import make_chain
+from tests.support.config_files import error_of
 
 RADIOS = "--radios", "wlan0", "wlan1", "wlan2"
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs broadcast on loopback")
@@ -23,12 +24,6 @@ def overlay(*words, status=0):
     result = CliRunner().invoke(main, [str(word) for word in words], catch_exceptions=False)
     assert result.exit_code == status, result.output
     return result.output
-
-
-def error_of(file):
-    with pytest.raises(ConfigError) as caught:
-        load_config(file)
-    return str(caught.value)
 
 
 @pytest.fixture
