@@ -11,6 +11,7 @@ from overlay.config.model import (
     OverlayConfig,
     PathConfig,
     RedisConfig,
+    ServiceConfig,
     SpoolConfig,
 )
 from overlay.config.policy import load_policy
@@ -27,6 +28,7 @@ __all__ = [
     "OverlayConfig",
     "PathConfig",
     "RedisConfig",
+    "ServiceConfig",
     "SpoolConfig",
     "load_config",
     "load_policy",

@@ -21,6 +21,7 @@ _TABLES = {
     "[overlay]": model.OverlayConfig,
     "[[path]]": model.PathConfig,
     "[[listen]]": model.ListenConfig,
+    "[[service]]": model.ServiceConfig,
     "[[forward]]": model.ForwardConfig,
     "[handoff]": model.HandoffConfig,
     "[spool]": model.SpoolConfig,

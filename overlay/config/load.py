@@ -20,6 +20,7 @@ from overlay.config.model import (
 )
 from overlay.config.policy import load_policy
 from overlay.config.redis import read_redis
+from overlay.config.service import read_services
 from overlay.config.validate import to_settings
 
 
@@ -42,6 +43,7 @@ def load_config(path: str | os.PathLike[str]) -> Config:
         overlay,
         paths,
         listens,
+        services=read_services(document),
         forwards=forwards,
         handoff=_read_handoff(document),
         spool=_read_spool(document),

@@ -13,13 +13,14 @@ from overlay.config.hop_keys import HOP_KEY_FILE, HopKeyFile
 from overlay.core import settings
 from overlay.core.chain.pacer import GAP_US
 from overlay.core.crypto.identity import Identity, Member
-from overlay.core.settings import FRAME_BYTES, HandoffSettings, Use
+from overlay.core.settings import FRAME_BYTES, HandoffSettings, Priority, Use
 from overlay.util.address import Address
 from overlay_common.toml import Key
 
 CHAIN = "chain"
 TRANSPORTS = ("udp", "quic", "adhoc", CHAIN)
 WHEN_SPENT = ("last-resort", "stop")
+PRIORITIES = tuple(priority.value for priority in Priority)
 FAILBACK_MS_MAX = 3_600_000
 
 
@@ -67,6 +68,7 @@ _BudgetMb = Annotated[float, Limits(0.001, 1_000_000_000, "joining alone would s
 _Relays = Annotated[int, Limits(0, settings.RELAYS_MAX, "a count is not negative")]
 _TestIntervalS = Annotated[int, Limits(5, 30 * 86_400, "one test would run into the next")]
 _RelayKbps = Annotated[int, Limits(16, 1_000_000, "not even one train could be polled")]
+_RateKbps = Annotated[int, Limits(1, 10_000_000, "nothing would ever be sent")]
 
 # The core takes [handoff] as it stands, so its class is the core's.
 HandoffConfig = HandoffSettings
@@ -131,6 +133,21 @@ class ListenConfig:
     relay_kbps: _RelayKbps | None = None
     # Only on a chain: the addresses to which this radio sends.
     remotes: Annotated[tuple[Address, ...], Key(names=("remote",))] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class ServiceConfig:
+    """How this node sends the messages of one service. With no `paths`, it may use any path."""
+
+    name: str
+    _: KW_ONLY
+    priority: Annotated[str, Key(choices=PRIORITIES)] = "normal"
+    lifetime_ms: _LifetimeMs | None = None
+    paths: tuple[str, ...] = ()
+    duplicate: bool = True
+    resend: bool = True
+    in_order: bool = False
+    rate_kbps: _RateKbps | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -226,6 +243,7 @@ class Config:
     paths: tuple[PathConfig, ...] = ()
     listens: tuple[ListenConfig, ...] = ()
     _: KW_ONLY
+    services: tuple[ServiceConfig, ...] = ()
     forwards: tuple[ForwardConfig, ...] = ()
     handoff: HandoffConfig = field(default_factory=HandoffConfig)
     spool: SpoolConfig | None = None

@@ -9,18 +9,19 @@ from overlay.config.chain import check_chain
 from overlay.config.errors import fail, place_of
 from overlay.config.forward import check_forwards
 from overlay.config.handoff import check_handoff
+from overlay.config.limits import check_numbers
 from overlay.config.model import (
     CHAIN,
     TRANSPORTS,
     WHEN_SPENT,
     Config,
-    Limits,
     ListenConfig,
     MonitorConfig,
     PathConfig,
     RedisConfig,
     SpoolConfig,
 )
+from overlay.config.service import check_services, service_settings
 from overlay.core.crypto.identity import NAME_RULE, Role
 from overlay.core.engine import listener_transport
 from overlay.core.settings import (
@@ -35,7 +36,7 @@ from overlay.core.settings import (
 )
 from overlay.util.address import PORT_MAX, Address, ip_of
 from overlay_common.extras import install_command
-from overlay_common.toml import fields_of, show, suggest
+from overlay_common.toml import show, suggest
 
 # The most that a DATAGRAM frame holds in a packet of 1,200 bytes, with the longest connection id.
 QUIC_FRAME_BYTES_MAX = 1158
@@ -60,6 +61,8 @@ def to_settings(config: Config) -> Settings:
         listens=tuple(listen.name for listen in config.listens),
         adhoc_listens=tuple(listener_transport(listen.name) for listen in adhoc),
         relay_kbps=sum(listen.relay_kbps or RELAY_KBPS for listen in adhoc) or RELAY_KBPS,
+        services=tuple(map(service_settings, config.services)),
+        forwards=tuple(dict.fromkeys(forward.service for forward in config.forwards)),
     )
 
 
@@ -95,24 +98,8 @@ def _check(config: Config) -> None:
     check_forwards(config)
     check_handoff(config)
     _check_spool(config.source, config.spool)
+    check_services(config)
     check_monitor(config.source, config.monitor)
-
-
-def check_numbers(source: str, place: str, table: object) -> None:
-    """Hold each field of one table to the `Limits` in its annotation."""
-    for field in fields_of(type(table)):
-        limits = next((each for each in field.metadata if isinstance(each, Limits)), None)
-        value = getattr(table, field.name)
-        if limits is None or value is None or limits.least <= value <= limits.most:
-            continue
-        found, span = (
-            f"{field.name} in {place} is {show(value)}",
-            f"{limits.least} to {limits.most}",
-        )
-        if not limits.harm:
-            fail(source, f"{found}, but must be from {span}.")
-        cause = f"but {limits.harm}" if value < limits.least else "which is over the limit"
-        fail(source, f"{found}, {cause}. Use {span}.")
 
 
 def _check_rows(source: str, kind: str, rows: Sequence[PathConfig | ListenConfig]) -> None:

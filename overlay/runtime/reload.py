@@ -23,7 +23,17 @@ from overlay.runtime.transport_set import Slot, TransportSet
 READ_S_MAX = 10.0
 _TRANSPORTS = ("udp", "quic")
 _OVERLAY_KEYS = ("heartbeat_ms", "misses", "dscp", "lifetime_ms", "failback_ms")
-_JUDGED_APART = ("source", "identity", "files", "hop_key", "overlay", "paths", "listens", "handoff")
+_JUDGED_APART = (
+    "source",
+    "identity",
+    "files",
+    "hop_key",
+    "overlay",
+    "paths",
+    "listens",
+    "services",
+    "handoff",
+)
 
 
 class Running(Protocol):

@@ -1,10 +1,12 @@
 """Identities and configurations made in memory from a seed. Their keys are not secret."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from overlay.config import Config, ListenConfig, OverlayConfig, PathConfig
+from overlay.config import Config, ListenConfig, OverlayConfig, PathConfig, ServiceConfig
+from overlay.config.document import Table
+from overlay.config.service import read_services
 from overlay.core.crypto.identity import Identity, Issuer, Member, Role, public_key_of
 from overlay.core.settings import Use
 from overlay.util.address import Address
@@ -13,6 +15,9 @@ PATHS = {"wifi": Use.PRIMARY, "lte": Use.JOIN_ON_FAILURE}
 PORT = 47001
 ADHOC = Address("239.255.47.1", 47010)
 VALID_S = {"not_before_s": 1_577_836_800, "not_after_s": 2_524_608_000}  # 2020 to 2050
+
+# A mapping holds the keys of a [[service]] table.
+Services = Iterable[ServiceConfig | Mapping[str, Any]]
 
 
 class Fleet:
@@ -29,11 +34,12 @@ class Fleet:
             tuple(self._member(peer, Role.WAYSIDE) for peer in peers),
         )
 
-    def wayside(self, name: str = "wayside", **settings: Any) -> Config:
+    def wayside(self, name: str = "wayside", *, services: Services = (), **settings: Any) -> Config:
         """`settings` are the keys of [overlay]."""
         listen = ListenConfig("all", "udp", Address(name, PORT))
         identity = self.identity(name, Role.WAYSIDE)
-        return Config(name, identity, OverlayConfig(**settings), listens=(listen,))
+        overlay = OverlayConfig(**settings)
+        return Config(name, identity, overlay, (), (listen,), services=_services(name, services))
 
     def train(
         self,
@@ -42,6 +48,7 @@ class Fleet:
         *,
         peer: str = "wayside",
         relays: bool = False,
+        services: Services = (),
         **settings: Any,
     ) -> Config:
         """`paths` gives each path's use, and `settings` are the keys of [overlay]."""
@@ -53,7 +60,8 @@ class Fleet:
         )
         listens = (ListenConfig("adhoc", "adhoc", ADHOC),) if relays else ()
         identity = self.identity(name, Role.TRAIN, [peer])
-        return Config(name, identity, OverlayConfig(**settings), rows, listens)
+        overlay = OverlayConfig(**settings)
+        return Config(name, identity, overlay, rows, listens, services=_services(name, services))
 
     def _member(self, name: str, role: Role) -> Member:
         if (name, role) not in self._members:
@@ -63,3 +71,18 @@ class Fleet:
 
     def _secret(self, name: str) -> bytes:
         return hashlib.sha256(f"{self._label} {name}".encode()).digest()
+
+
+def _services(source: str, services: Services) -> tuple[ServiceConfig, ...]:
+    """Read each mapping as a file's table is read, so that a mistake gets the same error."""
+    if isinstance(services, Mapping | ServiceConfig):
+        raise TypeError('services must be a list, such as [{"name": "cctv", "priority": "bulk"}]')
+    return tuple(
+        service if isinstance(service, ServiceConfig) else _read_service(source, service)
+        for service in services
+    )
+
+
+def _read_service(source: str, keys: Mapping[str, Any]) -> ServiceConfig:
+    row = {key: list(value) if isinstance(value, tuple) else value for key, value in keys.items()}
+    return read_services(Table(source, "", {"service": [row]}))[0]
