@@ -42,7 +42,7 @@ class World(Protocol):
 
     def _transmit(self, node: "SimulatedNode", address: Address, datagram: bytes) -> None: ...
 
-    def _reopen(self, node: "SimulatedNode", path: str) -> None: ...
+    def _reopen(self, node: "SimulatedNode", path: str, *, keep_old: bool = True) -> None: ...
 
     def _passes(self, host: str, route: bytes, body: bytes) -> None: ...
 
@@ -194,7 +194,7 @@ class SimulatedNode:
         self.starts += 1
         self.witness.on_start()
         for path in self.config.paths:
-            self.reopen(path.name)
+            self._world._reopen(self, path.name, keep_old=False)
         self.flush(self.now())
         self.on_start()
 

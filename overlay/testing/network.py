@@ -3,7 +3,7 @@
 import heapq
 import itertools
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from enum import Enum
 from random import Random
@@ -11,6 +11,7 @@ from typing import Any
 
 from overlay.core.units import NEVER, SECOND
 from overlay.testing.link import Direction, Link, LinkModel
+from overlay.transports.base import OLD_PORT_S, OLD_PORTS_MAX
 
 HISTORY_MAX = 256
 _WAYS = {"both": ("up", "down"), "up": ("up",), "down": ("down",)}
@@ -64,6 +65,8 @@ class SimulatedLink:
         # The train's source address, as the wayside sees it, and whether anything passes there.
         self.address = name, 0
         self.port_alive = True
+        # The train's earlier addresses that still receive, each with the time at which it closes.
+        self._old_ports: deque[tuple[Hashable, int]] = deque(maxlen=OLD_PORTS_MAX)
         # Called with the direction and the bytes of each datagram offered.
         self.tap: Callable[[str, bytes], None] | None = None
         self._models = {"up": model, "down": model}
@@ -130,10 +133,15 @@ class SimulatedLink:
     def change_address(self) -> None:
         """A NAT gives the train a new port. What is sent to the old one is lost."""
         self._history.append((self._schedule.now_us, Health.BAD, 0))
-        self.reopen()
+        self.reopen(keep_old=False)
 
-    def reopen(self) -> None:
+    def reopen(self, *, keep_old: bool = True) -> None:
         """The train takes a new port. That is its own doing, so it excuses nothing."""
+        if keep_old and self.port_alive:
+            closes_us = self._schedule.now_us + round(OLD_PORT_S * SECOND)
+            self._old_ports.append((self.address, closes_us))
+        else:
+            self._old_ports.clear()
         self.address, self.port_alive = (self.name, self.address[1] + 1), True
         self._update()
 
@@ -141,6 +149,14 @@ class SimulatedLink:
         """Nothing passes until the train tries another source port."""
         self.port_alive = False
         self._update()
+
+    def receives_at(self, address: Hashable) -> bool:
+        """Whether a datagram that the wayside has sent to this address reaches the train."""
+        now_us = self._schedule.now_us
+        return self.port_alive and (
+            address == self.address
+            or any(old == address and now_us < closes_us for old, closes_us in self._old_ports)
+        )
 
     def spans(self, health: Health) -> Iterator[tuple[int, int, int]]:
         """When the link had this health, the latest first: start, end and round trip, in µs."""

@@ -202,9 +202,9 @@ class Simulator:
         """One generator for each, so that adding a node does not change the others' luck."""
         return Random(f"{self.seed} {purpose}")
 
-    def _reopen(self, node: SimulatedNode, path: str) -> None:
+    def _reopen(self, node: SimulatedNode, path: str, *, keep_old: bool = True) -> None:
         if (node, path) in self._paths:
-            self._paths[node, path][0].reopen()
+            self._paths[node, path][0].reopen(keep_old=keep_old)
 
     def _passes(self, host: str, route: bytes, body: bytes) -> None:
         self.checker.relays.passes(host, route, body)
@@ -250,7 +250,7 @@ class Simulator:
         node.arrive(transport, source, datagram)
 
     def _to_train(self, datagram: bytes, link: SimulatedLink, address: Hashable) -> None:
-        if address == link.address and link.port_alive:
+        if link.receives_at(address):
             node, path = self._trains[link.name]
             node.loop.count_bytes(path, len(datagram) + HEADER_BYTES)
             node.arrive(path, None, datagram)

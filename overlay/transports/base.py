@@ -5,6 +5,10 @@ from typing import Protocol
 
 # A flood on one endpoint must not keep the driver from the others, or from its timers.
 BATCH_DATAGRAMS_MAX = 64
+# A path may be down only because its answers are late. So after `reopen`, the old source port goes
+# on receiving for this long. Only the latest few are kept, since each takes a file descriptor.
+OLD_PORT_S = 12.0
+OLD_PORTS_MAX = 4
 
 
 class Endpoint(Protocol):
@@ -24,6 +28,6 @@ class Endpoint(Protocol):
         """Send a datagram to `address`, or to the configured remote if that is None."""
 
     def reopen(self) -> None:
-        """Start again from another source port. The driver calls this when a path stays down."""
+        """Send from another source port. The driver calls this when a path stays down."""
 
     def close(self) -> None: ...

@@ -3,14 +3,14 @@
 import contextlib
 import errno
 import socket
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import trio
 
 from overlay.transports import socket_options
-from overlay.transports.base import BATCH_DATAGRAMS_MAX
+from overlay.transports.base import BATCH_DATAGRAMS_MAX, OLD_PORT_S, OLD_PORTS_MAX
 
 # This is longer than any frame, so an oversized datagram is never truncated to a valid length.
 READ_BYTES = 2048
@@ -44,6 +44,9 @@ class UdpSocket:
 
     def replace(self, fresh: socket.socket) -> None:
         self.close()
+        self._use(fresh)
+
+    def _use(self, fresh: socket.socket) -> None:
         self.socket, self._receive, self._send = fresh, fresh.recvfrom, fresh.sendto
         self._opened.set()
 
@@ -130,6 +133,57 @@ class UdpSocket:
         if found:
             self._counters["icmp_errors"] += found
         return found > 0
+
+
+class OutgoingSocket(UdpSocket):
+    """A socket that can move to a new source port, and still receive late answers at the old."""
+
+    def __init__(self, counters: Counter[str], on_link_error: Callable[[], None]) -> None:
+        super().__init__(counters, on_link_error)
+        self._old: deque[UdpSocket] = deque()
+        self._watch_old: Callable[[UdpSocket], None] | None = None
+
+    def move_to(self, fresh: socket.socket) -> None:
+        """As `replace`, but the socket that is replaced stays open for a while."""
+        if self.socket is not None:
+            if len(self._old) == OLD_PORTS_MAX:
+                self._old.popleft().close()
+            # This wakes `watch`, which then turns to the fresh socket.
+            trio.lowlevel.notify_closing(self.socket)
+            old = UdpSocket(self._counters)
+            old.replace(self.socket)
+            self._old.append(old)
+            if self._watch_old:
+                self._watch_old(old)
+        self._use(fresh)
+
+    def close(self) -> None:
+        super().close()
+        while self._old:
+            self._old.pop().close()
+
+    async def watch(self, readable: Callable[[], object]) -> None:
+        async with trio.open_nursery() as nursery:
+            self._watch_old = lambda old: nursery.start_soon(self._linger, old, readable)
+            try:
+                for old in self._old:
+                    self._watch_old(old)
+                await super().watch(readable)
+            finally:
+                self._watch_old = None
+
+    def read(self) -> Batch:
+        batch = super().read()
+        for old in self._old:
+            batch += old.read()
+        return batch
+
+    async def _linger(self, old: UdpSocket, readable: Callable[[], object]) -> None:
+        with trio.move_on_after(OLD_PORT_S):
+            await old.watch(readable)
+        if old in self._old:
+            self._old.remove(old)
+            old.close()
 
 
 class WildcardSocket(UdpSocket):

@@ -12,7 +12,7 @@ import trio
 from overlay.transports import socket_options
 from overlay.transports.link_watch import LinkWatch, find_route, with_source_interface
 from overlay.transports.socket_options import UNBOUND, Binding
-from overlay.transports.sockets import Batch, UdpSocket, WildcardSocket
+from overlay.transports.sockets import Batch, OutgoingSocket, UdpSocket, WildcardSocket
 from overlay.util.address import Address, ip_of
 
 RESOLVE_INTERVAL_S = 1.0
@@ -134,13 +134,13 @@ class UdpPath:
         links.callbacks.append(self._check_link)
         source = ip_of(binding.source or "")
         self._sockets = {
-            family: UdpSocket(counters, links.check_soon)
+            family: OutgoingSocket(counters, links.check_soon)
             for family, version in ((socket.AF_INET, 4), (socket.AF_INET6, 6))
             if source is None or source.version == version
         }
         self._resolved: dict[Address, list[Target]] = {remote: [] for remote in remotes}
         self._targets: list[Target] = []
-        self._used: dict[socket.AddressFamily, UdpSocket] = {}
+        self._used: dict[socket.AddressFamily, OutgoingSocket] = {}
         self._index = socket_options.interface_index(self._binding.interface)
         self._routes: set[tuple[int, str]] | None = None
         self._resolve_wanted = trio.Event()
@@ -237,7 +237,7 @@ class UdpPath:
             if anew or udp.socket is None:
                 try:
                     # The old socket is still open at this point, so the new one gets another port.
-                    udp.replace(socket_options.open_outgoing(family, self._binding))
+                    udp.move_to(socket_options.open_outgoing(family, self._binding))
                 except OSError:
                     self._counters["socket_errors"] += 1
 

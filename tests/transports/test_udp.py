@@ -8,9 +8,11 @@ from dataclasses import replace
 
 import pytest
 import trio
+import trio.testing
 
 import overlay
-from overlay.transports import udp
+from overlay.transports import sockets, udp
+from overlay.transports.base import OLD_PORTS_MAX
 from overlay.transports.udp import UdpListener, UdpPath
 from overlay.util.address import Address
 from tests.support.waiting import PATIENCE_S, until
@@ -70,6 +72,54 @@ async def test_a_path_writes_to_all_its_remotes_or_to_one_and_meters_each():
             await until(lambda: got.extend(path.read()) or len(got) == 2)
             assert set(got) == {(b"all", four.getsockname()), (b"all", six.getsockname())}
     assert sum(sizes) == 3 * (3 + 48) + 2 * (3 + 28)
+
+
+def source_of(path, end):
+    path.write(b"", None)
+    return end.recvfrom(1)[1]
+
+
+def is_free(address):
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        try:
+            probe.bind(address)
+        except OSError:
+            return False
+    return True
+
+
+async def test_a_reopened_path_hears_late_answers_at_its_last_few_ports():
+    got = []
+    with peer() as end, closing(UdpPath(Counter(), Address(*end.getsockname()))) as path:
+        await path.open()
+        async with trio.open_nursery() as tasks:
+            tasks.start_soon(path.watch, lambda: got.extend(data for data, _ in path.read()))
+            sources = [source_of(path, end)]
+            for _ in range(OLD_PORTS_MAX + 1):
+                await trio.testing.wait_all_tasks_blocked()
+                path.reopen()
+                sources.append(source_of(path, end))
+            oldest, *kept = sources
+            assert is_free(oldest)
+            for number, source in enumerate(kept):
+                end.sendto(bytes([number]), source)
+                await until(lambda number=number: bytes([number]) in got)
+            tasks.cancel_scope.cancel()
+    assert all(is_free(source) for source in kept)
+
+
+async def test_an_old_port_closes_after_a_while(monkeypatch):
+    monkeypatch.setattr(sockets, "OLD_PORT_S", 0.01)
+    with peer() as end, closing(UdpPath(Counter(), Address(*end.getsockname()))) as path:
+        await path.open()
+        old = source_of(path, end)
+        path.reopen()
+        assert not is_free(old)
+        async with trio.open_nursery() as tasks:
+            tasks.start_soon(path.watch, path.read)
+            await until(lambda: is_free(old))
+            tasks.cancel_scope.cancel()
+        assert not is_free(source_of(path, end))
 
 
 @linux_only
