@@ -21,6 +21,8 @@ REPLY_TIMEOUT_S_MIN = 0.25
 REPLY_TIMEOUT_S_MAX = 2.0
 # A connection that has been silent for this long is dropped, well before the listener drops it.
 SILENCE_S_MAX = IDLE_S * 2 / 3
+# The core joins in two round trips once it has a connection. This allows for retries as well.
+JOIN_ROUND_TRIPS = 4
 # Frames wait for a handshake to finish, but only this many and only for this long.
 HELD_FRAMES_MAX = 4
 HELD_S_MAX = 1.0
@@ -39,6 +41,8 @@ class QuicPath(QuicEndpoint):
         # The time at which a second connection is tried, unless the current one answers first.
         self._reply_deadline_s = math.inf
         self._next_attempt_s = -math.inf
+        # The time by which the path should be up on the current connection.
+        self._joined_by_s = -math.inf
 
     def write(self, datagram: bytes, address: Hashable) -> None:
         now = self._now()
@@ -56,10 +60,10 @@ class QuicPath(QuicEndpoint):
                 self._attempt(now)
 
     def reopen(self) -> None:
-        self._drop_attempts()  # their replies would go to the old port
-        # Keep a silent connection, since it may work again after the blackout. Drop one that still
-        # answers, since the path has stayed down in spite of it.
-        if self._current and self._now() < self._reply_deadline_s:
+        # Attempts go on, since the old port still receives their replies. Keep a silent connection,
+        # since it may work again after the blackout. Drop one that still answers if the path has
+        # had time to join over it, and has stayed down in spite of that.
+        if self._current and self._joined_by_s <= self._now() < self._reply_deadline_s:
             self._forget(self._current)
         self._udp.reopen()
 
@@ -101,6 +105,7 @@ class QuicPath(QuicEndpoint):
             self._forget(self._current)
         self._current = connection
         took_s = now - connection.started_s
+        self._joined_by_s = now + JOIN_ROUND_TRIPS * took_s
         self._reply_timeout_s = min(max(1.5 * took_s, REPLY_TIMEOUT_S_MIN), REPLY_TIMEOUT_S_MAX)
         self._reply_deadline_s = now + self._reply_timeout_s
         while self._held:

@@ -25,16 +25,18 @@ class Socket:
     async def open(self, address=None):
         self.bind((address.host, address.port) if address else None)
 
-    def bind(self, address=None):
-        self.close()
+    def bind(self, address=None, *, keep_old=False):
+        if not keep_old:
+            self.close()
         self.address = address or (self.host, next(self.network.ports))
         self.network.sockets[self.address] = self
 
     def reopen(self):
-        self.bind()
+        self.bind(keep_old=True)
 
     def close(self):
-        self.network.sockets.pop(self.address, None)
+        for address in [at for at, socket in self.network.sockets.items() if socket is self]:
+            del self.network.sockets[address]
 
     async def watch(self, readable):
         while True:

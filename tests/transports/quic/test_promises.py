@@ -35,6 +35,16 @@ async def test_a_cold_join_takes_one_round_trip_more_than_on_udp(
         assert trio.current_time() - start_s < 3.6 * round_trip_s
 
 
+@pytest.mark.parametrize("round_trip_s", [2.5, 3.6])
+async def test_a_join_that_takes_seconds_outlasts_the_changes_of_source_port(
+    network, autojump_clock, round_trip_s
+):
+    network.round_trip_s = round_trip_s
+    start_s = trio.current_time()
+    async with network.joined():
+        assert trio.current_time() - start_s < 5 * round_trip_s
+
+
 @pytest.mark.parametrize("use", list(Use))
 async def test_no_message_is_lost_or_doubled_in_a_switchover(network, autojump_clock, use):
     wifi, lte = network.train.paths
