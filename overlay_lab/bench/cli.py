@@ -2,7 +2,6 @@
 
 import json
 from contextlib import redirect_stdout
-from importlib import import_module
 from io import StringIO
 from pathlib import Path
 
@@ -21,11 +20,6 @@ BENCHMARKS = {
     "vpe": "The speed and accuracy of the planner's parabolic equation.",
 }
 BY_DEFAULT = ("failover", "cost")
-
-
-def _load(name: str) -> click.Command:
-    command: click.Command = getattr(import_module(f"overlay_lab.bench.{name}.command"), name)
-    return command
 
 
 @click.group(
@@ -60,6 +54,7 @@ def bench(context: click.Context, /, out: Path, as_json: bool) -> None:
 
 
 def _run(context: click.Context, name: str, *arguments: str) -> None:
-    command = _load(name)
+    command = bench.get_command(context, name)
+    assert command is not None
     with command.make_context(name, list(arguments), parent=context) as own:
         command.invoke(own)

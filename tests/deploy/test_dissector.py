@@ -70,8 +70,8 @@ def check(row, frame):
     if frame[0] >= frames.DISCOVER:
         _, session, path, counter = frames.HEADER.unpack_from(frame)
         assert int(row["railoverlay.session"], 16) == session
-        assert int(row["railoverlay.path"]) == path & ~frames.ASIDE
-        assert (row["railoverlay.aside"] in ("1", "True")) == bool(path & frames.ASIDE)
+        assert int(row["railoverlay.path"]) == path & ~frames.PROBE
+        assert (row["railoverlay.aside"] in ("1", "True")) == bool(path & frames.PROBE)
         assert int(row["railoverlay.counter"]) == counter
         assert row["railoverlay.tag"] == frame[-frames.TAG_BYTES :].hex()
         assert f"session=0x{session:08x} " in row["_ws.col.Info"]

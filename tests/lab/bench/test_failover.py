@@ -191,7 +191,7 @@ def test_idle_traffic_is_the_contenders_alone_and_one_failure_stops_no_other(tmp
 
 
 def test_plain_bench_joins_the_reports_of_failover_and_cost(tmp_path, monkeypatch):
-    def stand_in(name):
+    def stand_in(context, name):
         @click.command()
         @output_options
         def command(out, as_json):
@@ -199,7 +199,7 @@ def test_plain_bench_joins_the_reports_of_failover_and_cost(tmp_path, monkeypatc
 
         return command
 
-    monkeypatch.setattr(cli, "_load", stand_in)
+    monkeypatch.setattr(cli.bench, "get_command", stand_in)
     joined = CliRunner().invoke(main, ["bench", "--json", "--out", str(tmp_path)])
     each = {"out": str(tmp_path)}
     assert json.loads(joined.stdout) == {"version": 1, "failover": each, "cost": each}
