@@ -11,16 +11,16 @@ import re
 import socket
 import sys
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 
 import trio
 
-from overlay import Message, Node
+from overlay import Event, Message, MessageExpired, Node
 from overlay.config import Config, ForwardConfig
 from overlay.config.errors import fail, place_of
-from overlay.observe.log import log_warning
+from overlay.tunnel.drops import DropLog
 from overlay.tunnel.local import LocalSocket, Resolved, SocketAddress, is_in_use, resolve
 from overlay.util.address import Address, explain_bind_error, ip_of
 
@@ -39,7 +39,6 @@ SOCKETS_MAX = 8192
 # This many file descriptors are left for the node's own sockets and files.
 FILES_SPARE = 128
 REPORT_INTERVAL_S = 5.0
-_CARRIED = ("sent", "delivered")
 _TAGGED = re.compile(rf"(.+)\.([0-9a-f]{{{2 * TAG_BYTES}}})")
 
 # Sends a datagram over the overlay. Its arguments are the peer, the client's tag and the datagram.
@@ -203,12 +202,11 @@ class TargetEnd:
 class Forwarder:
     """Runs all of a node's forwards.
 
-    It binds their ports when it is made, or raises ConfigError. `counters` counts datagrams by what
-    happened to them.
+    It binds their ports when it is made, or raises ConfigError.
     """
 
     def __init__(self, config: Config) -> None:
-        self.counters: Counter[str] = Counter(dict.fromkeys(_CARRIED, 0))
+        self._drops = DropLog(forward.service for forward in config.forwards)
         self._source = config.source
         # By service and peer. A target serves every peer, so it has None.
         self._ends: dict[tuple[str, str | None], ListenEnd | TargetEnd] = {}
@@ -220,6 +218,11 @@ class Forwarder:
                 self._ends[forward.service, forward.peer] = end
             self.close = cleanup.pop_all().close
 
+    @property
+    def counters(self) -> Counter[str]:
+        """How many datagrams met each fate, in all forwards together."""
+        return self._drops.totals()
+
     async def run(self, node: Node) -> None:
         """Forward until the node closes.
 
@@ -229,42 +232,47 @@ class Forwarder:
             for (service, _), end in self._ends.items():
                 end.start(nursery, partial(self._send, node, service))
             nursery.start_soon(self._report_drops, node.name)
+            nursery.start_soon(self._count_expired, node.events())
             async for message in node:
                 self._deliver(message)
             nursery.cancel_scope.cancel()
 
     def _send(self, node: Node, service: str, peer: str, tag: str, datagram: bytes) -> None:
-        service = service if tag == MAIN else f"{service}.{tag}"
+        tagged = service if tag == MAIN else f"{service}.{tag}"
         try:
-            outcome = "sent" if node.send_nowait(peer, datagram, service=service) else "no_peer"
+            outcome = "sent" if node.send_nowait(peer, datagram, service=tagged) else "no_peer"
         except trio.WouldBlock:
             outcome = "queue_full"
-        self.counters[outcome] += 1
+        self._drops.fresh[service][outcome] += 1
 
     def _deliver(self, message: Message) -> None:
-        candidates = [(message.service, MAIN)]
-        if tagged := _TAGGED.fullmatch(message.service):
-            candidates.append((tagged[1], tagged[2]))
-        for service, tag in candidates:
+        readings = _readings(message.service)
+        for service, tag in readings:
             if end := self._ends.get((service, message.sender)) or self._ends.get((service, None)):
                 end.deliver(message.sender, tag, message.payload)
                 return
-        self.counters["unknown_service"] += 1
+        self._drops.count_unknown(readings[-1][0])
+
+    async def _count_expired(self, events: AsyncIterator[Event]) -> None:
+        async for event in events:
+            if isinstance(event, MessageExpired):
+                for service, _ in _readings(event.service):
+                    if service in self._drops.fresh:
+                        self._drops.fresh[service]["expired"] += 1
+                        break
 
     async def _report_drops(self, name: str) -> None:
-        reported: Counter[str] = Counter()
         while True:
             await trio.sleep(REPORT_INTERVAL_S)
-            fresh, reported = self.counters - reported, self.counters.copy()
-            if drops := {key: count for key, count in fresh.items() if key not in _CARRIED}:
-                log_warning(name, "forward_dropped", **drops)
+            self._drops.report(name)
 
     def _open(
         self, forward: ForwardConfig, where: str, sockets_max: int, cleanup: ExitStack
     ) -> ListenEnd | TargetEnd:
+        counters = self._drops.fresh[forward.service]
         if forward.target:
             target = self._resolve(f"target in {where}", forward.target)
-            end = cleanup.enter_context(closing(TargetEnd(target, sockets_max, self.counters)))
+            end = cleanup.enter_context(closing(TargetEnd(target, sockets_max, counters)))
             for peer, address in forward.sources:
                 key = f"sources.{peer} in {where}"
                 with self._binding(key, address):
@@ -275,9 +283,7 @@ class Forwarder:
         if forward.client:
             client = self._resolve(f"client in {where}", forward.client, listen.family).address
         with self._binding(f"listen in {where}", forward.listen):
-            return cleanup.enter_context(
-                closing(ListenEnd(forward.peer, listen, client, self.counters))
-            )
+            return cleanup.enter_context(closing(ListenEnd(forward.peer, listen, client, counters)))
 
     def _resolve(
         self, key: str, address: Address, family: socket.AddressFamily = socket.AF_UNSPEC
@@ -298,6 +304,12 @@ class Forwarder:
             yield
         except OSError as error:
             fail(self._source, f"{key}: {explain_bind_error(address, error)}")
+
+
+def _readings(service: str) -> list[tuple[str, str]]:
+    """Each forward's service and client's tag that a message's service could stand for."""
+    tagged = _TAGGED.fullmatch(service)
+    return [(service, MAIN), (tagged[1], tagged[2])] if tagged else [(service, MAIN)]
 
 
 def _sockets_for_each_target(config: Config) -> int:
