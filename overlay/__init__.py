@@ -19,6 +19,7 @@ from overlay.core.events import (
     PeerJoined,
     PeerLeft,
     PeerStatistics,
+    ServiceStatistics,
     Statistics,
     Switchover,
 )
@@ -45,6 +46,7 @@ __all__ = [
     "PeerJoined",
     "PeerLeft",
     "PeerStatistics",
+    "ServiceStatistics",
     "Statistics",
     "Switchover",
     "Use",

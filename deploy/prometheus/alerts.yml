@@ -40,13 +40,18 @@ groups:
         annotations:
           summary: "{{ $labels.path }} between {{ $labels.node }} and {{ $labels.peer }} has stopped contributing."
 
+      # One alert for each service, so that a stream which may lose messages can be silenced. The
+      # node's totals stand in where no service accounts for a loss, as at a node of release 0.1.0.
       - alert: OverlayMessagesLost
         expr: >-
+          increase(overlay_service_expired_messages_total[5m])
+          + increase(overlay_service_unread_messages_total[5m]) > 0
+          or ignoring (service)
           increase(overlay_messages_expired_total[5m])
           + increase(overlay_messages_unread_total[5m]) > 0
         labels: {severity: warning}
         annotations:
-          summary: "Messages at {{ $labels.node }} ran out of lifetime, unacknowledged or unread."
+          summary: "Messages{{ with $labels.service }} of {{ . }}{{ end }} at {{ $labels.node }} ran out of lifetime, unacknowledged or unread."
 
       # Not increase(): the damage is found before the first scrape.
       - alert: OverlaySpoolDamaged

@@ -46,6 +46,22 @@ tests:
           - exp_labels: {severity: warning, node: w, peer: t1}
             exp_annotations: {summary: w has one path left to t1.}
 
+  - name: lost messages are laid to their service, and to no other
+    interval: 30s
+    input_series:
+      - {series: 'overlay_service_expired_messages_total{node="t1", service="cctv"}', values: 0 0 9}
+      - {series: 'overlay_service_unread_messages_total{node="t1", service="cctv"}', values: 0x2}
+      - {series: 'overlay_service_expired_messages_total{node="t1", service="polls"}', values: 0x2}
+      - {series: 'overlay_service_unread_messages_total{node="t1", service="polls"}', values: 0x2}
+      - {series: 'overlay_messages_expired_total{node="t1"}', values: 0 0 9}
+      - {series: 'overlay_messages_unread_total{node="t1"}', values: 0x2}
+    alert_rule_test:
+      - alertname: OverlayMessagesLost
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: warning, node: t1, service: cctv}
+            exp_annotations: {summary: "Messages of cctv at t1 ran out of lifetime, unacknowledged or unread."}
+
   - name: spare paths that have died, until they are back
     interval: 30s
     input_series:

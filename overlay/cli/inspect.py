@@ -102,7 +102,7 @@ def _print_status(status: Status, as_json: bool) -> None:
 def status(
     config: Path, pid: int | None, as_json: bool, watch: bool, interval_s: float | None
 ) -> None:
-    """Show a running node's peers and paths, worst first.
+    """Show a running node's peers, paths and services, worst first.
 
     A * marks the paths that carry messages. The exit status is 1 if no node runs from CONFIG.
     """

@@ -2,9 +2,9 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
-from overlay.core.events import PathState, PathStatistics
+from overlay.core.events import PathState, PathStatistics, ServiceStatistics
 from overlay.observe.status import Health, PeerStatus, Status, worst_first
 from overlay_common.text import printable
 
@@ -14,6 +14,10 @@ _HEADINGS = (
 )
 # These columns hold numbers, and are aligned to the right.
 _FIGURES = range(5, 9)
+_SERVICE_HEADINGS = ("SERVICE", "SENT", "BYTES", "QUEUED", "EXPIRED", "READ", "BYTES", "STALE")
+SERVICES_SHOWN_MAX = 20
+# On a screen of limited height, the services get one line in so many, and the peers the rest.
+_LINES_PER_SERVICE = 5
 
 
 def columns(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[str]:
@@ -30,7 +34,7 @@ def columns(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[st
 
 
 def render(status: Status, lines_max: int | None = None) -> list[str]:
-    """The lines of the table, with the peers in the worst health first.
+    """The lines of the table, with the peers in the worst health first, and then the services.
 
     With `lines_max`, it shows only as many whole peers as fit, but always at least one.
     """
@@ -40,11 +44,14 @@ def render(status: Status, lines_max: int | None = None) -> list[str]:
     lines = [printable(f"{status.node} ({status.role}) at {taken}. Peers: {summary or 'none'}")]
     if status.out_of_service:
         lines.append(printable(f"Out of service: {', '.join(status.out_of_service)}"))
+    shown_max = max(1, lines_max // _LINES_PER_SERVICE) if lines_max else SERVICES_SHOWN_MAX
+    services = _service_lines(status.services, min(shown_max, SERVICES_SHOWN_MAX))
     rows: list[Sequence[str]] = []
     left = len(status.peers)
     for name in worst_first(status.peers):
         more = list(_rows(name, status.peers[name]))
-        if rows and lines_max and len(lines) + len(rows) + len(more) + 3 > lines_max:
+        needed = len(lines) + len(rows) + len(more) + len(services) + 3
+        if rows and lines_max and needed > lines_max:
             break
         rows += more
         left -= 1
@@ -52,7 +59,34 @@ def render(status: Status, lines_max: int | None = None) -> list[str]:
         lines += ["", *columns([_HEADINGS, *rows], _FIGURES)]
     if left:
         lines.append(f"and {left:,} more, none of them worse")
+    return lines + services
+
+
+def _service_lines(services: Mapping[str, ServiceStatistics], shown_max: int) -> list[str]:
+    """Those that have lost the most messages come first. A node that names no service has none."""
+    if not any(services):
+        return []
+    names = sorted(
+        services, key=lambda name: (-services[name].expired - services[name].unread, name)
+    )
+    rows = [_service_row(name, services[name]) for name in names[:shown_max]]
+    lines = ["", *columns([_SERVICE_HEADINGS, *rows], range(1, len(_SERVICE_HEADINGS)))]
+    if left := len(names) - len(rows):
+        lines.append(f"and {left:,} more, none of which has lost more")
     return lines
+
+
+def _service_row(name: str, service: ServiceStatistics) -> Sequence[str]:
+    return (
+        name or "(none)",
+        f"{service.sent:,}",
+        _size(service.sent_bytes),
+        f"{service.queued:,}",
+        f"{service.expired:,}",
+        f"{service.delivered:,}",
+        _size(service.delivered_bytes),
+        f"{service.unread:,}",
+    )
 
 
 def _rows(name: str, peer: PeerStatus) -> Iterator[Sequence[str]]:

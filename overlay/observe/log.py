@@ -20,7 +20,7 @@ _LOGGER.addHandler(logging.NullHandler())
 _PAIRS = re.compile(r"[\w-]+(?: \w+=\S*)+")
 _NUMBER = re.compile(r"-?(?:0|[1-9][0-9]{0,17})(?:\.[0-9]+)?")
 # The values of these keys stay strings in JSON, even for a train that is named 4711.
-_NAME_KEYS = frozenset({"node", "peer", "train", "path"})
+_NAME_KEYS = frozenset({"node", "peer", "train", "path", "service"})
 
 _NAMES: dict[type[Event], str] = {
     events.PeerJoined: "peer_joined",

@@ -8,6 +8,7 @@ from functools import cache
 import msgspec
 
 from overlay.core.events import Event, MessageExpired
+from overlay.core.settings import OTHER_SERVICES, SERVICES_MAX
 from overlay.core.units import SECOND
 
 WINDOW_S = 900
@@ -24,11 +25,12 @@ _encode = msgspec.json.Encoder().encode
 
 
 class _Tally(msgspec.Struct, gc=False):
-    """How many messages to one peer expired for one reason, within one second."""
+    """How many messages of one service to one peer expired for one reason, within one second."""
 
     at_us: int
     peer: str
     reason: str
+    service: str
     count: int = 1
 
 
@@ -46,7 +48,12 @@ class Recording:
 
 
 def tally_entry(tally: _Tally) -> Entry:
-    fields = {"peer": tally.peer, "reason": tally.reason, "count": tally.count}
+    fields = {
+        "peer": tally.peer,
+        "reason": tally.reason,
+        "service": tally.service,
+        "count": tally.count,
+    }
     return tally.at_us, "messages_expired", _encode(fields)
 
 
@@ -60,13 +67,14 @@ class Recorder:
     def __init__(self) -> None:
         self._events: deque[Entry] = deque(maxlen=EVENTS_MAX)
         self._tallies: deque[_Tally] = deque(maxlen=TALLIES_MAX)
-        self._current_tallies: dict[tuple[str, str], _Tally] = {}
+        self._current_tallies: dict[tuple[str, str, str], _Tally] = {}
+        self._current_services: set[str] = set()
         self._current_until_us = 0
         self._dropped = 0
 
     def record(self, now: int, event: Event) -> None:
         if isinstance(event, MessageExpired):
-            self._tally(now, event.peer, event.reason)
+            self._tally(now, event.peer, event.reason, event.service)
         else:
             self.note(now, _name_of(type(event).__name__), event)
 
@@ -83,16 +91,21 @@ class Recorder:
         """Copy the entries, oldest first. The caller must leave out those older than `WINDOW_S`."""
         return Recording(list(self._events), list(self._tallies), self._dropped)
 
-    def _tally(self, now: int, peer: str, reason: str) -> None:
+    def _tally(self, now: int, peer: str, reason: str, service: str) -> None:
         if now >= self._current_until_us or len(self._current_tallies) == TALLIES_MAX:
             self._current_tallies.clear()
+            self._current_services.clear()
             self._current_until_us = now + SECOND
-        if tally := self._current_tallies.get((peer, reason)):
+        if len(self._current_services) < SERVICES_MAX:
+            self._current_services.add(service)
+        elif service not in self._current_services:
+            service = OTHER_SERVICES
+        if tally := self._current_tallies.get((peer, reason, service)):
             tally.count += 1
             return
         if len(self._tallies) == TALLIES_MAX:
             self._count_drop(now, self._tallies[0].at_us)
-        self._current_tallies[peer, reason] = tally = _Tally(now, peer, reason)
+        self._current_tallies[peer, reason, service] = tally = _Tally(now, peer, reason, service)
         self._tallies.append(tally)
 
     def _count_drop(self, now: int, at_us: int) -> None:

@@ -12,7 +12,7 @@ import trio
 
 from overlay.core.crypto.identity import Member
 from overlay.core.engine import Engine
-from overlay.core.events import PathState, PathStatistics, PeerStatistics
+from overlay.core.events import PathState, PathStatistics, PeerStatistics, ServiceStatistics
 from overlay.core.settings import Use
 
 VERSION = 1
@@ -58,6 +58,8 @@ class Status(msgspec.Struct, frozen=True):
     out_of_service: list[str]
     counters: dict[str, int]
     peers: dict[str, PeerStatus]
+    # A node of release 0.1.0 does not send this key. The core bounds how many there are.
+    services: dict[str, ServiceStatistics] = {}
 
 
 def judge(paths: Mapping[str, PathStatistics]) -> Health:
@@ -113,7 +115,7 @@ def peer_status(figures: PeerStatistics, member: Member) -> PeerStatus:
 
 def node_status(engine: Engine, now: int) -> Status:
     """The status without its peers, which `peer_slices` gives."""
-    member = engine.identity.member
+    member, statistics = engine.identity.member, engine.statistics(now, peers=())
     return Status(
         VERSION,
         member.name,
@@ -121,8 +123,9 @@ def node_status(engine: Engine, now: int) -> Status:
         round(time.time(), 3),
         member.not_after_s,
         sorted(engine.inspect.disabled()),
-        dict(sorted(engine.statistics(now, peers=()).counters.items())),
+        dict(sorted(statistics.counters.items())),
         {},
+        dict(sorted(statistics.services.items())),
     )
 
 

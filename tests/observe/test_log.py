@@ -44,6 +44,7 @@ def test_an_event_is_one_line_of_json(logged):
     [
         ("running polls=3 speed=-1.5", {"event": "running", "polls": 3, "speed": -1.5}),
         ("connected train=4711 x=007", {"event": "connected", "train": "4711", "x": "007"}),
+        ("sent service=112", {"event": "sent", "service": "112"}),
         ("up level=debug event=x", {"event": "up"}),
         ("two\nlines", {"event": "log", "message": "two\nlines"}),
     ],

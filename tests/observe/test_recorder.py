@@ -32,12 +32,21 @@ async def test_a_flood_of_expired_messages_is_tallied_with_no_payload():
     for number in range(2000):
         kept.record(number * 1000, overlay.MessageExpired("train-1", b"secret", "lifetime"))
     _, entries = await written_out(kept, 2 * SECOND)
-    tally = {"peer": "train-1", "reason": "lifetime", "count": 1000}
+    tally = {"peer": "train-1", "reason": "lifetime", "service": "", "count": 1000}
     assert entries[0][1:] == [
         "switchover",
         {"peer": "train-1", "old_path": "wifi", "new_path": "lte", "reason": "failure"},
     ]
     assert entries[1:] == [[0, "messages_expired", tally], [SECOND, "messages_expired", tally]]
+
+
+async def test_tallies_tell_a_bounded_number_of_services_apart():
+    kept = recorder.Recorder()
+    for at_us, number in [*enumerate(range(70)), (70, 0), (SECOND, 69)]:
+        kept.record(at_us, overlay.MessageExpired("train-1", b"", "lifetime", service=str(number)))
+    _, entries = await written_out(kept, SECOND)
+    counts = [(fields["service"], fields["count"]) for _, _, fields in entries]
+    assert counts == [("0", 2), *((str(n), 1) for n in range(1, 64)), ("(other)", 6), ("69", 1)]
 
 
 def test_no_other_event_can_hold_a_payload():

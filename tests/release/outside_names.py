@@ -16,6 +16,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import overlay_plan.line.keys
 import pytest_railoverlay
+from overlay import ServiceStatistics
 from overlay.cluster import status as gateway_status
 from overlay.config.document import KEYS
 from overlay.config.model import TRANSPORTS, WHEN_SPENT
@@ -128,6 +129,7 @@ def _full_status():
         out_of_service=["wifi"],
         counters=dict.fromkeys(GAUGES, 0),
         peers={"*": msgspec.structs.replace(peer, paths=paths)},
+        services={"*": ServiceStatistics()},
     )
 
 

@@ -8,7 +8,7 @@ from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
 from overlay.core.counters import EXPORTED_FROM_START, GAUGES, describe
-from overlay.core.events import PathState, PathStatistics
+from overlay.core.events import PathState, PathStatistics, ServiceStatistics
 from overlay.observe.status import Health, PeerStatus, Status, worst_first
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -42,6 +42,18 @@ _PATH: dict[str, tuple[str, Callable[[PathStatistics], float | None]]] = {
     "sent_frames_total": ("Frames sent.", lambda p: p.frames_sent),
     "received_frames_total": ("Frames received.", lambda p: p.frames_received),
 }
+_SERVICE: dict[str, tuple[str, Callable[[ServiceStatistics], float]]] = {
+    "sent_messages_total": ("Messages taken for sending.", lambda s: s.sent),
+    "sent_bytes_total": ("Payload taken for sending.", lambda s: s.sent_bytes),
+    "expired_messages_total": ("Messages given up unacknowledged.", lambda s: s.expired),
+    "queued_messages": ("Messages not yet acknowledged.", lambda s: s.queued),
+    "delivered_messages_total": ("Messages read by the application.", lambda s: s.delivered),
+    "delivered_bytes_total": ("Payload read by the application.", lambda s: s.delivered_bytes),
+    "unread_messages_total": (
+        "Messages that went stale before they were read.",
+        lambda s: s.unread,
+    ),
+}
 
 Samples = list[tuple[dict[str, str], float | None]]
 
@@ -55,7 +67,7 @@ class _Families(Collector):
         self._status = status
 
     def collect(self) -> Iterator[Metric]:
-        for name, text, samples in (*self._of_node(), *self._of_peers()):
+        for name, text, samples in (*self._of_node(), *self._of_services(), *self._of_peers()):
             kind = "counter" if name.endswith("_total") else "gauge"
             family = Metric(f"overlay_{name.removesuffix('_total')}", text, kind)
             for labels, value in samples:
@@ -87,6 +99,11 @@ class _Families(Collector):
         )
         for name, count in (dict.fromkeys(EXPORTED_FROM_START, 0) | status.counters).items():
             yield name if name in GAUGES else f"{name}_total", describe(name), [({}, count)]
+
+    def _of_services(self) -> Iterator[tuple[str, str, Samples]]:
+        services = [({"service": name}, each) for name, each in self._status.services.items()]
+        for name, (text, of_service) in _SERVICE.items():
+            yield f"service_{name}", text, [(labels, of_service(each)) for labels, each in services]
 
     def _of_peers(self) -> Iterator[tuple[str, str, Samples]]:
         everyone = self._status.peers
