@@ -1,6 +1,7 @@
 """`overlay check`."""
 
 import time
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +50,8 @@ def check(config: Path, as_json: bool) -> None:
         say(f"  handoff: {_describe_handoff(findings.config.handoff)}")
     if summary["hop_key_epoch"]:
         say("  hop key: epoch {hop_key_epoch}".format_map(summary))
+    for service in summary["services"]:
+        say(f"  service {service['name']}: {_describe_service(service)}")
     for forward in summary["forwards"]:
         way = "to {target}" if forward["target"] else "from {listen} to {peer}"
         say(f"  forward {{service}}: {way}".format_map(forward))
@@ -83,6 +86,10 @@ def _summarise(findings: Findings) -> dict[str, Any]:
         "listens": [
             {"name": listen.name, "transport": listen.transport, "address": str(listen.address)}
             for listen in config.listens
+        ],
+        "services": [
+            asdict(service) | {"lifetime_ms": service.lifetime_ms or config.overlay.lifetime_ms}
+            for service in config.services
         ],
         "forwards": [
             {
@@ -131,6 +138,18 @@ def _check_gateway(path: Path, as_json: bool) -> None:
     say(f"  redis: {', '.join(servers)}")
     for warning in warnings:
         say(f"Warning: {path}: {warning}", err=True)
+
+
+def _describe_service(service: dict[str, Any]) -> str:
+    parts = (
+        "{priority}, lifetime {lifetime_ms} ms".format_map(service),
+        service["paths"] and f"only on {' and '.join(service['paths'])}",
+        not service["duplicate"] and "one copy",
+        not service["resend"] and "no resends",
+        service["in_order"] and "in order",
+        service["rate_kbps"] and "at most {rate_kbps} kbit/s".format_map(service),
+    )
+    return ", ".join(part for part in parts if part)
 
 
 def _summarise_handoff(handoff: HandoffConfig) -> dict[str, object] | None:

@@ -17,6 +17,7 @@ from overlay.config.hop_keys import HOP_KEY_FILE
 from overlay.config.keyfiles import AUTHORITY_CERTIFICATE
 from overlay.config.load import read_listens, read_overlay, read_paths
 from overlay.config.model import CHAIN, RedisConfig
+from overlay.config.service import read_services
 from overlay.config.validate import check_redis, to_settings
 from overlay.core.crypto.identity import DAY_S, Identity, Issuer, Member, Role, public_key_of
 from overlay.core.settings import Use
@@ -204,6 +205,8 @@ def new_train_toml(register: Register, member: Member) -> str:
     # Copy trust_clock only from a train. That the wayside's clock is right says nothing about a
     # train's.
     trust_clock = "path" in document and document.table("identity").boolean("trust_clock", False)
+    # The same goes for services, since a wayside's rules are for what the wayside sends.
+    services = read_services(document) if "path" in document else ()
     try:
         peers = tuple(
             keyfiles.read_member(folder / f"{peer}.crt", authority)
@@ -213,8 +216,8 @@ def new_train_toml(register: Register, member: Member) -> str:
         raise ConfigError(f"{error} A train needs the certificate of each path's peer.") from None
     hop_key = read_hop_key(register) if any(path.transport == CHAIN for path in paths) else None
     identity = Identity(authority, member, b"", peers)
-    to_settings(Config(str(model), identity, overlay, paths, hop_key=hop_key))
-    return train_toml(member.name, overlay, paths, trust_clock=trust_clock)
+    to_settings(Config(str(model), identity, overlay, paths, services=services, hop_key=hop_key))
+    return train_toml(member.name, overlay, paths, services=services, trust_clock=trust_clock)
 
 
 def _checked_host(text: str) -> str:

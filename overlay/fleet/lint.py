@@ -23,6 +23,7 @@ from overlay.config.identity import private_key_file
 from overlay.config.validate import to_settings
 from overlay.core.crypto.identity import EXPIRY_WARNING_S
 from overlay.core.settings import Use
+from overlay.fleet.lint_services import service_warnings
 from overlay.observe.monitor import launch
 from overlay.runtime.bindings import refuse_unsupported, rows_of
 from overlay.runtime.spool_file import inspect_spool
@@ -63,6 +64,7 @@ def check_config(path: str | os.PathLike[str], *, now_s: float) -> Findings:
         *_unresolved_remotes(config),
         *_unresolved_programs(config),
         *_short_lifetimes(config),
+        *service_warnings(config, _slowest_detection(config)[1]),
         *_peers_without_primary(config),
         *_revoked_certificates(config),
         *_certificate_dates(config, now_s),
@@ -187,7 +189,8 @@ def _resolve(address: Address) -> tuple[socket.AddressFamily, tuple[object, ...]
     return family, target
 
 
-def _short_lifetimes(config: Config) -> Iterator[str]:
+def _slowest_detection(config: Config) -> tuple[str, int]:
+    """The path whose failure takes longest to notice, and its detection time in ms."""
     paths = to_settings(config).paths
     # Only the primaries count, since a switchover waits only for their failure to be detected. A
     # backup may have a slow heartbeat to save data.
@@ -201,12 +204,16 @@ def _short_lifetimes(config: Config) -> Iterator[str]:
             config.overlay.heartbeat_ms * config.overlay.misses
         )
     }
-    slowest = max(detection_ms, key=detection_ms.__getitem__)
-    if config.overlay.lifetime_ms <= detection_ms[slowest]:
+    return max(detection_ms.items(), key=lambda item: item[1])
+
+
+def _short_lifetimes(config: Config) -> Iterator[str]:
+    slowest, detection_ms = _slowest_detection(config)
+    if config.overlay.lifetime_ms <= detection_ms:
         yield (
             f"lifetime_ms is {config.overlay.lifetime_ms}, but the detection time of {slowest} is "
-            f"{detection_ms[slowest]} ms (heartbeat_ms * misses), so messages would expire before "
-            f"a switchover could rescue them. Raise lifetime_ms above {detection_ms[slowest]} plus "
+            f"{detection_ms} ms (heartbeat_ms * misses), so messages would expire before "
+            f"a switchover could rescue them. Raise lifetime_ms above {detection_ms} plus "
             "four round trips of the backup, or lower heartbeat_ms."
         )
 

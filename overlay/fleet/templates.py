@@ -4,14 +4,19 @@ import json
 from collections.abc import Sequence
 from dataclasses import MISSING, fields
 
-from overlay.config import Address, ListenConfig, OverlayConfig, PathConfig
+from overlay.config import Address, ListenConfig, OverlayConfig, PathConfig, ServiceConfig
 from overlay.config.document import VERSION
 from overlay.config.keyfiles import AUTHORITY_CERTIFICATE
 from overlay_common.toml import show
 
 
 def train_toml(
-    name: str, overlay: OverlayConfig, paths: Sequence[PathConfig], *, trust_clock: bool = False
+    name: str,
+    overlay: OverlayConfig,
+    paths: Sequence[PathConfig],
+    *,
+    services: Sequence[ServiceConfig] = (),
+    trust_clock: bool = False,
 ) -> str:
     peers = ", ".join(dict.fromkeys(show(f"{path.peer}.crt") for path in paths))
     clock = "trust_clock = true\n" if trust_clock else ""
@@ -41,6 +46,10 @@ use = "{path.use}"
         text += _other_lines(path, "other_remotes", "source", "interface", "other_interfaces")
         if path.interface:
             text += f"interface = {_one_or_list([path.interface, *path.other_interfaces])}\n"
+    for service in services:
+        text += f"\n[[service]]\nname = {show(service.name)}\n{_other_lines(service, 'paths')}"
+        if service.paths:
+            text += f"paths = {json.dumps(service.paths)}\n"
     return text
 
 
@@ -49,7 +58,9 @@ def _one_or_list(values: Sequence[object]) -> str:
     return f"[{items}]" if len(values) > 1 else items
 
 
-def _other_lines(table: OverlayConfig | PathConfig | ListenConfig, *left_out: str) -> str:
+def _other_lines(
+    table: OverlayConfig | PathConfig | ListenConfig | ServiceConfig, *left_out: str
+) -> str:
     """A line for each optional setting that is not at its default."""
     return "".join(
         f"{field.name} = {show(value)}\n"

@@ -1,4 +1,4 @@
-"""Gives a running node the paths and listeners that its file now holds: all of them, or none."""
+"""Gives a running node the paths, listeners and services that its file now holds: all, or none."""
 
 import importlib
 from collections.abc import Iterator
@@ -198,4 +198,6 @@ def _changes(old: Config, new: Config) -> dict[str, str]:
         "removed": [before[key] for key in before if key not in after],
         "changed": [row for key, row in after.items() if before.get(key, row) != row],
     }
-    return {kind: ",".join(row.name for row, _ in rows) for kind, rows in kinds.items() if rows}
+    names = {kind: [row.name for row, _ in rows] for kind, rows in kinds.items()}
+    names["services"] = sorted({each.name for each in {*old.services} ^ {*new.services}})
+    return {kind: ",".join(listed) for kind, listed in names.items() if listed}

@@ -2,11 +2,16 @@ import errno
 import json
 import socket
 import time
+from dataclasses import replace
 
 import pytest
 
+from overlay.config import ForwardConfig, load_config
 from overlay.core.crypto.identity import DAY_S
+from overlay.fleet.create import add_train
 from overlay.fleet.lint import check_config
+from overlay.fleet.lint_services import service_warnings
+from overlay.testing import Simulator
 from tests.cli.files.commands import refusal, run
 
 
@@ -90,3 +95,81 @@ def test_check_warns_of_a_key_that_others_can_read(fleet):
 def test_check_warns_of_certificate_dates(fleet, days, cause):
     findings = check_config(fleet / "train-1.toml", now_s=time.time() + days * DAY_S)
     assert [cause in warning for warning in findings.warnings] == [True, True]
+
+
+def with_service(file, keys, name="cctv"):
+    file.write_text(f'{file.read_text()}\n[[service]]\nname = "{name}"\n{keys}\n')
+    return file
+
+
+def test_check_shows_each_service(fleet):
+    keys = 'priority = "bulk"\npaths = ["wifi"]\nduplicate = false\nresend = false\nrate_kbps = 40'
+    file = with_service(with_service(fleet / "train-1.toml", keys), "in_order = true", "logs")
+    result = run("check", file)
+    assert result.stderr == ""
+    assert result.stdout.splitlines()[-2:] == [
+        "  service cctv: bulk, lifetime 1000 ms, only on wifi, one copy, no resends, "
+        "at most 40 kbit/s",
+        "  service logs: normal, lifetime 1000 ms, in order",
+    ]
+    assert json.loads(run("check", file, "--json").stdout)["services"][0]["paths"] == ["wifi"]
+
+
+@pytest.mark.parametrize("name", ["train-1.toml", "wayside.toml"])
+def test_check_warns_that_one_order_for_all_defeats_priorities(wayside, edit, name):
+    (warning,) = warnings_of(edit("[overlay]", "[overlay]\nin_order = true", name))
+    assert "defeats priorities" in warning
+
+
+FORWARD = '[[forward]]\nservice = "cctv1"\ntarget = "127.0.0.1:6000"'
+
+
+@pytest.mark.parametrize(
+    ("keys", "warned"),
+    [
+        ('paths = ["lte"]', "wakes no cold backup"),
+        ('paths = ["lte", "wifi"]', None),
+        ("lifetime_ms = 300", "before a switchover could rescue them"),
+        ("lifetime_ms = 301", None),
+        ("lifetime_ms = 300\nresend = false", None),
+        ('lifetime_ms = 300\npaths = ["wifi"]', None),
+        ("in_order = true\nresend = false", "holds up the later ones"),
+        (FORWARD, 'Did you mean "cctv1"?'),
+        (FORWARD.replace("cctv1", "cctv"), None),
+    ],
+)
+def test_check_warns_of_a_service_that_will_surprise(fleet, keys, warned):
+    warnings = warnings_of(with_service(fleet / "train-1.toml", keys))
+    assert [warned in warning for warning in warnings] == ([True] if warned else [])
+
+
+def test_check_warns_of_a_forward_whose_service_has_no_path_to_its_peer():
+    fleet = Simulator().fleet
+    config = fleet.train("train-1", services=[{"name": "cctv", "paths": ["wifi"]}])
+    paths = (*config.paths, replace(config.paths[0], name="depot", peer="depot"))
+    forwards = tuple(ForwardConfig("cctv", peer=peer) for peer in ("wayside", "depot"))
+    (warning,) = service_warnings(replace(config, paths=paths, forwards=forwards), 300)
+    assert "has no path to depot" in warning
+
+
+def test_a_waysides_paths_are_compared_with_the_trains_files_beside_it(fleet, wayside, edit):
+    (fleet / "broken.toml").write_text("[[path")
+    with_service(wayside, 'paths = ["wifi", "radio"]')
+    (warning,) = warnings_of(wayside)
+    assert 'has "radio", but no train' in warning
+    assert "Choose from lte, wifi." in warning
+    edit('name = "lte"', 'name = "radio"', "train-2.toml")
+    assert warnings_of(wayside) == []
+    for file in fleet.glob("train-*.toml"):
+        file.unlink()
+    assert warnings_of(wayside) == []
+
+
+def test_a_new_train_gets_the_services_of_the_first_but_not_the_waysides(fleet):
+    keys = 'priority = "bulk"\npaths = ["wifi"]\nresend = false\nlifetime_ms = 400'
+    first = load_config(with_service(fleet / "train-1.toml", keys))
+    assert load_config(add_train(fleet)).services == first.services
+    for file in fleet.glob("train-*.toml"):
+        file.unlink()
+    with_service(fleet / "wayside.toml", keys)
+    assert load_config(add_train(fleet)).services == ()
