@@ -14,6 +14,7 @@ JSON_VERSION = 1
 BENCHMARKS = {
     "failover": "Cut a busy link: the overlay beside UDP, Zenoh and MPTCP.",
     "cost": "A message's CPU time, beside aioquic, ZeroMQ and Zenoh.",
+    "mixed": "Polls beside bulk that would fill the link.",
     "fleet": "Poll a fleet from a wayside that has one core.",
     "monitor": "How late polls are while the wayside's pages are read.",
     "adhoc": "Gaps as the relays between trains change, and a flooded relay.",

@@ -1,0 +1,1 @@
+"""Polls beside bulk, in the simulator and in network namespaces."""
