@@ -3,11 +3,11 @@
 from collections import Counter
 from collections.abc import Iterable
 
-from overlay.core.settings import OTHER_SERVICES
 from overlay.observe.log import log_warning
 
 # A report names so many services. The drops of all others share one further line.
 LINES_MAX = 16
+OTHER_SERVICES = "(other)"
 _CARRIED = ("sent", "delivered")
 
 
