@@ -10,7 +10,6 @@ import click
 
 from overlay.core.settings import LIFETIME_MS_MAX, MESSAGE_BYTES_MAX
 from overlay.testing.trace import Trace
-from overlay.testing.trace.model import CapacityTrace
 from overlay_common.cli import BadInput, list_option
 from overlay_lab.bench.mixed import namespaces, plan
 from overlay_lab.bench.mixed.measurement import Measurement, RunError
@@ -136,10 +135,14 @@ def mixed(
     )
     kinds = [kind for kind in Kind if not only or any(kind in PARTS[part] for part in only)]
     planned = [scenario for kind in kinds for scenario in plan.PLANS[kind](choice)]
+    if Kind.RECORDING in kinds:
+        loaded = {scenario.trace for scenario in planned if scenario.bulk}
+        for trace in (trace for trace in recordings if trace not in loaded):
+            output.note(f"{trace.name} gets no bulk: it records no throughput, or too little.")
     if not planned:
         raise BadInput(
-            "that leaves nothing to measure, since no such message could cross such a link within "
-            "its lifetime. Raise --lifetime-ms, lower --message-bytes, or choose a faster link."
+            "that leaves nothing to measure. A link needs the throughput to carry one message "
+            "within its lifetime: raise --lifetime-ms, lower --message-bytes, or take another link."
         )
     output.check_folder(out)
     scenarios, not_measured = _leave_out_unavailable(planned)
@@ -172,11 +175,9 @@ def _read_recordings(paths: Sequence[Path], column: str | None) -> list[Trace]:
     if not files:
         read_trace(None, column)  # refuses a column that has no recording
     for file in files:
-        if trace := read_trace(file, column):
-            if recordings.setdefault(trace.name, trace) is not trace:
-                raise BadInput(f"two recordings are named {trace.name}. Rename or leave out one.")
-            if not isinstance(trace, CapacityTrace):
-                output.note(f"{trace.name} has no throughput, so only its switchovers are counted.")
+        trace = read_trace(file, column)
+        if trace and recordings.setdefault(trace.name, trace) is not trace:
+            raise BadInput(f"two recordings are named {trace.name}. Rename or leave out one.")
     return list(recordings.values())
 
 

@@ -143,13 +143,14 @@ PLANS = {
 
 def _bulks(choice: Choice, usual: Choice, kbps: float, slowest_kbps: float) -> Iterator[Bulk]:
     """Every combination whose messages could cross the slowest link within their lifetime."""
+    payload_kbps = max(slowest_kbps - POLLS_KBPS, 0) * PAYLOAD_SHARE
     for size, direction, sender, lifetime_ms in product(
         choice.message_bytes or usual.message_bytes,
         choice.directions or usual.directions,
         choice.senders or usual.senders,
         choice.lifetimes_ms or usual.lifetimes_ms,
     ):
-        if size * 8 < (lifetime_ms - DELAY_MS) * (slowest_kbps - POLLS_KBPS) * PAYLOAD_SHARE:
+        if size * 8 < (lifetime_ms - DELAY_MS) * payload_kbps:
             waits = sender == "waiting"
             yield Bulk(direction, size, waits, lifetime_ms, None if waits else OVERLOAD * kbps)
 
