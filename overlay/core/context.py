@@ -8,8 +8,9 @@ from typing import Final
 
 from overlay.core.crypto.identity import Identity
 from overlay.core.crypto.noise import KeyPair
-from overlay.core.events import Alarm, Event
+from overlay.core.events import Alarm, Event, Message, Outcome
 from overlay.core.notices import FrameToRoute, Notice, Subscriber
+from overlay.core.services import Services
 from overlay.core.settings import Settings
 from overlay.core.units import NEVER, SECOND
 
@@ -30,6 +31,16 @@ def listener_transport(name: str) -> str:
     return f"listen:{name}"
 
 
+@dataclass(frozen=True)
+class Verdict:
+    """The end of a confirmed send or a request. A request has an `answer`, or else a `failure`."""
+
+    ticket: int
+    outcome: Outcome
+    answer: Message | None
+    failure: str
+
+
 class Outputs:
     """Everything that an engine asks of its driver."""
 
@@ -42,6 +53,7 @@ class Outputs:
         self.disk_changes: DiskChanges | None = None
         # The keys of the messages that `send` has stored and that are now on disk.
         self.stored: Sequence[bytes] = ()
+        self.verdicts: Sequence[Verdict] = ()
         # When to call `handle_timeout`.
         self.deadline_us = NEVER
 
@@ -51,6 +63,13 @@ class OutputQueue:
 
     def __init__(self) -> None:
         self.pending = Outputs()
+
+    def add_verdict(self, verdict: Verdict) -> None:
+        verdicts = self.pending.verdicts
+        if isinstance(verdicts, list):
+            verdicts.append(verdict)
+        else:  # most outputs have none, and are spared a list
+            self.pending.verdicts = [verdict]
 
     def take(self) -> Outputs:
         taken, self.pending = self.pending, Outputs()
@@ -90,6 +109,7 @@ class Environment:
         self.identity = identity
         self.static = KeyPair(identity.private_key)
         self.settings = settings
+        self.services = Services(settings)
         self.random_bytes = random_bytes
         self.calendar_s = calendar_s
         self.output = output
@@ -109,6 +129,7 @@ class Environment:
 
     def set_settings(self, settings: Settings) -> None:
         self.settings = settings
+        self.services.configure(settings)
 
     def set_advert(self, advert: bytes) -> None:
         self.advert = advert

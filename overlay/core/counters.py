@@ -21,6 +21,7 @@ NODE: Final = {
     "messages_out_of_order": "Messages that arrived after a later one had been handed over.",
     "messages_other_group": "Messages for a group that this node is not in.",
     "messages_unread": "Messages that went stale before the application read them.",
+    "replies_unawaited": "Replies that came when their request had ended.",
     # Paths
     "switchovers": "Switchovers and failbacks, of all peers.",
     "handoffs": "Changes between two radios by their signal, of all peers.",

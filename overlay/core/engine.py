@@ -16,16 +16,20 @@ from overlay.core.context import Address as Address
 from overlay.core.context import DiskChanges as DiskChanges
 from overlay.core.context import Environment, OutputQueue, TableOptions
 from overlay.core.context import Outputs as Outputs
+from overlay.core.context import Verdict as Verdict
 from overlay.core.context import listener_transport as listener_transport
 from overlay.core.crypto.identity import Identity, Member
 from overlay.core.delivery.inbox import Inbox
-from overlay.core.events import Message, Statistics
+from overlay.core.delivery.outbox import OUTBOX_BYTES_BUSY
+from overlay.core.events import Message, Outcome, Statistics
 from overlay.core.inspection import Inspector
 from overlay.core.mesh.discovery import SEEK_US_MAX
 from overlay.core.mesh.mesh import Mesh
 from overlay.core.observer import Observer
+from overlay.core.outcomes.tracker import OutcomeTracker
 from overlay.core.peer.configured import ConfiguredPaths
 from overlay.core.peer.outbound import Outbound
+from overlay.core.peer.peer import Peer
 from overlay.core.peer.table import PeerTable
 from overlay.core.settings import (
     EVERYONE,
@@ -38,6 +42,7 @@ from overlay.core.settings import (
 from overlay.core.spool.parcel import STORED_LIFETIME_MS_MAX
 from overlay.core.spool.service import SpoolService, StepQueue
 from overlay.core.spool.service import SpoolSetup as SpoolSetup
+from overlay.core.units import MS
 from overlay.core.wire import frames
 from overlay.core.wire.structs import Rejected
 
@@ -65,6 +70,13 @@ class Stored:
     key: bytes
 
 
+@dataclass(frozen=True)
+class Ticket:
+    """A message is being followed. One of `Outputs.verdicts` will have this id."""
+
+    id: int
+
+
 class Engine:
     def __init__(
         self,
@@ -88,6 +100,7 @@ class Engine:
         self._outbound = Outbound(table, observer)
         self._mesh = mesh = Mesh(table, self._inbox, self._outbound, observer)
         self._tables = [table, mesh.neighbours.table] if mesh.neighbours else [table]
+        self._outcomes = OutcomeTracker(table, observer)
         self._steps = [StepQueue(each) for each in self._tables]
         self._spool = SpoolService(self._tables, now, spool) if spool else None
         self._store_over_ms = spool.store_over_ms if spool else LIFETIME_MS_MAX
@@ -162,13 +175,17 @@ class Engine:
 
     def poll_output(self, now: int) -> Outputs:
         self.poll_due = False
-        table, mesh, spool = self._table, self._mesh, self._spool
+        table, mesh, spool, outcomes = self._table, self._mesh, self._spool, self._outcomes
         if self._outbound.batch is not None:
             self._outbound.close_batch()
         if mesh.groups.has_news or self._steps[0].messages:
             self._catch_up(now)
+        if outcomes.news or now >= outcomes.deadline_us:
+            outcomes.catch_up(now)
         self._flush(now)
-        # The spool goes last, so that it sees whether other traffic has left the paths idle.
+        while outcomes.news:  # the flush has given a message up
+            outcomes.catch_up(now)
+            self._flush(now)
         if spool is not None and not table.closed and now >= spool.router.next_deadline_us():
             spool.router.flush(now)
             self._flush(now)
@@ -180,6 +197,8 @@ class Engine:
         if silenced := self._paths.silenced:
             outputs.datagrams = [each for each in outputs.datagrams if each[0][0] not in silenced]
         deadline_us = table.next_deadline_us()
+        if self._outcomes.deadline_us < deadline_us:
+            deadline_us = self._outcomes.deadline_us
         if self._mesh.active and not table.closed:
             deadline_us = min(deadline_us, self._mesh.next_deadline_us())
         if spool is not None:
@@ -216,34 +235,90 @@ class Engine:
             return AGAIN
         if lifetime_ms is not None and lifetime_ms > self._store_over_ms:
             return self._store(now, peer, payload, lifetime_ms, service)
-        checked_ms = self._check(payload, lifetime_ms)
-        if service:
-            frames.check_name(service, "service")
+        checked_ms = self._check(payload, lifetime_ms, service)
         known = self._table.peers.get(peer)
         if known is None or not known.reachable:
             self._seek_briefly(now, peer)
             if known is None or known.session is None:
-                return self._hold(now, peer, payload, checked_ms, service)
-        elif can_wait and not known.outbox.keeps_pace(len(payload), checked_ms):
-            return BLOCKED
-        if not known.has_room(len(payload)):
+                return self._hold(now, peer, payload, checked_ms, service or "")
+        service = service or ""
+        if not self._admits(known, len(payload), checked_ms, service, can_wait):
             return BLOCKED
         outbound.queue(now, peer, payload, checked_ms, service)
         if more:
             outbound.open_batch(known, lifetime_ms, service)
         return QUEUED
 
-    def can_send(self, peer: str, payload_bytes: int, lifetime_ms: int | None) -> bool:
+    def send_tracked(
+        self,
+        now: int,
+        peer: str,
+        payload: bytes,
+        lifetime_ms: int | None = None,
+        service: str = "",
+        *,
+        answer_within_ms: int | None = None,
+        can_wait: bool = False,
+    ) -> SendResult | Ticket:
+        """As `send`, but a verdict follows. With `answer_within_ms` the message is a request, and
+        0 there means twice its lifetime.
+        """
+        if lifetime_ms is not None and self._store_over_ms < lifetime_ms <= LIFETIME_MS_MAX:
+            raise ValueError(
+                f"lifetime_ms is {lifetime_ms}, so the message would go to the spool, where its "
+                f"outcome is not followed. Make it at most {self._store_over_ms}."
+            )
+        checked_ms = self._check(payload, lifetime_ms, service)
+        known = self._find_room(now, peer, len(payload), checked_ms, service, can_wait)
+        if isinstance(known, SendResult):
+            return known
+        ticket, is_request = self._outcomes.new_ticket(), answer_within_ms is not None
+        if known.outbox.has_options:
+            options = frames.OPTION_REQUEST if is_request else frames.OPTION_CONFIRM
+            piece = self._outbound.queue(now, peer, payload, checked_ms, service, options, ticket)
+            answer_by_us = now + (answer_within_ms or 2 * checked_ms) * MS if is_request else None
+            self._outcomes.follow(ticket, peer, piece, answer_by_us)
+        elif is_request:
+            self._outcomes.decide(ticket, Outcome.DROPPED, "unsupported")
+        else:
+            self._outbound.queue(now, peer, payload, checked_ms, service)
+            self._outcomes.decide(ticket, Outcome.UNKNOWN, "unsupported")
+        if self._observer is not None:
+            self._observer.tracked(now, ticket, peer, payload, checked_ms, is_request)
+        return Ticket(ticket)
+
+    def forget(self, ticket: Ticket) -> None:
+        """Nobody waits for this verdict any more. The message itself is still sent."""
+        self._outcomes.forget(ticket.id)
+        if self._observer is not None:
+            self._observer.forgotten(ticket.id)
+
+    def reply(
+        self, now: int, message: Message, payload: bytes, lifetime_ms: int | None = None
+    ) -> SendResult:
+        """Answer a request. Any other message is answered by an ordinary one on its service."""
+        peer, service, ticket = message.sender, message.service, message.request_id
+        checked_ms = self._check(payload, lifetime_ms, service)
+        known = self._find_room(now, peer, len(payload), checked_ms, service, False)
+        if isinstance(known, SendResult):
+            return known
+        options = frames.OPTION_REPLY if ticket and known.outbox.has_options else 0
+        self._outbound.queue(
+            now, peer, payload, checked_ms, service, options, ticket if options else 0
+        )
+        return QUEUED
+
+    def can_send(
+        self, peer: str, payload_bytes: int, lifetime_ms: int | None, service: str = ""
+    ) -> bool:
         """Whether a sender that was BLOCKED should try again."""
         if self._spool is not None and (lifetime_ms or 0) > self._store_over_ms:
             return self._spool.has_room(payload_bytes)
         known = self._table.peers.get(peer)
         if known is None or known.session is None:
             return self._mesh.groups.has_room()
-        lifetime_ms = lifetime_ms or self._env.settings.lifetime_ms
-        return known.has_room(payload_bytes) and (
-            not known.reachable or known.outbox.keeps_pace(payload_bytes, lifetime_ms)
-        )
+        lifetime_ms = int(lifetime_ms or self._env.services.lifetime_ms(service))
+        return self._admits(known, payload_bytes, lifetime_ms, service, True)
 
     def withdraw(self, stored: Stored) -> None:
         """Take a message out of the spool again, because its sender has been cancelled."""
@@ -269,14 +344,26 @@ class Engine:
             self._spool is not None and self._spool.spool.readable
         )
 
-    def read(self, now: int) -> Message | None:
-        inbox = self._inbox
+    def subscribe(self, service: str) -> None:
+        """Keep this service's messages apart, for `read` with its name."""
+        self._inbox.subscribe(service and frames.check_name(service, "service"))
+
+    def unsubscribe(self, service: str) -> None:
+        self._inbox.unsubscribe(service)
+
+    def has_messages(self, service: str | None = None) -> bool:
+        return self.readable if service is None else bool(self._inbox.subscribed.get(service))
+
+    def read(self, now: int, service: str | None = None) -> Message | None:
+        """Take a message from the general queue, or from that of a service that is subscribed."""
+        inbox, spool = self._inbox, self._spool
         report_us = inbox.deadline_us
-        message = inbox.read(now)
-        if inbox.deadline_us != report_us:  # stale messages were dropped, which must be reported
+        message = inbox.read(now, inbox.arrivals if service is None else inbox.subscribed[service])
+        # Stale messages that were dropped must be reported, and so must a confirmed one's reading.
+        if inbox.deadline_us != report_us or self._outcomes.news:
             self.poll_due = True
-        if message is None and self._spool is not None and self._spool.spool.readable:
-            message, self.poll_due = self._spool.spool.read(now), True
+        if message is None and service is None and spool is not None and spool.spool.readable:
+            message, self.poll_due = spool.spool.read(now), True
         if self._observer is not None and message is not None:
             self._observer.read(now, message)
         return message
@@ -306,7 +393,11 @@ class Engine:
             counters.update(self._spool.spool.gauges())
         known = self._table.peers
         names = list(known) if peers is None else [name for name in peers if name in known]
-        return Statistics(counters, {name: known[name].statistics(now) for name in names})
+        return Statistics(
+            counters,
+            {name: known[name].statistics(now) for name in names},
+            self._env.services.statistics(),
+        )
 
     # Paths. Each of these raises ValueError for a name that the configuration does not have.
 
@@ -363,6 +454,7 @@ class Engine:
             self._spool.spool.close()
         self._mesh.close(now)
         self._table.close(now)
+        self._outcomes.close(now)
 
     def _flush(self, now: int) -> None:
         """The table and the mesh each feed the other, so they take turns until both are done."""
@@ -381,24 +473,65 @@ class Engine:
         """Act on the peers that have joined, and on the messages of the overlay's own services."""
         if self._mesh.groups.has_news:
             self._mesh.groups.catch_up(now)
+        if self._outcomes.news:
+            self._outcomes.catch_up(now)
         for steps in self._steps:
             if steps.messages:
                 steps.hand_to(now, self._spool)
 
-    def _check(self, payload: bytes, lifetime_ms: int | None) -> int:
+    def _check(self, payload: bytes, lifetime_ms: int | None, service: str = "") -> int:
         """Hold a message against the limits, and return its lifetime."""
+        if service:
+            frames.check_name(service, "service")
         if len(payload) > MESSAGE_BYTES_MAX:
             raise ValueError(
                 f"a message of {len(payload)} bytes is over the limit of {MESSAGE_BYTES_MAX} bytes"
             )
         if lifetime_ms is None:
-            return self._env.settings.lifetime_ms
+            return self._env.services.lifetime_ms(service)
         if not LIFETIME_MS_MIN <= lifetime_ms <= LIFETIME_MS_MAX:
             raise ValueError(
                 f"lifetime_ms is {lifetime_ms}, "
                 f"but must be from {LIFETIME_MS_MIN} to {LIFETIME_MS_MAX}"
             )
         return int(lifetime_ms)
+
+    def _admits(
+        self, peer: Peer, payload_bytes: int, lifetime_ms: int, service: str, can_wait: bool
+    ) -> bool:
+        flow = peer.outbox.flows.find(service, lifetime_ms)
+        if not flow.held_bytes and peer.outbox.held_bytes < OUTBOX_BYTES_BUSY:
+            return True
+        if (
+            can_wait
+            and peer.reachable
+            and not peer.outbox.keeps_pace(flow, payload_bytes, lifetime_ms)
+        ):
+            return False
+        return peer.has_room(flow, payload_bytes, lifetime_ms)
+
+    def _find_room(
+        self,
+        now: int,
+        peer: str,
+        payload_bytes: int,
+        lifetime_ms: int,
+        service: str,
+        can_wait: bool,
+    ) -> SendResult | Peer:
+        """Return the peer, if it has a session and can take a message that has options."""
+        if self._outbound.batch is not None:
+            self._outbound.close_batch()
+            return AGAIN
+        known = self._table.peers.get(peer)
+        if known is None or not known.reachable:
+            self._seek_briefly(now, peer)
+        if known is None or known.session is None:
+            self.counters["messages_no_peer"] += 1
+            return NO_PEER
+        return (
+            known if self._admits(known, payload_bytes, lifetime_ms, service, can_wait) else BLOCKED
+        )
 
     def _seek_briefly(self, now: int, peer: str) -> None:
         if frames.is_name(peer):

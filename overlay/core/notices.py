@@ -1,4 +1,4 @@
-"""What a peer table tells its clients, the mesh and the spool.
+"""What a peer table tells its clients: the mesh, the spool and the tracker of outcomes.
 
 A notice is posted while the table is in the middle of its work. So a subscriber only takes note of
 it, and acts when the engine gives it its turn.
@@ -56,6 +56,36 @@ class InternalMessage(Notice):
     payload: bytes = field(repr=False)
     path: str
     born_us: int
+
+
+@dataclass(frozen=True)
+class ReplyArrived(Notice):
+    """The reply to the request with this ticket has come."""
+
+    sender: str
+    service: str
+    payload: bytes = field(repr=False)
+    path: str
+    born_us: int
+    ticket: int
+
+
+@dataclass(frozen=True)
+class MessageRead(Notice):
+    """The application has taken a message whose sender wants to know of that."""
+
+    sender: str
+    ticket: int
+
+
+@dataclass(frozen=True)
+class MessageSettled(Notice):
+    """A message of ours that has a ticket was acknowledged, or was given up."""
+
+    peer: str
+    service: str
+    ticket: int
+    acked: bool
 
 
 class Subscriber(Protocol):

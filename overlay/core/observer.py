@@ -9,9 +9,28 @@ class Observer(Protocol):
     """An observer only takes notes. It must not call the engine."""
 
     def queued(
-        self, born_us: int, peer: str, payload: bytes, lifetime_ms: int, backlog_bytes: int
+        self,
+        born_us: int,
+        peer: str,
+        payload: bytes,
+        lifetime_ms: int,
+        backlog_bytes: int,
+        service: str,
     ) -> None:
-        """A message is on its way, behind `backlog_bytes` that the peer has not acknowledged."""
+        """A message is on its way, and its flow now holds `backlog_bytes`."""
+
+    def tracked(
+        self,
+        born_us: int,
+        ticket: int,
+        peer: str,
+        payload: bytes,
+        lifetime_ms: int,
+        is_request: bool,
+    ) -> None:
+        """A verdict on this message will follow, unless it is `forgotten` first."""
+
+    def forgotten(self, ticket: int) -> None: ...
 
     def arrived(self, sender: str, payload: bytes) -> None:
         """A message has arrived whole and in time, though nobody may have read it yet."""

@@ -37,7 +37,8 @@ DISCOVER: Final = 1  # a Discover is due
 SILENCE: Final = 2  # the path has not echoed for its detection time
 RECOVERY: Final = 3  # a frame in flight is overdue, or a delayed resend is due
 RETRY: Final = 4  # a path that is not up is tried again
-_PATH_NAMES: Final = ("send", "discover", "silence", "recovery", "retry")
+PACE: Final = 5  # the pacer or a rate cap lets the next frame leave
+_PATH_NAMES: Final = ("send", "discover", "silence", "recovery", "retry", "pace")
 
 
 class Timers:

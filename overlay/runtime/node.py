@@ -56,8 +56,8 @@ class Node:
         self._batching = False
         self._publisher = Publisher(self.name, driver.engine.counters, driver.now)
         self._readers = ParkingLot()
-        # The senders that wait for room, by their message's peer, size and lifetime.
-        self._senders: dict[tuple[str, int, int | None], ParkingLot] = {}
+        # The senders that wait for room, by their message's peer, size, lifetime and service.
+        self._senders: dict[tuple[str, int, int | None, str], ParkingLot] = {}
         # The senders of stored messages that wait for the disk.
         self._writers: dict[Stored, ParkingLot] = {}
         driver.attach(self._take_outputs)
@@ -106,7 +106,7 @@ class Node:
             if result is AGAIN:
                 self._flush()
             elif result is BLOCKED:
-                key = peer, len(payload), lifetime_ms
+                key = peer, len(payload), lifetime_ms, service
                 await self._senders.setdefault(key, ParkingLot()).park()
             else:
                 break

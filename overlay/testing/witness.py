@@ -41,7 +41,13 @@ class Witness:
         self.requested_us.clear()
 
     def queued(
-        self, born_us: int, peer: str, payload: bytes, lifetime_ms: int, backlog_bytes: int
+        self,
+        born_us: int,
+        peer: str,
+        payload: bytes,
+        lifetime_ms: int,
+        backlog_bytes: int,
+        service: str,
     ) -> None:
         node, receiver = self._node, self._nodes.get(peer)
         self._ledger.sent(
@@ -54,6 +60,18 @@ class Witness:
                 receiver.refusals() if receiver else 0,
             )
         )
+
+    def tracked(
+        self,
+        born_us: int,
+        ticket: int,
+        peer: str,
+        payload: bytes,
+        lifetime_ms: int,
+        is_request: bool,
+    ) -> None: ...
+
+    def forgotten(self, ticket: int) -> None: ...
 
     def arrived(self, sender: str, payload: bytes) -> None:
         self._ledger.arrived(sender, self._node.name, payload)

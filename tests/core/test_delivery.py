@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from overlay import MESSAGE_BYTES_MAX, MessageExpired, MessagesDropped, PeerLeft
-from overlay.core.delivery.inbox import INBOX_PEER_BYTES_MAX
+from overlay.core.delivery.inbox import INBOX_SERVICE_BYTES_MAX
 from overlay.core.delivery.range_set import RangeSet
 from overlay.testing.simulator import Simulator
 from tests.support.inside import size_of
@@ -110,7 +110,7 @@ def test_an_application_that_stops_reading_keeps_its_path_and_a_bounded_inbox(li
         taken += sum(scene.train.send("wayside", bytes(1000)) for _ in range(8))
         scene.advance(0.01)
     assert scene.is_up("wifi") and scene.lte.bytes == 0
-    assert size_of(scene.wayside, "inbox") < INBOX_PEER_BYTES_MAX + 2000
+    assert size_of(scene.wayside, "inbox") < INBOX_SERVICE_BYTES_MAX + 2000
 
     scene.wayside.reading = True
     scene.advance(6)

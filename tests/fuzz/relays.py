@@ -7,7 +7,7 @@ from dataclasses import replace
 from enum import IntEnum
 
 from overlay.config import SpoolConfig
-from overlay.core.mesh import membership
+from overlay.core.services import GROUPS_SERVICE, SPOOL_SERVICE
 from overlay.core.spool import parcel
 from overlay.core.wire import frames, routes
 from overlay.testing.simulator import Simulator
@@ -51,7 +51,7 @@ def rogue_neighbour(data: bytes) -> None:
             continue
         table, name = links[argument % len(links)]
         if action in (Action.GROUPS, Action.PARCEL):
-            service = membership.SERVICE if action == Action.GROUPS else parcel.SERVICE
+            service = GROUPS_SERVICE if action == Action.GROUPS else SPOOL_SERVICE
             table.send_internal(rogue.now(), name, service, body, 1000)
         else:
             encode = frames.encode_packet if action == Action.PACKET else frames.encode_advert
@@ -80,7 +80,7 @@ def _seeds() -> list[bytes]:
         for body in bodies[kind]
     ]
     adverts = [routes.encode_advert([ROGUE + end, ROGUE, WAYSIDE]) for end in ends]
-    groups = [b"\x82\xa6number\x01\xa5names\x91\xa1a", membership.SERVICE.encode()]
+    groups = [b"\x82\xa6number\x01\xa5names\x91\xa1a", GROUPS_SERVICE.encode()]
     rows = [(Action.ADVERT, adverts), (Action.GROUPS, groups)]
     rows += [(Action.PACKET, some) for some in packets]
     for recipient in ("relay", "wayside"):

@@ -1,69 +1,110 @@
-"""Congestion controllers that react to queueing delay before they see loss.
+"""A congestion controller that keeps the link's own queue short, by watching one-way delay.
 
-A modem's queue is so deep that messages go stale in it long before it overflows.
+A modem's queue is so deep that messages go stale in it long before it overflows, and a poll cannot
+overtake there. So the backlog must stay in our process, and the link gets only what it can send.
+
+Each acknowledged frame shows how much was in flight when it left, how long it took, and how much of
+that time it spent in a queue. By Little's law, that gives the window at which the queue would have
+been just at its target. FAST TCP sets its window in the same way.
 """
 
 from typing import Final
 
 from overlay.core.congestion.controller import Controller
+from overlay.core.congestion.queue_delay import QueueDelay
 from overlay.core.congestion.rtt import RttEstimator
-from overlay.core.units import MS
+from overlay.core.settings import FRAME_BYTES
+from overlay.core.units import LONG_AGO, MS
 
-# Whole messages may have this much in flight until the link shows a queue or loss, so that what a
-# dead path swallowed is resent in one burst. Fragments start from the least window, or else one
-# large message would fill the queue of a slow link.
-BURST_BYTES: Final = 32_000
-WINDOW_BYTES_MIN: Final = 8_000
-WINDOW_BYTES_MAX: Final = 512_000
-QUEUE_DELAY_US_MAX: Final = 25 * MS
-
-RELAY_WINDOW_BYTES_INITIAL: Final = 6_000
-RELAY_WINDOW_BYTES_MIN: Final = 2_000
-RELAY_WINDOW_BYTES_MAX: Final = 128_000
-# Less than we allow our own messages, so that other nodes' traffic gives way first.
-RELAY_QUEUE_DELAY_US_MAX: Final = 10 * MS
+# The queue that we aim for is this long, plus the time that the link takes for one frame.
+TARGET_US: Final = 20 * MS
+WINDOW_BYTES_MIN: Final = 2 * FRAME_BYTES
+WINDOW_BYTES_INITIAL: Final = 4 * FRAME_BYTES
+WINDOW_BYTES_MAX: Final = 1_000_000
+# After so many round trips with no queue and no loss, the link has probably become faster.
+CALM_ROUNDS: Final = 3
+# Radios lose frames without being congested. Above this share the window grows only as Reno's does.
+LOSS_TOLERATED: Final = 0.02
+# The share of loss is that of about this many recent bytes.
+LOSS_HORIZON_BYTES: Final = 100 * FRAME_BYTES
 
 
 class DelayBased(Controller):
-    """The controller of a node's own messages."""
-
     def __init__(self, rtt: RttEstimator) -> None:
-        super().__init__(WINDOW_BYTES_MIN, BURST_BYTES)
+        super().__init__()
         self._rtt = rtt
-        self._slow_start = True
+        self._delay = QueueDelay()
+        # The window that is in force whenever the queue is not being drained.
+        self._window_bytes = 0
+        self._drain_until_us = LONG_AGO
+        # The most that was in flight in this period of the base delay.
+        self._flight_bytes_max = 0
+        self._calm_since_us = LONG_AGO
+        self._loss = 0.0
+        self.restart(WINDOW_BYTES_INITIAL)
 
-    def reset(self) -> None:
-        self.window_bytes, self.burst_bytes, self._slow_start = WINDOW_BYTES_MIN, BURST_BYTES, True
+    def restart(self, window_bytes: int) -> None:
+        self.window_bytes = self._window_bytes = self._flight_bytes_max = window_bytes
+        self.probing, self._loss, self._drain_until_us = True, 0.0, LONG_AGO
 
-    def on_ack(self, acked_bytes: int, lost_bytes: int, flight_bytes: int) -> None:
-        if 2 * flight_bytes < self.window_bytes:
-            return  # the window was not the limit, so this says nothing about its size
-        least_us = self._rtt.least_us
-        queueing = self._rtt.latest_us - least_us > max(QUEUE_DELAY_US_MAX, least_us // 2)
-        if queueing or lost_bytes:
-            self._slow_start = False
-        if queueing:
-            change = -(acked_bytes + lost_bytes) // 2
-        else:
-            change = (acked_bytes if self._slow_start else acked_bytes // 8) - lost_bytes
-        self.window_bytes = min(max(self.window_bytes + change, WINDOW_BYTES_MIN), WINDOW_BYTES_MAX)
-        self.burst_bytes = max(self.window_bytes, BURST_BYTES if self._slow_start else 0)
+    def forget_peer(self) -> None:
+        self._delay, self.queue_delay_us = QueueDelay(), 0
 
+    def on_delay(self, now: int, one_way_us: int) -> None:
+        # If even the least window finds a queue, it is not ours, or the route has grown longer.
+        hurry = self._window_bytes <= WINDOW_BYTES_MIN and self.queue_delay_us > TARGET_US
+        if self._delay.turn_period(now, hurry=hurry):
+            self._begin_period(now)
+        self.queue_delay_us = self._delay.add(now, one_way_us, self._rtt.least_us >> 3)
 
-class Scavenger(Controller):
-    """The controller of packets that are relayed for other nodes."""
+    def on_ack(
+        self, now: int, acked_bytes: int, lost_bytes: int, sent_us: int, flight_bytes: int
+    ) -> None:
+        if flight_bytes > self._flight_bytes_max:
+            self._flight_bytes_max = flight_bytes
+        if lost_bytes or self._loss:
+            weight = min((acked_bytes + lost_bytes) / LOSS_HORIZON_BYTES, 1.0)
+            self._loss = self._loss * (1 - weight) + min(lost_bytes / LOSS_HORIZON_BYTES, weight)
+        window = self._window_bytes
+        # If the window was far from full, this says nothing about its size.
+        if 2 * flight_bytes + FRAME_BYTES >= window:
+            if lost_bytes:
+                self.probing, self._calm_since_us = False, now
+                window -= lost_bytes
+            if acked_bytes:
+                window = self._follow_delay(now, window, acked_bytes, now - sent_us, flight_bytes)
+            window = self._window_bytes = min(max(window, WINDOW_BYTES_MIN), WINDOW_BYTES_MAX)
+        if now >= self._drain_until_us or window < self.window_bytes:
+            self.window_bytes = window
 
-    def __init__(self, rtt: RttEstimator) -> None:
-        super().__init__(RELAY_WINDOW_BYTES_INITIAL, RELAY_WINDOW_BYTES_INITIAL)
-        self._rtt = rtt
+    def _follow_delay(
+        self, now: int, window: int, acked_bytes: int, taken_us: int, flight_bytes: int
+    ) -> int:
+        queue_us = min(self.queue_delay_us, taken_us)
+        ideal = flight_bytes * (taken_us - queue_us + TARGET_US) // max(taken_us, 1) + FRAME_BYTES
+        if queue_us > TARGET_US // 2 or now < self._drain_until_us + taken_us:
+            self.probing, self._calm_since_us = False, now
+        elif self._loss > LOSS_TOLERATED:
+            self._calm_since_us = now
+        elif self.probing:
+            ideal = max(ideal, 2 * flight_bytes)
+        elif now > self._calm_since_us + CALM_ROUNDS * taken_us:
+            ideal = max(ideal, 3 * flight_bytes // 2)
+        if ideal <= window:
+            return ideal if queue_us > TARGET_US else window
+        step = acked_bytes if self._loss <= LOSS_TOLERATED else acked_bytes * FRAME_BYTES // window
+        return min(ideal, window + step)
 
-    def reset(self) -> None:
-        self.window_bytes = self.burst_bytes = RELAY_WINDOW_BYTES_INITIAL
-
-    def on_ack(self, acked_bytes: int, lost_bytes: int, flight_bytes: int) -> None:
-        least_us, window_bytes = self._rtt.least_us, self.window_bytes
-        if self._rtt.latest_us - least_us > RELAY_QUEUE_DELAY_US_MAX + least_us // 4:
-            window_bytes = max(window_bytes - acked_bytes, RELAY_WINDOW_BYTES_MIN)
-        elif 2 * flight_bytes >= window_bytes:
-            window_bytes = min(window_bytes + acked_bytes // 4, RELAY_WINDOW_BYTES_MAX)
-        self.window_bytes = self.burst_bytes = window_bytes
+    def _begin_period(self, now: int) -> None:
+        used_bytes, self._flight_bytes_max = self._flight_bytes_max, 0
+        if 2 * used_bytes + FRAME_BYTES < self._window_bytes:
+            # A window that is not used goes out of date, as RFC 7661 says.
+            self.restart(max(2 * used_bytes, min(self._window_bytes, WINDOW_BYTES_INITIAL)))
+            self._flight_bytes_max = 0
+        elif not self.probing:
+            # Drain the queue for a moment. Otherwise the new base delay would include our own
+            # queue, which would then grow by one target with each period.
+            smoothed_us = max(self._rtt.smoothed_us, 1)
+            unqueued_us = max(smoothed_us - self.queue_delay_us, 0)
+            self.window_bytes = self._window_bytes * unqueued_us * 7 // (8 * smoothed_us)
+            self._drain_until_us = now + 3 * smoothed_us // 2

@@ -7,6 +7,8 @@ from overlay.core.units import MS
 TIMEOUT_US_INITIAL: Final = 200 * MS
 # Covers the delay of an acknowledgement, and a short pause of the process at either end.
 TIMEOUT_MARGIN_US_MIN: Final = 20 * MS
+# A peer of release 0.1.0 does not expect its acks to be spaced, so this stays within that margin.
+ACK_INTERVAL_US_MAX: Final = 15 * MS
 
 
 class RttEstimator:
@@ -19,12 +21,15 @@ class RttEstimator:
         self.smoothed_us = 0
         self._variation_us = 0
         self.timeout_us = TIMEOUT_US_INITIAL
+        # The least time between two acks. Both ends work it out from the same round trip.
+        self.ack_interval_us = 0
 
     def restart(self, sample_us: int) -> None:
         """Forget the past, and start from this sample."""
         self.known = True
         self.least_us = self.smoothed_us = sample_us
         self._variation_us = sample_us // 4
+        self.ack_interval_us = min(sample_us // 4, ACK_INTERVAL_US_MAX)
         self.add(sample_us, unloaded=True)
 
     def add(self, sample_us: int, *, unloaded: bool) -> None:
@@ -33,7 +38,7 @@ class RttEstimator:
         error_us = sample_us - self.smoothed_us
         self._variation_us += (abs(error_us) - self._variation_us) >> 2
         self.smoothed_us += error_us >> 3
-        margin_us = 4 * self._variation_us
+        margin_us = 4 * self._variation_us + self.ack_interval_us
         if margin_us < TIMEOUT_MARGIN_US_MIN:
             margin_us = TIMEOUT_MARGIN_US_MIN
         self.timeout_us = self.smoothed_us + margin_us

@@ -33,6 +33,7 @@ class Session:
         self.remote_id = remote.session
         self.remote_process = remote.process
         self.remote_advert = remote.advert
+        self.remote_features = remote.features
         self.serial = serial
         self.created_us = now
         self.expires_us = now + EXPIRE_AFTER_US

@@ -1,22 +1,47 @@
-"""Holds back a sender that can wait, so that none of its messages goes stale in the queue."""
+"""How much one flow may have outstanding, judged by the rate at which it is acknowledged."""
 
 from typing import Final
 
-from overlay.core.units import MS, SECOND
+from overlay.core.units import LONG_AGO, MS, SECOND
 
 # What headers and heartbeats leave of 64 kbit/s. A link is taken to be this slow until it proves
 # to be faster.
 BYTES_PER_S_MIN: Final = 5_000
+# The recent rate is sampled over this time, and falls by at most a quarter with each sample.
+SAMPLE_US: Final = 250 * MS
 
 
 class Backpressure:
-    """Estimates the link's rate from how long each backlog took to clear."""
-
     def __init__(self) -> None:
-        self._bytes_per_s, self._round_trip_us = BYTES_PER_S_MIN, 0
+        # A rate that the link is known to reach, from how long each backlog took to clear.
+        self._bytes_per_s = BYTES_PER_S_MIN
+        self._round_trip_us = 0
+        self.acked_us = 0
+        # The highest rate of late. It moves only with acknowledgements, so it lasts through an
+        # outage, and gives the flow room for what it sends until another path has taken over.
+        self.recent_bytes_per_s = 0
+        self._sample_began_us = LONG_AGO
+        self._sample_bytes = 0
 
     def forget(self) -> None:
+        """A message has expired, so the link is not as fast as we thought."""
         self._bytes_per_s = BYTES_PER_S_MIN
+
+    def on_acked(
+        self, now: int, size: int, backlog_bytes: int, queued_us: int, lifetime_ms: int
+    ) -> None:
+        """A message of this size has arrived, and so has the backlog that it was queued behind."""
+        self.acked_us, taken_us = now, now - queued_us
+        bytes_per_s = backlog_bytes * SECOND // (taken_us or 1)
+        # A small backlog that cleared in time says nothing against a higher rate.
+        if bytes_per_s > self._bytes_per_s or taken_us > self._horizon_us(lifetime_ms):
+            self._bytes_per_s = max(bytes_per_s, BYTES_PER_S_MIN)
+        self._sample_bytes += size
+        lasted_us = now - self._sample_began_us
+        if lasted_us >= SAMPLE_US:
+            sample = self._sample_bytes * SECOND // lasted_us
+            self.recent_bytes_per_s = max(sample, self.recent_bytes_per_s * 3 // 4)
+            self._sample_began_us, self._sample_bytes = now, 0
 
     def note_round_trip(self, least_us: int, *, drained: bool) -> None:
         # While a queue stands, even the least round trip creeps up. Following it would let the
@@ -24,16 +49,11 @@ class Backpressure:
         if drained or not 0 < self._round_trip_us <= least_us:
             self._round_trip_us = least_us
 
-    def note(self, backlog_bytes: int, taken_us: int, lifetime_ms: int) -> None:
-        bytes_per_s = backlog_bytes * SECOND // (taken_us or 1)
-        # A small backlog that cleared in time says nothing against a higher rate.
-        if bytes_per_s > self._bytes_per_s or taken_us > self._horizon_us(lifetime_ms):
-            self._bytes_per_s = max(bytes_per_s, BYTES_PER_S_MIN)
-
     def backlog_bytes_max(self, lifetime_ms: int) -> int:
         return self._bytes_per_s * self._horizon_us(lifetime_ms) // SECOND
 
     def admits(self, backlog_bytes: int, lifetime_ms: int) -> bool:
+        """Whether a sender that can wait may add to this backlog with nothing going stale."""
         return (
             backlog_bytes <= self.backlog_bytes_max(lifetime_ms)
             # A wait would take a round trip, and the message has no time for that.

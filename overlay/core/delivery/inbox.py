@@ -6,14 +6,20 @@ from typing import Final
 from overlay.core.context import Environment
 from overlay.core.delivery.age import widen
 from overlay.core.events import Message, MessagesDropped
-from overlay.core.notices import InternalMessage
+from overlay.core.notices import InternalMessage, MessageRead, ReplyArrived
 from overlay.core.observer import Observer
 from overlay.core.settings import GROUP, INTERNAL
 from overlay.core.units import LONG_AGO, NEVER, SECOND
+from overlay.core.wire import frames
 
-INBOX_BYTES_MAX: Final = 32 << 20
-# So that one peer cannot take the room of all the others.
-INBOX_PEER_BYTES_MAX: Final = 2 << 20
+# The room for one service of one peer, for one peer, and for all peers.
+INBOX_SERVICE_BYTES_MAX: Final = 2 << 20
+INBOX_PEER_BYTES_BUSY: Final = 4 << 20
+INBOX_BYTES_BUSY: Final = 32 << 20
+# A service that holds less than this may go past the last two, up to twice as much. So services
+# that nobody reads cannot shut out one that is read.
+INBOX_BYTES_ASSURED: Final = 16_000
+INBOX_BYTES_MAX: Final = 2 * INBOX_BYTES_BUSY
 # What a message costs beside its payload, so that empty ones are bounded too.
 MESSAGE_COST_BYTES: Final = 256
 REPORT_INTERVAL_US: Final = SECOND
@@ -34,6 +40,8 @@ class Arrival:
         expires_us: int,
         service: str,
         cost_bytes: int,
+        options: int,
+        ticket: int,
     ) -> None:
         self.sender = sender
         self.payloads = payloads
@@ -42,6 +50,8 @@ class Arrival:
         self.expires_us = expires_us
         self.service = service
         self.cost_bytes = cost_bytes
+        self.options = options
+        self.ticket = ticket
 
 
 class Inbox:
@@ -49,11 +59,14 @@ class Inbox:
         self._env = env
         self._counters = env.counters
         self._observer = observer
+        # The general queue, and the queue of each service that is subscribed to.
         self.arrivals: deque[Arrival] = deque()
+        self.subscribed: dict[str, deque[Arrival]] = {}
         # The groups that this node is in, each with its prefix.
         self.groups: frozenset[str] = frozenset()
         self.held_bytes = 0
         self._peer_bytes: dict[str, int] = {}
+        self._service_bytes: dict[tuple[str, str], int] = {}
         # By sender, the messages that went stale here and that no event has reported yet.
         self._unreported: Counter[str] = Counter()
         self._reported_us = LONG_AGO
@@ -62,51 +75,58 @@ class Inbox:
     def set_groups(self, groups: frozenset[str]) -> None:
         self.groups = groups
 
-    def has_room(self, now: int, sender: str) -> bool:
-        if not self.arrivals:
+    def subscribe(self, service: str) -> None:
+        if service not in self.subscribed:
+            self.subscribed[service] = deque([a for a in self.arrivals if a.service == service])
+            self.arrivals = deque([a for a in self.arrivals if a.service != service])
+
+    def unsubscribe(self, service: str) -> None:
+        self.arrivals.extend(self.subscribed.pop(service, ()))
+
+    def has_room(self, now: int, sender: str, service: str) -> bool:
+        if not self.held_bytes:
             return True
-        if self.arrivals[0].expires_us <= now:
-            self._drop_stale(now)
+        self._drop_stale(now, self.subscribed.get(service, self.arrivals))
+        service_bytes = self._service_bytes.get((sender, service), 0)
+        factor = 2 if service_bytes < INBOX_BYTES_ASSURED else 1
         return (
-            self.held_bytes < INBOX_BYTES_MAX
-            and self._peer_bytes.get(sender, 0) < INBOX_PEER_BYTES_MAX
+            service_bytes < INBOX_SERVICE_BYTES_MAX
+            and self._peer_bytes.get(sender, 0) < factor * INBOX_PEER_BYTES_BUSY
+            and self.held_bytes < factor * INBOX_BYTES_BUSY
         )
 
     def add(self, arrival: Arrival) -> None:
+        sender, service, cost = arrival.sender, arrival.service, arrival.cost_bytes
         if self._observer is not None:
             for payload in arrival.payloads:
-                self._observer.arrived(arrival.sender, payload)
-        service = arrival.service
-        if service:
-            if service[0] == INTERNAL:
-                sender, payload = arrival.sender, arrival.payloads[0]  # these are never bundled
-                self._env.post(
-                    InternalMessage(sender, service, payload, arrival.path, arrival.born_us)
-                )
-                return
-            if service[0] == GROUP and service not in self.groups:
-                self._counters["messages_other_group"] += len(arrival.payloads)
-                return
-        cost = arrival.cost_bytes
-        self.arrivals.append(arrival)
+                self._observer.arrived(sender, payload)
+        if (service or arrival.options) and self._divert(arrival):
+            return
+        self.subscribed.get(service, self.arrivals).append(arrival)
         self.held_bytes += cost
-        self._peer_bytes[arrival.sender] = self._peer_bytes.get(arrival.sender, 0) + cost
+        self._peer_bytes[sender] = self._peer_bytes.get(sender, 0) + cost
+        self._service_bytes[sender, service] = self._service_bytes.get((sender, service), 0) + cost
 
-    def read(self, now: int) -> Message | None:
-        if not self.arrivals:
+    def read(self, now: int, arrivals: deque[Arrival]) -> Message | None:
+        """Take the next fresh message from the general queue, or from that of a service."""
+        if arrivals and arrivals[0].expires_us <= now:
+            self._drop_stale(now, arrivals)
+        if not arrivals:
             return None
-        arrival = self.arrivals[0]
-        if arrival.expires_us <= now:
-            self._drop_stale(now)
-            return self.read(now)
-        payload, service = arrival.payloads.pop(), arrival.service
+        arrival = arrivals[0]
+        sender, payload, service = arrival.sender, arrival.payloads.pop(), arrival.service
         if not arrival.payloads:
-            self._pop()
+            self._pop(arrivals)
         self._counters["messages_delivered"] += 1
+        self._env.services.counts_of(service).on_delivered(len(payload))
         age_s = widen(now - arrival.born_us) / SECOND
         if service and service[0] == GROUP:
-            return Message(arrival.sender, payload, arrival.path, age_s, group=service[1:])
-        return Message(arrival.sender, payload, arrival.path, age_s, service)
+            return Message(sender, payload, arrival.path, age_s, group=service[1:])
+        if arrival.options & frames.OPTION_CONFIRM:
+            self._env.post(MessageRead(sender, arrival.ticket))
+        if arrival.options & frames.OPTION_REQUEST:
+            return Message(sender, payload, arrival.path, age_s, service, request_id=arrival.ticket)
+        return Message(sender, payload, arrival.path, age_s, service)
 
     def report_drops(self, now: int) -> None:
         """Call this at `deadline_us`."""
@@ -115,17 +135,37 @@ class Inbox:
         self._unreported.clear()
         self._reported_us, self.deadline_us = now, NEVER
 
-    def _drop_stale(self, now: int) -> None:
-        while self.arrivals and self.arrivals[0].expires_us <= now:
-            arrival = self._pop()
+    def _divert(self, arrival: Arrival) -> bool:
+        """Deal with a message that the application is not to read, and say whether it was one."""
+        sender, service, payload = arrival.sender, arrival.service, arrival.payloads[0]
+        if service.startswith(INTERNAL):
+            self._env.post(InternalMessage(sender, service, payload, arrival.path, arrival.born_us))
+        elif arrival.options & frames.OPTION_REPLY:
+            self._env.post(
+                ReplyArrived(
+                    sender, service, payload, arrival.path, arrival.born_us, arrival.ticket
+                )
+            )
+        elif service.startswith(GROUP) and service not in self.groups:
+            self._counters["messages_other_group"] += len(arrival.payloads)
+        else:
+            return False
+        return True
+
+    def _drop_stale(self, now: int, arrivals: deque[Arrival]) -> None:
+        while arrivals and arrivals[0].expires_us <= now:
+            arrival = self._pop(arrivals)
             self._unreported[arrival.sender] += len(arrival.payloads)
             self._counters["messages_unread"] += len(arrival.payloads)
+            self._env.services.counts_of(arrival.service).on_unread(len(arrival.payloads))
             self.deadline_us = max(now, self._reported_us + REPORT_INTERVAL_US)
 
-    def _pop(self) -> Arrival:
-        arrival = self.arrivals.popleft()
-        cost = arrival.cost_bytes
+    def _pop(self, arrivals: deque[Arrival]) -> Arrival:
+        arrival = arrivals.popleft()
+        sender, cost = arrival.sender, arrival.cost_bytes
         self.held_bytes -= cost
-        if left := self._peer_bytes.pop(arrival.sender) - cost:
-            self._peer_bytes[arrival.sender] = left
+        if left := self._peer_bytes.pop(sender) - cost:
+            self._peer_bytes[sender] = left
+        if left := self._service_bytes.pop((sender, arrival.service)) - cost:
+            self._service_bytes[sender, arrival.service] = left
         return arrival

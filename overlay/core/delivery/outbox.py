@@ -1,63 +1,29 @@
 """The sending half of delivery: all that a peer has not acknowledged, whichever path carries it."""
 
 from bisect import bisect_right
+from collections.abc import Iterator
 from typing import Final
 
-from overlay.core.context import Environment
-from overlay.core.delivery.backpressure import Backpressure
-from overlay.core.delivery.inbox import MESSAGE_COST_BYTES
+from overlay.core.context import Bound, Environment
+from overlay.core.delivery.flow import UNNUMBERED, Flow, Outgoing, Parts
+from overlay.core.delivery.flows import FLOWS_MAX, Flows
 from overlay.core.events import MessageExpired
-from overlay.core.settings import INTERNAL
+from overlay.core.notices import MessageSettled
+from overlay.core.settings import BOUND_SLACK_BYTES, INTERNAL, SERVICES_MAX
 from overlay.core.timers import EXPIRY, Timers
 from overlay.core.units import MS, NEVER
 from overlay.core.wire import frames, structs
 
-OUTBOX_BYTES_MAX: Final = 1 << 20
+FLOW_BYTES_MAX: Final = 1 << 20
+# Once a peer's flows together hold OUTBOX_BYTES_BUSY, only those that hold less than
+# FLOW_BYTES_ASSURED take more. So busy services cannot shut out a light one.
+OUTBOX_BYTES_BUSY: Final = 3 << 19
+FLOW_BYTES_ASSURED: Final = 16_000
+OUTBOX_BYTES_MAX: Final = 8 << 20
+# A flow always has room for so many bytes that no path has sent yet.
+UNSENT_BYTES_MIN: Final = 32_000
 # Finding the expired messages takes a scan, so it is done no more often than this.
 EXPIRY_INTERVAL_US: Final = 10 * MS
-
-
-class Outgoing:
-    """A whole message, a fragment of one, or a bundle of several.
-
-    Every path that carries the piece holds this one object, and so sees when it is `done`.
-    """
-
-    def __init__(
-        self,
-        number: int,
-        index: int,
-        total: int,
-        body: bytes,
-        flags: int,
-        payloads: list[bytes],
-        service: str,
-        created_us: int,
-        lifetime_ms: int,
-    ) -> None:
-        self.number = number
-        self.index = index
-        self.total = total
-        self.body = body
-        self.flags = flags
-        # The messages in full, for the event that reports them if they expire.
-        self.payloads = payloads
-        self.service = service
-        self.created_us = created_us
-        self.lifetime_ms = lifetime_ms
-        self.expires_us = created_us + lifetime_ms * MS
-        self.record_bytes = len(body) + (frames.PIECE_BYTES if total > 1 else frames.WHOLE_BYTES)
-        self.sent = False
-        self.done = False
-        self._losses = 0
-        # Set in the last piece of a message, to measure the link's rate: the bytes that were
-        # unacknowledged when it was queued, itself included, and the time of that.
-        self.backlog_bytes = 0
-        self.queued_us = 0
-
-    def count_loss(self) -> int:
-        self._losses += 1
-        return self._losses
 
 
 class Outbox:
@@ -65,20 +31,19 @@ class Outbox:
         self._env = env
         self._due = timers.due
         self._peer = peer
-        self.pieces: dict[int, Outgoing] = {}
+        self.flows = Flows(env.services)
         self.held_bytes = 0
-        # Each of these has two entries, one for whole messages and one for fragments. The first
-        # counts the bytes that no path has sent yet, and the second all that are unacknowledged.
-        self.unsent_bytes = [0, 0]
-        self._unacked_bytes = [0, 0]
-        self._backpressure = Backpressure()
-        self._acked_us = 0
-        self._last_finished: Outgoing | None = None
         # The most of a message that one piece holds.
         self.body_bytes = frames.DATAGRAM_BYTES_MAX
         self.fit(env.settings.frame_bytes)
-        self._flags = frames.PIECE_ORDERED if env.settings.in_order else 0
+        # Whether the peer understands options on a message. One of release 0.1.0 does not.
+        self.has_options = False
+        self._in_order = False
+        # The open pieces that have a number, in the order of their numbers.
+        self._numbered: dict[int, Outgoing] = {}
         self._next = 0
+        # For each service with `in_order`, the first numbers of its open messages.
+        self._sequences: dict[str, dict[int, None]] = {}
         # The lowest number that is still open.
         self.floor = 0
         # We have given up a number below this one. The peer would wait for it for ever, so every
@@ -86,120 +51,252 @@ class Outbox:
         self._abandoned = 0
         self.floor_owed = False
 
+    # Taking messages
+
+    def has_room(self, flow: Flow, payload_bytes: int, lifetime_ms: int, bytes_per_s: int) -> bool:
+        """Whether the flow holds less than it can send in most of a lifetime.
+
+        `bytes_per_s` is what the paths are thought to carry now.
+        """
+        if flow.held_bytes >= FLOW_BYTES_MAX or (
+            self.held_bytes >= OUTBOX_BYTES_BUSY
+            and (flow.held_bytes >= FLOW_BYTES_ASSURED or self.held_bytes >= OUTBOX_BYTES_MAX)
+        ):
+            return False
+        unsent_bytes = flow.unsent_bytes[payload_bytes > self.body_bytes]
+        if unsent_bytes < UNSENT_BYTES_MIN:
+            return True
+        bytes_per_s = max(bytes_per_s, flow.backpressure.recent_bytes_per_s)
+        if flow.cap is not None:
+            bytes_per_s = min(bytes_per_s, flow.cap_bytes_per_s())
+        return unsent_bytes < bytes_per_s * lifetime_ms * 3 // 4000
+
+    def keeps_pace(self, flow: Flow, payload_bytes: int, lifetime_ms: int) -> bool:
+        """Whether a sender that can wait should add a message. Whole ones overtake fragments."""
+        wholes_bytes, fragments_bytes = flow.unacked_bytes[0], flow.unacked_bytes[1]
+        # The new message counts for less than its size, or else a small backlog could never grow.
+        if payload_bytes <= self.body_bytes:
+            return not wholes_bytes or (
+                flow.unsent_bytes[0] < UNSENT_BYTES_MIN
+                and flow.backpressure.admits(wholes_bytes, lifetime_ms)
+            )
+        backlog_bytes = wholes_bytes + fragments_bytes + payload_bytes // 2
+        return not fragments_bytes or (
+            flow.unsent_bytes[1] < UNSENT_BYTES_MIN
+            and flow.backpressure.admits(backlog_bytes, lifetime_ms)
+        )
+
     def add(
-        self, now: int, payloads: list[bytes], lifetime_ms: int, service: str
+        self,
+        now: int,
+        flow: Flow,
+        payloads: list[bytes],
+        lifetime_ms: int,
+        service: str,
+        options: int,
+        ticket: int,
     ) -> list[Outgoing]:
         """Take one message of any size, or a bundle of several that fits a frame."""
-        flags, data, step = self._flags, payloads[0], self.body_bytes
+        flags, data, step = 0, payloads[0], self.body_bytes
+        size = len(data)
         if len(payloads) > 1:
-            flags, data = flags | frames.PIECE_BUNDLE, structs.encode(payloads)
-            step = frames.DATAGRAM_BYTES_MAX
-            self.held_bytes += MESSAGE_COST_BYTES * (len(payloads) - 1)
+            flags, data, step = frames.PIECE_BUNDLE, structs.encode(payloads), 1 << 20
+            size = sum(map(len, payloads))
+        self._env.services.counts_of(service).on_sent(len(payloads), size)
+        if flow.fifo:
+            if self._in_order or not self.has_options:
+                flags |= frames.PIECE_ORDERED
+            else:
+                options |= frames.OPTION_AFTER
+        if options:
+            flags, data = (
+                flags | frames.PIECE_OPTIONS,
+                frames.encode_options(options, ticket) + data,
+            )
         if service:
             flags, data = flags | frames.PIECE_SERVICE, frames.encode_target(service) + data
-        size = len(data)
-        bodies = [data] if size <= step else _cut(data, step)
-        total, first = len(bodies), self._next
-        added: list[Outgoing] = []
-        for index, body in enumerate(bodies):
-            piece = self.pieces[first + index] = Outgoing(
-                first + index, index, total, body, flags, payloads, service, now, lifetime_ms
-            )
-            added.append(piece)
-        self._next = first + total
-        self.held_bytes += size + MESSAGE_COST_BYTES * total
-        fragmented, wire_bytes = total > 1, size + frames.PIECE_BYTES * total
-        self.unsent_bytes[fragmented] += wire_bytes
-        self._unacked_bytes[fragmented] += wire_bytes
-        piece.backlog_bytes = self._unacked_bytes[fragmented]
+        if len(data) <= step:
+            piece = Outgoing(flow, data, flags, payloads, service, now, lifetime_ms, ticket, None)
+            added = [piece]
+            if not self.has_options and flow.unsent_bytes[1]:
+                # This will overtake fragments. A peer of 0.1.0 does not tell us if it wants order,
+                # and it can restore the order only from the numbers.
+                self._number_all(flow)
+        else:
+            parts = Parts()
+            for start in range(0, len(data), step):
+                body = data[start : start + step]
+                parts.pieces.append(
+                    Outgoing(flow, body, flags, payloads, service, now, lifetime_ms, ticket, parts)
+                )
+            added = parts.pieces
+            parts.open = parts.never_sent = len(added)
+        for piece in added:
+            self.held_bytes += flow.add(piece)
+        piece.backlog_bytes = flow.unacked_bytes[piece.parts is not None]
         # `now` is when `send` was called. If it had to wait, then the last ack ended that wait.
-        piece.queued_us = now if now > self._acked_us else self._acked_us
+        acked_us = flow.backpressure.acked_us
+        piece.queued_us = now if now > acked_us else acked_us
+        if flow.fifo and self._in_order:
+            self._number(piece)  # the order of all services together is that of their numbers
         if piece.expires_us < self._due[EXPIRY]:
             self._due[EXPIRY] = piece.expires_us
         return added
-
-    def spare_bytes(self, lifetime_ms: int) -> int:
-        """How many more bytes of whole messages would arrive in good time."""
-        return self._backpressure.backlog_bytes_max(lifetime_ms) - self._unacked_bytes[0]
-
-    def keeps_pace(self, payload_bytes: int, lifetime_ms: int) -> bool:
-        """Whether one more message would arrive in good time. Whole ones overtake fragments."""
-        wholes_bytes, fragments_bytes = self._unacked_bytes[0], self._unacked_bytes[1]
-        # The new message counts for less than its size, or else a small backlog could never grow.
-        if payload_bytes <= self.body_bytes:
-            return not wholes_bytes or self._backpressure.admits(wholes_bytes, lifetime_ms)
-        backlog_bytes = wholes_bytes + fragments_bytes + payload_bytes // 2
-        return not fragments_bytes or self._backpressure.admits(backlog_bytes, lifetime_ms)
 
     def fit(self, frame_bytes: int) -> None:
         """From now on, cut messages so that each piece fits a frame of this size."""
         overhead_bytes = frames.SEALED_BYTES + frames.PIGGYBACK_BYTES + frames.PIECE_BYTES
         self.body_bytes = min(self.body_bytes, frame_bytes - overhead_bytes)
 
+    # Sending and acknowledging
+
     def encode(self, piece: Outgoing, stamp_us: int) -> bytes:
         """Return the record of a piece that is about to leave in the frame with this stamp."""
+        parts = piece.parts
         if not piece.sent:
-            self._mark_sent(piece)
+            if piece.number == UNNUMBERED:
+                self._number(piece)
+            piece.flow.on_first_sent(stamp_us, piece)
+            piece.sent = True
+            if parts is not None:
+                parts.never_sent -= 1
         return frames.encode_piece(
             piece.number,
             stamp_us - piece.created_us,
             piece.lifetime_ms,
             piece.flags,
             piece.index,
-            piece.total,
+            1 if parts is None else len(parts.pieces),
             piece.body,
         )
 
     def acknowledge(self, now: int, ack: frames.Ack, round_trip_us: int) -> None:
-        pieces = self.pieces
+        numbered = self._numbered
         if ack.cumulative >= self._abandoned:
             self.floor_owed = False
-        if not pieces:
+        if not numbered:
             return
-        end = ack.cumulative if ack.cumulative < self._next else self._next
-        numbers = range(self.floor, end) if end - self.floor <= len(pieces) else list(pieces)
-        for number in numbers:
-            if number < end and (piece := pieces.get(number)):
-                self._finish(piece)
+        acked: list[Outgoing] = []
+        for number, piece in numbered.items():
+            if number >= ack.cumulative:
+                break
+            acked.append(piece)
         if ack.ranges:
-            for selected in self._selectively_acked(ack):
-                self._finish(selected)
-        last = self._last_finished
-        if last is not None:
-            self._last_finished, self._acked_us = None, now
-            self._backpressure.note(last.backlog_bytes, now - last.queued_us, last.lifetime_ms)
-            self._backpressure.note_round_trip(round_trip_us, drained=not pieces)
+            acked += self._selectively_acked(ack)
+        for piece in acked:
+            self._finish(piece)
+            flow, parts = piece.flow, piece.parts
+            if piece.backlog_bytes:
+                size = piece.record_bytes if parts is None else len(piece.payloads[0])
+                flow.backpressure.on_acked(
+                    now, size, piece.backlog_bytes, piece.queued_us, piece.lifetime_ms
+                )
+                flow.backpressure.note_round_trip(round_trip_us, drained=not flow.pieces)
+            if parts is None or not parts.open:
+                self._env.services.counts_of(piece.service).on_acked(len(piece.payloads))
+                self._settle(piece, acked=True)
         self._raise_floor()
 
-    def expire(self, now: int) -> None:
-        self._give_up([p for p in self.pieces.values() if p.expires_us <= now], "lifetime")
-        if self.pieces:
-            soonest_us = min(piece.expires_us for piece in self.pieces.values())
-            self._due[EXPIRY] = max(soonest_us, now + EXPIRY_INTERVAL_US)
+    # Giving up
 
-    def restart(self) -> None:
+    def give_up(self, piece: Outgoing, reason: str) -> None:
+        """Give up the message that this piece belongs to, and tell its sender."""
+        if piece.done if piece.parts is None else not piece.parts.open:
+            return
+        for each in [piece] if piece.parts is None else piece.parts.pieces:
+            if not each.done:
+                self._finish(each)
+                if each.number != UNNUMBERED:
+                    self._abandoned = max(self._abandoned, each.number + 1)
+                    self.floor_owed = True
+        self._raise_floor()
+        self._env.services.counts_of(piece.service).on_expired(len(piece.payloads))
+        if not piece.service.startswith(INTERNAL):
+            piece.flow.backpressure.forget()
+            for payload in piece.payloads:
+                self._env.counters["messages_expired"] += 1
+                self._env.emit(MessageExpired(self._peer, payload, reason, service=piece.service))
+        self._settle(piece, acked=False)
+
+    def give_up_overtaken(self, number: int) -> None:
+        """The peer has handed over a later message, and will never take this one."""
+        if piece := self._numbered.get(number):
+            self.give_up(piece, "overtaken")
+
+    def expire(self, now: int) -> None:
+        soonest_us = NEVER
+        for piece in self._all_pieces():
+            if piece.expires_us <= now:
+                self.give_up(piece, "lifetime")
+            elif piece.expires_us < soonest_us:
+                soonest_us = piece.expires_us
+        self._due[EXPIRY] = max(soonest_us, now + EXPIRY_INTERVAL_US)
+
+    def restart(self, features: int) -> None:
         """The peer has lost its state. It may have read what we sent, so that is not resent."""
-        for message in _by_message(list(self.pieces.values())):
-            if len(message) < message[0].total or any(piece.sent for piece in message):
-                self._give_up(message, "unconfirmed")
+        self.has_options = bool(features & structs.FEATURE_OPTIONS)
+        self._in_order = self._env.settings.in_order or bool(features & structs.FEATURE_IN_ORDER)
+        self.flows.set_in_order(self._in_order)
+        for piece in self._all_pieces():
+            parts = piece.parts
+            begun = piece.sent if parts is None else parts.never_sent < len(parts.pieces)
+            if begun or (piece.flags & frames.PIECE_OPTIONS and not self.has_options):
+                self.give_up(piece, "unconfirmed")
         self._abandoned = max(self._abandoned, self.floor)
         self.floor_owed = self._abandoned > 0
 
     def close(self) -> None:
-        self._give_up(list(self.pieces.values()), "unconfirmed")
+        for piece in self._all_pieces():
+            self.give_up(piece, "unconfirmed")
 
     def withdraw(self, service: str) -> None:
         """Give up the messages of an internal service, because a newer one replaces them."""
-        if pieces := [piece for piece in self.pieces.values() if piece.service == service]:
-            self._give_up(pieces, "")
+        for piece in self._all_pieces():
+            if piece.service == service:
+                self.give_up(piece, "")
+
+    # Figures
+
+    def has_unacked(self) -> bool:
+        """Whether something has been sent that the peer has not acknowledged."""
+        return bool(self._numbered)
 
     def message_count(self) -> int:
-        return sum({p.number - p.index: len(p.payloads) for p in self.pieces.values()}.values())
+        messages = {piece.parts or piece: len(piece.payloads) for piece in self._all_pieces()}
+        return sum(messages.values())
+
+    def bounds(self) -> Iterator[Bound]:
+        yield "outbox", self.held_bytes, OUTBOX_BYTES_MAX + 2 * FLOW_BYTES_MAX
+        yield "flows", len(self.flows.all), FLOWS_MAX + 4 * SERVICES_MAX
+        for flow in self.flows.all.values():
+            yield "flow", flow.held_bytes, FLOW_BYTES_MAX + BOUND_SLACK_BYTES
+
+    def _all_pieces(self) -> list[Outgoing]:
+        return [piece for flow in self.flows.all.values() for piece in flow.pieces]
+
+    def _number_all(self, flow: Flow) -> None:
+        for piece in flow.pieces:
+            if piece.number == UNNUMBERED:
+                self._number(piece)
+
+    def _number(self, piece: Outgoing) -> None:
+        """Number the message of this piece. The fragments of a message are numbered together."""
+        first = piece if piece.parts is None else piece.parts.pieces[0]
+        for each in [piece] if piece.parts is None else piece.parts.pieces:
+            each.number = self._next
+            self._numbered[self._next] = each
+            self._next += 1
+        if piece.flow.fifo and not piece.flags & frames.PIECE_ORDERED:
+            sequence = self._sequences.setdefault(piece.service, {})
+            if sequence:
+                at = len(piece.service) + 1 if piece.service else 0
+                first.body = frames.with_predecessor(first.body, at, next(reversed(sequence)))
+            sequence[first.number] = None
 
     def _selectively_acked(self, ack: frames.Ack) -> list[Outgoing]:
         starts = [start for start, _ in ack.ranges]
         found = []
-        for number, piece in self.pieces.items():
+        for number, piece in self._numbered.items():
             if number >= ack.ranges[-1][1]:
                 break
             at = bisect_right(starts, number)
@@ -207,48 +304,27 @@ class Outbox:
                 found.append(piece)
         return found
 
-    def _give_up(self, pieces: list[Outgoing], reason: str) -> None:
-        for message in _by_message(pieces):
-            for piece in message:
-                self._finish(piece)
-            self._abandoned = max(self._abandoned, message[-1].number + 1)
-            self.floor_owed = True
-            if message[0].service.startswith(INTERNAL):
-                continue
-            for payload in message[0].payloads:
-                self._env.counters["messages_expired"] += 1
-                self._env.emit(MessageExpired(self._peer, payload, reason))
-                self._backpressure.forget()
-        self._last_finished = None
-        self._raise_floor()
-
-    def _mark_sent(self, piece: Outgoing) -> None:
-        piece.sent = True
-        self.unsent_bytes[piece.total > 1] -= len(piece.body) + frames.PIECE_BYTES
-
     def _finish(self, piece: Outgoing) -> None:
-        if not piece.sent:
-            self._mark_sent(piece)
+        self.held_bytes -= piece.flow.remove(piece)
         piece.done = True
-        self._unacked_bytes[piece.total > 1] -= len(piece.body) + frames.PIECE_BYTES
-        if piece.backlog_bytes:
-            self._last_finished = piece
-        self.held_bytes -= len(piece.body) + MESSAGE_COST_BYTES * len(piece.payloads)
-        del self.pieces[piece.number]
+        if piece.number != UNNUMBERED:
+            del self._numbered[piece.number]
+        if piece.parts is not None:
+            piece.parts.open -= 1
+
+    def _settle(self, piece: Outgoing, *, acked: bool) -> None:
+        """The last open piece of a message has been finished."""
+        if self._sequences and piece.service in self._sequences:
+            sequence = self._sequences[piece.service]
+            sequence.pop(piece.number - piece.index, None)
+            if not sequence:
+                del self._sequences[piece.service]
+        if piece.ticket:
+            self._env.post(MessageSettled(self._peer, piece.service, piece.ticket, acked))
+        if piece.parts is not None:
+            piece.parts.pieces = []  # this ends a cycle of references, so the memory is freed now
 
     def _raise_floor(self) -> None:
-        if not self.pieces:
-            self.floor, self._due[EXPIRY] = self._next, NEVER
-        while self.floor < self._next and self.floor not in self.pieces:
-            self.floor += 1
-
-
-def _cut(data: bytes, step: int) -> list[bytes]:
-    return [data[start : start + step] for start in range(0, len(data), step)]
-
-
-def _by_message(pieces: list[Outgoing]) -> list[list[Outgoing]]:
-    messages: dict[int, list[Outgoing]] = {}
-    for piece in pieces:
-        messages.setdefault(piece.number - piece.index, []).append(piece)
-    return list(messages.values())
+        self.floor = next(iter(self._numbered), self._next)
+        if not self.held_bytes:
+            self._due[EXPIRY] = NEVER

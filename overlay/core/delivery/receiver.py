@@ -10,23 +10,24 @@ from typing import Final
 
 from overlay.core.context import Bound, Environment
 from overlay.core.delivery.age import narrow, widen
-from overlay.core.delivery.inbox import INBOX_PEER_BYTES_MAX, MESSAGE_COST_BYTES, Arrival, Inbox
+from overlay.core.delivery.inbox import MESSAGE_COST_BYTES, Arrival, Inbox
+from overlay.core.delivery.order import NO_PREDECESSOR, SERVICES_KEPT, ServiceOrder
 from overlay.core.delivery.range_set import RANGES_MAX, RangeSet
-from overlay.core.settings import BOUND_SLACK_BYTES, MESSAGE_BYTES_MAX
+from overlay.core.settings import BOUND_SLACK_BYTES, INTERNAL, MESSAGE_BYTES_MAX
 from overlay.core.timers import REORDER, Timers
 from overlay.core.units import LONG_AGO, MS, NEVER
 from overlay.core.wire import frames, structs
 from overlay.core.wire.frames import Piece
 
 # The room for fragments. There is as much again for messages that wait for their turn. It is more
-# than a sender may have unacknowledged, so half-built messages cannot fill it and shut out their
+# than a busy sender has unacknowledged, so half-built messages cannot fill it and shut out their
 # own missing fragments.
-HELD_BYTES_MAX: Final = INBOX_PEER_BYTES_MAX
+HELD_BYTES_MAX: Final = 2 << 20
 # A message stops waiting for its turn when a tenth of its lifetime is left, so that it can be read.
 ORDER_MARGIN_DIVISOR: Final = 10
 # Finding dead fragments takes a scan. A peer must not be able to cause one with every piece.
 FORGET_INTERVAL_US: Final = 100 * MS
-_WHOLE_BYTES_MAX: Final = MESSAGE_BYTES_MAX + frames.SERVICE_BYTES_MAX
+_WHOLE_BYTES_MAX: Final = MESSAGE_BYTES_MAX + frames.SERVICE_BYTES_MAX + frames.OPTIONS_BYTES
 
 
 @dataclass
@@ -58,45 +59,28 @@ class Receiver:
         # the time at which it stops waiting.
         self._waiting: list[tuple[int, int, Arrival]] = []
         self._waiting_bytes = 0
+        self._waiting_until_us = NEVER
         self._turn = 0
+        self._order = ServiceOrder(inbox)
+        # The number of a piece that came too late for its turn. The next ack tells its sender.
+        self.overtaken: int | None = None
 
     def accept(self, now: int, piece: Piece, transit_us: int, path: str) -> None:
-        env, number, flags, payload = self._env, piece.number, piece.flags, piece.body
-        first = number - piece.index
+        counters, number = self._env.counters, piece.number
         born_us = now - transit_us - piece.age_us
-        usable_us = narrow(piece.lifetime_ms * MS)
-        ordered = flags & frames.PIECE_ORDERED or env.settings.in_order
         expected = number == self.received.cumulative
         if not expected and self.received.is_duplicate(number):
-            env.counters["messages_duplicate"] += 1
-        elif now >= born_us + usable_us:
-            env.counters["messages_stale"] += 1
-        elif ordered and first < self._turn:
-            env.counters["messages_out_of_order"] += 1
-        elif not (self._inbox.has_room(now, self._sender) and (expected or self._fits(number))):
-            env.counters["messages_refused"] += 1
+            counters["messages_duplicate"] += 1
+        elif now >= born_us + narrow(piece.lifetime_ms * MS):
+            counters["messages_stale"] += 1
+        elif number - piece.index < self._turn and self._is_ordered(piece):
+            self._refuse_overtaken(number)
+        elif not (expected or self._fits(number)):
+            counters["messages_refused"] += 1
+        elif piece.total == 1:
+            self._take_message(now, piece, piece.body, born_us, path)
         else:
-            if piece.total > 1:
-                partial = self._add_fragment(now, piece, born_us)
-                if partial is None:
-                    return
-                born_us = partial.born_us
-                payload = b"".join(partial.bodies[index] for index in range(piece.total))
-            service = ""
-            if flags & frames.PIECE_SERVICE:
-                service, payload = frames.decode_target_untrusted(payload)
-            if len(payload) > MESSAGE_BYTES_MAX:
-                raise structs.Rejected
-            bundled = flags & frames.PIECE_BUNDLE
-            payloads = structs.decode_bundle_untrusted(payload)[::-1] if bundled else [payload]
-            self.received.add(number)
-            cost = len(payload) + MESSAGE_COST_BYTES * len(payloads)
-            expires_us = born_us + usable_us
-            arrival = Arrival(self._sender, payloads, path, born_us, expires_us, service, cost)
-            if ordered:
-                self._wait_for_turn(first, arrival, usable_us)
-            else:
-                self._inbox.add(arrival)
+            self._take_fragment(now, piece, born_us, path)
 
     def release(self, now: int) -> None:
         """Hand over the messages whose turn has come, or that can wait no longer."""
@@ -104,9 +88,9 @@ class Receiver:
         # Start from the turn and not from the cumulative ack, since a message that has been
         # overtaken is no longer waited for.
         start = self._turn
-        timed_out = now >= self._due[REORDER]
+        timed_out = now >= self._waiting_until_us
         if timed_out:
-            start = max([start, *(first for first, due_us, _ in waiting if due_us <= now)])
+            start = max([start, *[first for first, due_us, _ in waiting if due_us <= now]])
         through = self.received.first_missing(start)
         while waiting and waiting[0][0] <= through:
             first, _, arrival = heapq.heappop(waiting)
@@ -114,7 +98,13 @@ class Receiver:
             self._turn = first + 1
             self._inbox.add(arrival)
         if timed_out or not waiting:
-            self._due[REORDER] = min((due_us for _, due_us, _ in waiting), default=NEVER)
+            self._waiting_until_us = min([due_us for _, due_us, _ in waiting], default=NEVER)
+        self._order.release(now, self.received.cumulative)
+        self._due[REORDER] = min(self._waiting_until_us, self._order.deadline_us)
+
+    def take_overtaken(self) -> int | None:
+        number, self.overtaken = self.overtaken, None
+        return number
 
     def close(self) -> None:
         self.release(NEVER)
@@ -122,6 +112,8 @@ class Receiver:
     def bounds(self) -> Iterator[Bound]:
         yield "received ranges", len(self.received.edges), 2 * RANGES_MAX + 2
         yield "fragments", self._partial_bytes, HELD_BYTES_MAX + BOUND_SLACK_BYTES
+        yield "services in order", len(self._order.sequences), SERVICES_KEPT
+        yield "messages in a service's order", self._order.waiting_bytes, 2 * HELD_BYTES_MAX
         yield "messages out of order", self._waiting_bytes, HELD_BYTES_MAX + BOUND_SLACK_BYTES
 
     def _fits(self, number: int) -> bool:
@@ -130,14 +122,66 @@ class Receiver:
             or number == self.received.first_missing(self._turn)
         )
 
-    def _wait_for_turn(self, first: int, arrival: Arrival, usable_us: int) -> None:
-        due_us = arrival.expires_us - usable_us // ORDER_MARGIN_DIVISOR
-        heapq.heappush(self._waiting, (first, due_us, arrival))
-        self._waiting_bytes += arrival.cost_bytes
-        self._due[REORDER] = min(self._due[REORDER], due_us)
+    def _is_ordered(self, piece: Piece) -> bool:
+        """Whether it takes its turn among all messages. Our own small ones never have to wait."""
+        if not (piece.flags & frames.PIECE_ORDERED or self._env.settings.in_order):
+            return False
+        named = piece.total == 1 and piece.flags & frames.PIECE_SERVICE
+        return not (named and piece.body[1:2] == INTERNAL.encode())
 
-    def _add_fragment(self, now: int, piece: Piece, born_us: int) -> _Partial | None:
-        """Return the message once this fragment completes it."""
+    def _refuse_overtaken(self, number: int) -> None:
+        self._env.counters["messages_out_of_order"] += 1
+        self.overtaken = number
+
+    def _take_message(self, now: int, piece: Piece, data: bytes, born_us: int, path: str) -> bool:
+        """`piece` is the one that completes the message. Return False if there is no room."""
+        flags, first = piece.flags, piece.number - piece.index
+        service, options, ticket, after = "", 0, 0, NO_PREDECESSOR
+        if flags & frames.PIECE_SERVICE:
+            service, data = frames.decode_target_untrusted(data)
+        if flags & frames.PIECE_OPTIONS:
+            options, ticket, after, data = frames.decode_options_untrusted(data)
+        if len(data) > MESSAGE_BYTES_MAX or (ticket and flags & frames.PIECE_BUNDLE):
+            raise structs.Rejected
+        sequenced = options & frames.OPTION_AFTER
+        if sequenced and self._order.is_overtaken(service, first):
+            self._refuse_overtaken(piece.number)
+            return False
+        if not self._inbox.has_room(now, self._sender, service) or (
+            sequenced and not self._may_wait(service, after)
+        ):
+            self._env.counters["messages_refused"] += 1
+            return False
+        bundled = flags & frames.PIECE_BUNDLE
+        payloads = structs.decode_bundle_untrusted(data)[::-1] if bundled else [data]
+        self.received.add(piece.number)
+        cost = len(data) + MESSAGE_COST_BYTES * len(payloads)
+        usable_us = narrow(piece.lifetime_ms * MS)
+        expires_us = born_us + usable_us
+        arrival = Arrival(
+            self._sender, payloads, path, born_us, expires_us, service, cost, options, ticket
+        )
+        if not (sequenced or self._is_ordered(piece)):
+            self._inbox.add(arrival)
+            return True
+        due_us = expires_us - usable_us // ORDER_MARGIN_DIVISOR
+        if sequenced:
+            self._order.add(first, after, due_us, arrival)
+        else:
+            heapq.heappush(self._waiting, (first, due_us, arrival))
+            self._waiting_bytes += cost
+            self._waiting_until_us = min(self._waiting_until_us, due_us)
+        self._due[REORDER] = min(self._due[REORDER], due_us)
+        return True
+
+    def _may_wait(self, service: str, after: int) -> bool:
+        order, settled_below = self._order, self.received.cumulative
+        return order.has_room_for(service, settled_below) and (
+            order.waiting_bytes < HELD_BYTES_MAX
+            or not order.must_wait(service, after, settled_below)
+        )
+
+    def _take_fragment(self, now: int, piece: Piece, born_us: int, path: str) -> None:
         first = piece.number - piece.index
         if first not in self._partials:
             self._forget_dead(now)
@@ -147,21 +191,22 @@ class Receiver:
         partial = self._partials.get(first) or _Partial(piece.total, born_us, dead_us)
         if partial.total != piece.total or partial.size + len(piece.body) > _WHOLE_BYTES_MAX:
             self._env.counters["frames_malformed"] += 1
-            return None
-        if self._partial_bytes >= HELD_BYTES_MAX:
+            return
+        partial.born_us = max(partial.born_us, born_us)
+        if len(partial.bodies) + 1 == partial.total:
+            bodies = partial.bodies
+            data = b"".join([bodies.get(index, piece.body) for index in range(piece.total)])
+            if self._take_message(now, piece, data, partial.born_us, path):
+                self._partial_bytes -= self._partials.pop(first).cost
+        elif self._partial_bytes >= HELD_BYTES_MAX:
             self._forget_dead(now)
             self._env.counters["messages_refused"] += 1
-            return None
-        self._partials[first] = partial
-        partial.bodies[piece.index] = piece.body
-        partial.size += len(piece.body)
-        partial.born_us = max(partial.born_us, born_us)
-        self._partial_bytes += len(piece.body) + MESSAGE_COST_BYTES
-        if len(partial.bodies) < partial.total:
+        else:
+            self._partials[first] = partial
+            partial.bodies[piece.index] = piece.body
+            partial.size += len(piece.body)
+            self._partial_bytes += len(piece.body) + MESSAGE_COST_BYTES
             self.received.add(piece.number)
-            return None
-        self._partial_bytes -= self._partials.pop(first).cost
-        return partial
 
     def _forget_dead(self, now: int) -> None:
         if now < self._forgot_us + FORGET_INTERVAL_US:

@@ -9,7 +9,7 @@ from collections import Counter, deque
 from typing import Final
 
 from overlay.core.congestion.rtt import RttEstimator
-from overlay.core.delivery.outbox import Outgoing
+from overlay.core.delivery.flow import PACKET, Outgoing
 from overlay.core.delivery.scheduler import Scheduler
 from overlay.core.timers import Timers
 from overlay.core.units import LONG_AGO, MS, NEVER
@@ -22,9 +22,19 @@ RESENDS_PER_LIFETIME_MIN: Final = 16
 # If so many echoes in a row show that messages were lost and none arrived, it is not bad luck.
 STARVED_ROUNDS: Final = 8
 
-# The timestamp of the last frame, the bytes in all, the size of the largest frame, and the pieces.
-# A flight is one frame, unless its piece was sliced into several.
-_Flight = tuple[int, int, int, list[Outgoing]]
+
+class _Flight:
+    """One frame, or the several frames of a piece that was sliced."""
+
+    def __init__(
+        self, stamp_us: int, size: int, pieces: list[Outgoing], urgent: bool, flight_bytes: int
+    ) -> None:
+        self.stamp_us = stamp_us  # of its last frame
+        self.size = size
+        self.frame_bytes = size  # of its largest frame
+        self.pieces = pieces
+        self.urgent = urgent
+        self.flight_bytes = flight_bytes  # all that was in flight once it had left
 
 
 class Settled:
@@ -36,6 +46,9 @@ class Settled:
         # The sizes of the largest frame that arrived, and of the largest that the link lost.
         self.largest_acked = 0
         self.largest_lost = 0
+        # When the last of the frames left, and all that was in flight then.
+        self.sent_us = 0
+        self.flight_bytes = 0
 
 
 class LossRecovery:
@@ -54,6 +67,7 @@ class LossRecovery:
         self._timer = timer
         self.flights: deque[_Flight] = deque()
         self.flight_bytes = 0
+        self.urgent_bytes = 0
         # A heap of the pieces that wait to be resent, each with its time and its number.
         self._delayed: list[tuple[int, int, Outgoing]] = []
         # The pieces of an overdue frame. They are resent whatever the congestion window says.
@@ -72,19 +86,33 @@ class LossRecovery:
         self._delayed.clear()
         self.probe.clear()
         self.late = False
-        self.flight_bytes = self._probe_interval_us = self._fruitless_rounds = 0
+        self.flight_bytes = self.urgent_bytes = 0
+        self._probe_interval_us = self._fruitless_rounds = 0
         self._due[self._timer] = NEVER
 
-    def on_sent(self, stamp_us: int, frame_bytes: int, pieces: list[Outgoing]) -> None:
-        self.flights.append((stamp_us, frame_bytes, frame_bytes, pieces))
-        self.flight_bytes += frame_bytes
+    def take_probe(self, stamp_us: int, room_bytes: int, oversize: bool) -> list[Outgoing]:
+        taken: list[Outgoing] = []
+        while self.probe:
+            piece = self.probe[0]
+            if not piece.done and piece.expires_us > stamp_us:
+                if piece.record_bytes > room_bytes and (taken or not oversize):
+                    break
+                taken.append(piece)
+                room_bytes -= piece.record_bytes
+            self.probe.popleft()
+        return taken
+
+    def on_sent(self, stamp_us: int, size: int, pieces: list[Outgoing], urgent: bool) -> None:
+        self.flight_bytes += size
+        if urgent:
+            self.urgent_bytes += size
+        self.flights.append(_Flight(stamp_us, size, pieces, urgent, self.flight_bytes))
         if len(self.flights) == 1:
             self._set_timer()
 
     def on_sliced(self, stamp_us: int, frame_bytes: int) -> None:
         """What was last sent had to leave in several frames. The last of them has this stamp."""
-        _, size, _, pieces = self.flights.pop()
-        self.flights.append((stamp_us, size, frame_bytes, pieces))
+        self.flights[-1].stamp_us, self.flights[-1].frame_bytes = stamp_us, frame_bytes
 
     def on_fresh_echo(self) -> None:
         self.late = False
@@ -96,29 +124,38 @@ class LossRecovery:
         are unacknowledged then did arrive, and the peer refused them.
         """
         flights = self.flights
-        if not flights or flights[0][0] > echoed_us:
+        if not flights or flights[0].stamp_us > echoed_us:
             return None
-        lossless = peer_frames_lost == self._peer_frames_lost
-        self._peer_frames_lost = peer_frames_lost
+        frames_lost = (peer_frames_lost - self._peer_frames_lost) & 0xFFFF
+        lossless, self._peer_frames_lost = not frames_lost, peer_frames_lost
         settled = Settled()
         lost: list[Outgoing] = []
-        while flights and flights[0][0] <= echoed_us:
-            stamp_us, size, frame_bytes, pieces = flights.popleft()
-            self.flight_bytes -= size
+        while flights and flights[0].stamp_us <= echoed_us:
+            flight = flights.popleft()
+            self._land(flight)
             lost_before = len(lost)
-            for piece in pieces:
-                if not piece.done:
+            for piece in flight.pieces:
+                if not piece.done and piece.flags != PACKET:
                     lost.append(piece)
             if len(lost) > lost_before:
-                settled.lost_bytes += size
-                settled.largest_lost = 0 if lossless else max(settled.largest_lost, frame_bytes)
-            elif pieces:  # a frame has no pieces left if a probe has taken them over
-                settled.acked_bytes += size
-                if frame_bytes > settled.largest_acked:
-                    settled.largest_acked = frame_bytes
+                settled.lost_bytes += flight.size
+                if not lossless and flight.frame_bytes > settled.largest_lost:
+                    settled.largest_lost = flight.frame_bytes
+            elif not flight.pieces:  # a probe has taken them over
+                pass
+            elif flight.pieces[0].flags == PACKET and flight.stamp_us < echoed_us and frames_lost:
+                # A packet is never acknowledged, so only the peer's count can tell of its loss.
+                frames_lost -= 1
+                settled.lost_bytes += flight.size
+            else:
+                settled.acked_bytes += flight.size
+                if flight.frame_bytes > settled.largest_acked:
+                    settled.largest_acked = flight.frame_bytes
+        settled.sent_us, settled.flight_bytes = flight.stamp_us, flight.flight_bytes
         # The pieces of the very frame that is echoed have arrived, even if they were refused. The
         # echo of a last slice proves nothing about the slices before it.
-        if lossless or settled.acked_bytes or (stamp_us == echoed_us and size == frame_bytes):
+        echoed_whole = flight.stamp_us == echoed_us and flight.size == flight.frame_bytes
+        if lossless or settled.acked_bytes or echoed_whole:
             self._fruitless_rounds = 0
         elif lost:
             if not self._fruitless_rounds:
@@ -140,38 +177,59 @@ class LossRecovery:
     def handle_timeout(self, now: int, heartbeat_us: int, *, path_up: bool) -> int | None:
         """None unless a frame is overdue. Then the size of the frame that is resent, or else 0."""
         while self._delayed and self._delayed[0][0] <= now:
-            self._scheduler.add_first(heapq.heappop(self._delayed)[2])
+            self._scheduler.add_first(now, heapq.heappop(self._delayed)[2])
         resent_bytes = None
         if self._probe_due_us() <= now:
-            resent_bytes = self._start_probe(now, heartbeat_us)
-            if not path_up:  # no echo will come to free the window
-                self.flights = deque([f for f in self.flights if any(not p.done for p in f[3])])
-                self.flight_bytes = sum(flight[1] for flight in self.flights)
+            self.late = True
+            timeout_us = self._rtt.timeout_us
+            ceiling_us = max(timeout_us, heartbeat_us)
+            self._probe_interval_us = min(2 * self._probe_interval_us or timeout_us, ceiling_us)
+            self._probed_us = now
+            resent_bytes = self._start_probe() if path_up else self._write_off(now)
         self._set_timer()
         return resent_bytes
 
-    def _start_probe(self, now: int, heartbeat_us: int) -> int:
-        """Resend one frame only. If the link is merely slow, a whole window would choke it."""
-        self.late = True
-        timeout_us = self._rtt.timeout_us
-        ceiling_us = max(timeout_us, heartbeat_us)
-        self._probe_interval_us = min(2 * self._probe_interval_us or timeout_us, ceiling_us)
-        self._probed_us = now
+    def _start_probe(self) -> int:
+        """Resend one frame at most. If the link is merely slow, more would choke it.
+
+        Bulk with more behind it can wait for the echo, which will show whether it was lost.
+        """
         if self.probe:
             return 0
-        for _, _, frame_bytes, pieces in self.flights:
-            self.probe.extend([piece for piece in pieces if not piece.done])
-            pieces.clear()
+        for flight in self.flights:
+            if flight.urgent or not self._scheduler.listed:
+                self.probe.extend([piece for piece in flight.pieces if _is_resent(piece)])
             if self.probe:
+                flight.pieces = []
                 self._counters["messages_resent"] += len(self.probe)
-                return frame_bytes
+                return flight.frame_bytes
         return 0
 
+    def _write_off(self, now: int) -> int:
+        """No echo will come to settle the frames of a path that is not up.
+
+        They stay in flight while they hold something, since a stalled modem may yet send them.
+        """
+        flights, self.flights = self.flights, deque()
+        for flight in flights:
+            if any(_is_resent(piece) for piece in flight.pieces):
+                self.flights.append(flight)
+            else:
+                self._land(flight)
+        return 0
+
+    def _land(self, flight: _Flight) -> None:
+        self.flight_bytes -= flight.size
+        if flight.urgent:
+            self.urgent_bytes -= flight.size
+
     def _resend(self, now: int, piece: Outgoing) -> None:
+        if not piece.flow.settings.resend:
+            return
         losses = piece.count_loss()
         self._counters["messages_resent"] += 1
         if losses <= PROMPT_RESENDS:
-            self._scheduler.add_first(piece)
+            self._scheduler.add_first(now, piece)
             return
         pause_us = RESEND_PAUSE_US << min(losses - PROMPT_RESENDS - 1, 8)
         pause_us = min(pause_us, piece.lifetime_ms * MS // RESENDS_PER_LIFETIME_MIN)
@@ -181,7 +239,7 @@ class LossRecovery:
         if not self.flights:
             return NEVER
         return max(
-            self.flights[0][0] + self._rtt.timeout_us,
+            self.flights[0].stamp_us + self._rtt.timeout_us,
             self._probed_us + (self._probe_interval_us or self._rtt.timeout_us),
         )
 
@@ -190,3 +248,7 @@ class LossRecovery:
         if self._delayed and self._delayed[0][0] < due_us:
             due_us = self._delayed[0][0]
         self._due[self._timer] = due_us
+
+
+def _is_resent(piece: Outgoing) -> bool:
+    return not piece.done and piece.flow.settings.resend

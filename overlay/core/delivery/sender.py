@@ -1,7 +1,7 @@
-"""Sends a peer's messages on one path.
+"""Sends on one path: a peer's messages, and the packets that are relayed to it.
 
-It joins three parts. The scheduler says what leaves next, the congestion controller says how much
-may be in flight, and loss recovery says what must leave again.
+It joins four parts. The scheduler says what leaves next, the congestion controller how much may be
+in flight, the pacer when, and loss recovery what must leave again.
 """
 
 from collections import Counter
@@ -9,20 +9,32 @@ from collections.abc import Iterator
 from typing import Final
 
 from overlay.core.congestion.controller import Controller
-from overlay.core.congestion.delay_based import WINDOW_BYTES_MAX, DelayBased, Scavenger
+from overlay.core.congestion.delay_based import WINDOW_BYTES_INITIAL, WINDOW_BYTES_MAX, DelayBased
 from overlay.core.congestion.mtu import MtuDiscovery
+from overlay.core.congestion.pacer import Pacer
 from overlay.core.congestion.rtt import RttEstimator
 from overlay.core.context import Bound
-from overlay.core.delivery.outbox import Outbox, Outgoing
+from overlay.core.delivery.flow import PACKET, Flow, Outgoing, Parts
+from overlay.core.delivery.outbox import Outbox
 from overlay.core.delivery.recovery import LossRecovery
-from overlay.core.delivery.relay_queue import QUEUE_BYTES_MAX, RelayQueue
-from overlay.core.delivery.scheduler import QUEUE_PIECES_MAX, Scheduler, fill
-from overlay.core.settings import FRAME_BYTES_MIN
-from overlay.core.timers import Timers
+from overlay.core.delivery.scheduler import QUEUE_PIECES_MAX, Queue, Scheduler
+from overlay.core.settings import FRAME_BYTES, FRAME_BYTES_MIN
+from overlay.core.timers import PACE, RECOVERY, Timers
+from overlay.core.units import MS, NEVER, SECOND
 from overlay.core.wire import frames
 
-# Fragments leave this much of the window free, so that a poll never waits behind them.
-WINDOW_BYTES_RESERVED: Final = 3_000
+# Urgent pieces may go this far past the window, so that a poll never waits for bulk to be acked.
+RESERVE_BYTES: Final = 4 * FRAME_BYTES
+# A path that takes over from another starts with this window, since it has a backlog to clear.
+WINDOW_BYTES_RESCUE: Final = 8 * FRAME_BYTES
+# Timers are good to about a millisecond, so the pacer allows bursts of twice that.
+PACING_SLACK_US: Final = 2 * MS
+# A silent path may be a stalled modem, which keeps all that it is given and must send it later. It
+# may also be dead in the other direction alone. So it carries urgent pieces, but only this fast.
+TRICKLE_BYTES_PER_S: Final = 500
+TRICKLE_SLACK_US: Final = 4 * SECOND
+# The most packets that wait on a path for one pair of nodes.
+PACKETS_MAX: Final = 64
 
 
 class Sender:
@@ -33,97 +45,207 @@ class Sender:
         mtu: MtuDiscovery,
         counters: Counter[str],
         timers: Timers,
-        timer: int,
+        timers_start: int,
     ) -> None:
         self._outbox = outbox
         self._rtt = rtt
         self._mtu = mtu
         self._counters = counters
+        self._due = timers.due
+        self._pace_timer = timers_start + PACE
         self.scheduler = Scheduler()
         self.controller: Controller = DelayBased(rtt)
-        self.recovery = LossRecovery(self.scheduler, rtt, counters, timers, timer)
-        # Made when it is first needed, since most paths never relay.
-        self.relay_queue: RelayQueue | None = None
+        self.recovery = LossRecovery(self.scheduler, rtt, counters, timers, timers_start + RECOVERY)
+        self._pacer = Pacer(PACING_SLACK_US)
+        self._trickle = Pacer(TRICKLE_SLACK_US)
+        # What the path is thought to carry: a window in each round trip.
+        self.bytes_per_s = 0
         self.carrying = False
+        # Whether this is the only path that carries. Only then can it give a message up.
+        self._alone = True
+        self._silent = False
+        # The queue that `ready` has found, and the message whose fragments are being passed over.
+        self._next: Queue | None = None
+        self._skipping: Parts | None = None
         # A large frame is about to be resent, and its size may be why it was lost.
         self.size_suspected = False
 
-    def start(self) -> None:
-        """Start to carry, with all that is unacknowledged. This is why no switchover loses any."""
+    # Which flows it carries
+
+    def start(self, *, rescue: bool) -> None:
         self.stop()
         self.carrying = True
-        self.controller.reset()
-        for piece in self._outbox.pieces.values():
-            self.scheduler.add(piece)
+        self._restart_controller(WINDOW_BYTES_RESCUE if rescue else WINDOW_BYTES_INITIAL)
 
     def stop(self) -> None:
         """Forget what is queued and in flight. The outbox still has all of it."""
         self.scheduler.clear()
         self.recovery.clear()
         self.carrying = self.size_suspected = False
+        self._due[self._pace_timer] = NEVER
 
-    def relay(self, now: int, record: bytes) -> None:
-        if self.relay_queue is None:
-            self.relay_queue = RelayQueue(Scavenger(self._rtt))
-        fits = len(record) <= frames.DATAGRAM_BYTES_MAX
-        dropped = self.relay_queue.add(now, record) if fits else 1
-        if dropped:
-            self._counters["relay_dropped"] += dropped
+    def set_alone(self, alone: bool) -> None:
+        self._alone = alone
 
-    def ready(self) -> bool:
-        """Whether a piece is waiting, and the congestion window has room for it."""
-        recovery, scheduler = self.recovery, self.scheduler
-        if recovery.probe or (
-            scheduler.wholes and recovery.flight_bytes < self.controller.burst_bytes
-        ):
+    def set_silent(self, silent: bool) -> None:
+        if self._silent and not silent:
+            self._restart_controller(WINDOW_BYTES_RESCUE)
+        self._silent = silent
+
+    def load(self, now: int, flow: Flow) -> None:
+        """Queue all that a flow has unacknowledged. This is why no switchover loses a message."""
+        for piece in flow.pieces:
+            if flow.settings.resend or not piece.sent:
+                self.scheduler.add(now, flow, [piece], self.bytes_per_s)
+
+    def relay(self, now: int, packet: Outgoing) -> None:
+        packets = self.scheduler.add(now, packet.flow, [packet], self.bytes_per_s).wholes
+        while len(packets) > PACKETS_MAX or packets[0].expires_us <= now:
+            packets.popleft()
+            self._counters["relay_dropped"] += 1
+
+    # Filling frames
+
+    def ready(self, now: int) -> bool:
+        """Whether a piece may leave now. If only the clock is in its way, this sets a timer."""
+        scheduler = self.scheduler
+        if self.recovery.probe:
             return True
-        return bool(scheduler.fragments) and self._admits_fragments()
+        if not scheduler.listed and now < scheduler.capped_until_us:
+            self._due[self._pace_timer] = scheduler.capped_until_us
+            return False
+        self._next = queue = self._peek(now)
+        start_us = NEVER if queue is None else self._earliest_us(now, queue)
+        if start_us <= now:
+            return True
+        self._due[self._pace_timer] = min(max(start_us, now + MS), scheduler.capped_until_us)
+        return False
 
-    def take(self, stamp_us: int, room_bytes: int, oversize: bool = False) -> bytes:
-        """Return the records for the frame with this stamp. `oversize` takes one of any size."""
-        recovery, scheduler = self.recovery, self.scheduler
+    def hold(self) -> None:
+        """Something else keeps the path from sending, and will end that without a timer."""
+        self._due[self._pace_timer] = NEVER
+
+    def take(self, now: int, stamp_us: int, room_bytes: int, oversize: bool = False) -> bytes:
+        """After `ready`, return the records for the frame with this stamp.
+
+        `oversize` takes one piece, of any size.
+        """
+        recovery, scheduler, queue = self.recovery, self.scheduler, self._next
         taken: list[Outgoing] = []
+        records, urgent = b"", True
         if recovery.probe:
-            fill(taken, recovery.probe, stamp_us, room_bytes, oversize)
-        elif recovery.flight_bytes < self.controller.burst_bytes:
-            room_bytes = fill(taken, scheduler.wholes, stamp_us, room_bytes, oversize)
-            if scheduler.fragments and self._admits_fragments():
-                fill(taken, scheduler.fragments, stamp_us, room_bytes, oversize)
-        if not taken:
-            return b""
-        records = b""
-        for piece in taken:
-            records += self._outbox.encode(piece, stamp_us)
-        recovery.on_sent(stamp_us, len(records) + frames.SEALED_BYTES, taken)
+            taken = recovery.take_probe(stamp_us, room_bytes, oversize)
+            records = b"".join([self._outbox.encode(piece, stamp_us) for piece in taken])
+            queue = None
+        elif queue is not None:
+            urgent = queue.urgent
+        # Urgent pieces get a frame of their own. Filling it up would delay them on a thin link.
+        while queue is not None and queue.urgent is urgent:
+            piece = (queue.wholes or queue.fragments)[0]
+            packet = piece.flags == PACKET
+            size = len(piece.body) if packet else piece.record_bytes
+            if (size > room_bytes and (taken or not oversize)) or (packet and taken):
+                break
+            scheduler.pop(now, queue, charge=True)
+            taken.append(piece)
+            records += piece.body if packet else self._outbox.encode(piece, stamp_us)
+            room_bytes -= size
+            if packet or room_bytes < frames.WHOLE_BYTES or not scheduler.listed:
+                break  # a frame holds one packet at most
+            queue = self._peek(now)
+        if taken:
+            size = len(records) + frames.SEALED_BYTES
+            recovery.on_sent(stamp_us, size, taken, urgent)
+            if self._silent:
+                self._trickle.on_sent(now, size, TRICKLE_BYTES_PER_S)
+            else:
+                # The pacer runs ahead of the rate, so that it is the window which limits.
+                gain = 8 if self.controller.probing else 5
+                self._pacer.on_sent(now, size, self.bytes_per_s * gain // 4)
         return records
 
+    # What the peer and the clock say
+
     def on_echo(self, now: int, echoed_us: int, peer_frames_lost: int) -> None:
-        flight_bytes = self.recovery.flight_bytes
         settled = self.recovery.settle(now, echoed_us, peer_frames_lost)
         if settled is None:
             return
+        self.controller.on_ack(
+            now, settled.acked_bytes, settled.lost_bytes, settled.sent_us, settled.flight_bytes
+        )
+        self._update_rate()
         if settled.lost_bytes or self._mtu.suspicious_losses:
             self._mtu.on_echo(now, settled.largest_acked, settled.largest_lost)
-            larger = settled.largest_lost > max(settled.largest_acked, FRAME_BYTES_MIN)
-            self.size_suspected = larger and self.ready()
-        self.controller.on_ack(settled.acked_bytes, settled.lost_bytes, flight_bytes)
+            self.size_suspected = settled.largest_lost > max(settled.largest_acked, FRAME_BYTES_MIN)
 
     def handle_timeout(self, now: int, heartbeat_us: int, *, path_up: bool) -> bool:
         """Return whether a frame is overdue."""
-        resent_bytes = self.recovery.handle_timeout(now, heartbeat_us, path_up=path_up)
-        if resent_bytes:
-            self.size_suspected = resent_bytes > FRAME_BYTES_MIN
-        return resent_bytes is not None
+        overdue_bytes = self.recovery.handle_timeout(now, heartbeat_us, path_up=path_up)
+        if overdue_bytes is None:
+            return False
+        self.size_suspected = overdue_bytes > FRAME_BYTES_MIN
+        if not path_up:
+            self.set_silent(True)
+        return True
 
     def end_suspicion(self) -> None:
         self.size_suspected = False
 
     def bounds(self) -> Iterator[Bound]:
-        queued = len(self.scheduler.wholes) + len(self.scheduler.fragments)
-        yield "send queue", queued, 3 * QUEUE_PIECES_MAX
+        for queue in self.scheduler.queues.values():
+            yield "send queue", len(queue.wholes) + len(queue.fragments), 3 * QUEUE_PIECES_MAX
         yield "bytes in flight", self.recovery.flight_bytes, 2 * WINDOW_BYTES_MAX
-        if self.relay_queue is not None:
-            yield "relay queue", self.relay_queue.queued_bytes, QUEUE_BYTES_MAX
 
-    def _admits_fragments(self) -> bool:
-        return self.recovery.flight_bytes < self.controller.window_bytes - WINDOW_BYTES_RESERVED
+    def _restart_controller(self, window_bytes: int) -> None:
+        self.controller.restart(window_bytes)
+        self._pacer.reset()
+        self._update_rate()
+
+    def _update_rate(self) -> None:
+        round_trip_us = self._rtt.smoothed_us if self._rtt.known else MS
+        window_bytes = max(self.controller.window_bytes, FRAME_BYTES)
+        self.bytes_per_s = window_bytes * SECOND // max(round_trip_us, 100) + 1
+
+    def _earliest_us(self, now: int, queue: Queue) -> int:
+        """When this queue may send, or NEVER if it must wait for an echo."""
+        if self._silent:
+            return self._trickle.next_us if queue.urgent else NEVER
+        flight_bytes, window_bytes = self.recovery.flight_bytes, self.controller.window_bytes
+        if queue.urgent:
+            # When the window shrinks, more than the reserve may be in flight beyond it.
+            allowed = flight_bytes < window_bytes + RESERVE_BYTES or (
+                self.recovery.urgent_bytes < RESERVE_BYTES
+            )
+            return now if allowed else NEVER
+        if flight_bytes and flight_bytes + FRAME_BYTES // 2 > window_bytes:
+            return NEVER
+        return self._pacer.next_us
+
+    def _peek(self, now: int) -> Queue | None:
+        """As the scheduler's, but pieces that would arrive stale are dropped before the link."""
+        while (queue := self.scheduler.peek(now)) is not None:
+            piece = (queue.wholes or queue.fragments)[0]
+            if piece.parts is None or piece.parts is not self._skipping:
+                if queue.sparse or self._silent or not self._is_hopeless(now, queue, piece):
+                    return queue
+                self._skipping = piece.parts
+            self.scheduler.pop(now, queue, charge=False)
+            # A young message is left to expire. If it were given up at once, a sender that waits
+            # for room would never have to wait.
+            if self._alone and 2 * now >= piece.created_us + piece.expires_us:
+                self._outbox.give_up(piece, "lifetime")
+        return None
+
+    def _is_hopeless(self, now: int, queue: Queue, piece: Outgoing) -> bool:
+        left_us = piece.expires_us - now
+        # The peer has no synchronised clock, so it counts a whole round trip against the lifetime.
+        transit_us = self._rtt.least_us + self.controller.queue_delay_us
+        if piece.flags == PACKET or 2 * transit_us >= piece.lifetime_ms * MS:
+            return False  # the estimate is too rough to refuse a whole service on
+        transit_us += transit_us >> 2
+        if piece.parts is not None and not (piece.index or piece.sent or self.controller.probing):
+            bytes_per_s = self.bytes_per_s // self.scheduler.rivals(queue) + 1
+            if queue.flow.cap is not None:
+                bytes_per_s = min(bytes_per_s, queue.flow.cap_bytes_per_s())
+            transit_us += piece.record_bytes * len(piece.parts.pieces) * SECOND // bytes_per_s
+        return left_us < transit_us + 2 * MS

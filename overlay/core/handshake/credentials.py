@@ -27,8 +27,11 @@ def certificate_request(authority: Authority) -> bytes:
 
 def introduce(env: Environment, incarnation: bytes, session_id: int) -> bytes:
     certificate = env.identity.member.der
+    features = structs.FEATURE_OPTIONS | (structs.FEATURE_IN_ORDER if env.settings.in_order else 0)
     return structs.encode(
-        structs.Introduction(certificate, incarnation, session_id, env.process_id, env.advert)
+        structs.Introduction(
+            certificate, incarnation, session_id, env.process_id, env.advert, features
+        )
     )
 
 

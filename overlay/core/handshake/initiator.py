@@ -32,6 +32,11 @@ RESET_INTERVAL_US: Final = SECOND
 # After a reset, and while no path is up, messages are held back for this long. A wayside that has
 # restarted cannot read them, and a whole fleet's resends would cost it more than the handshakes.
 HOLD_BACK_US: Final = 2 * RESET_INTERVAL_US
+# When the responder has said nothing for SILENT_US, the Discover is sent only this often, because
+# it is large and a stalled modem keeps every copy. In between, a node without a session knocks: it
+# sends the smallest sealed frame, which any responder answers with a stateless reset.
+SILENT_US: Final = 3 * SECOND
+SILENT_INTERVAL_US: Final = 4 * SECOND
 
 
 class HandshakeState(Enum):
@@ -93,6 +98,10 @@ class Initiator:
         # We draw a new id whenever we lose our state for the peer, so that it resets its own.
         self._incarnation = env.random_bytes(credentials.INCARNATION_BYTES)
         self._attempt: _Attempt | None = None
+        # The attempt before it. On a slow path, its Hello may still be on the way.
+        self._earlier: _Attempt | None = None
+        self._heard_us = LONG_AGO
+        self._discovered_us = LONG_AGO
         self._interval_us = RETRY_US_FIRST
         # The last cookie that came on each path, with the time at which it came.
         self._cookies: dict[str, tuple[int, bytes]] = {}
@@ -112,7 +121,7 @@ class Initiator:
         if self._change(HandshakeTrigger.START):
             self._fetch_us = now + self._env.jitter(FETCH_INTERVAL_US)
             self._due[REKEY] = self._due[SESSION_DOUBT] = NEVER
-        self._due[HANDSHAKE], self._interval_us = now, RETRY_US_FIRST
+        self._due[HANDSHAKE], self._interval_us, self._heard_us = now, RETRY_US_FIRST, now
 
     def hurry(self, now: int) -> None:
         """A path has become available, so a handshake that is under way need not wait."""
@@ -121,7 +130,7 @@ class Initiator:
 
     def start_afresh(self, now: int) -> None:
         """Start a handshake with a new Discover, because a key or a certificate has changed."""
-        self._drop_attempt()
+        self._drop_attempts()
         self.start(now)
 
     def on_session_lost(self, now: int) -> None:
@@ -130,7 +139,7 @@ class Initiator:
         self._change(HandshakeTrigger.SESSION_LOST)
 
     def stop(self) -> None:
-        self._drop_attempt()
+        self._drop_attempts()
         self._change(HandshakeTrigger.STOP)
         self._due[HANDSHAKE] = NEVER
 
@@ -154,14 +163,16 @@ class Initiator:
             if worn or now >= due[REKEY] or now >= due[SESSION_DOUBT]:
                 self.start(now)
         if now >= due[HANDSHAKE]:
-            self._send(now, [path for path in paths if path.state is not IDLE])
+            self._send(now, [path for path in paths if path.state is not IDLE], session is None)
 
     # Frames from the responder
 
     def receive_hello(self, now: int, hello: bytes) -> tuple[Session, Member, bytes]:
         """Return the new session, the peer's current certificate and the peer's incarnation."""
-        attempt = self._attempt
-        if attempt is None or attempt.session_id != frames.ADDRESSED.unpack_from(hello)[1]:
+        session_id, attempt = frames.ADDRESSED.unpack_from(hello)[1], self._attempt
+        if attempt is not None and attempt.session_id != session_id:
+            attempt = self._earlier
+        if attempt is None or attempt.session_id != session_id:
             raise Rejected("handshakes_unasked")
         try:
             payload, keys = attempt.noise.finish(hello[frames.ADDRESSED.size :])
@@ -171,7 +182,8 @@ class Initiator:
         member = self._identify(theirs.certificate)
         if member.public_key != self._remote.public_key:
             raise Rejected("handshakes_impostor")
-        self._attempt, self._certificate_expected = None, False
+        self._drop_attempts(keep=attempt)
+        self._certificate_expected = False
         self._change(HandshakeTrigger.HELLO)
         self._due[HANDSHAKE] = NEVER
         self._due[REKEY] = now + self._env.jitter(REKEY_AFTER_US)
@@ -186,8 +198,14 @@ class Initiator:
         # Resets that keep coming do not stop a handshake from backing off.
         if not self.under_way or now >= self._reset_us + HOLD_BACK_US:
             self.start(now)
-        self._reset_us = now
+        self._reset_us = self._heard_us = now
         self._change(HandshakeTrigger.RESET)
+
+    def receive_knock_answer(self, now: int, session_id: int) -> None:
+        attempt = self._attempt
+        if attempt is None or attempt.session_id != session_id or now < self._heard_us + SILENT_US:
+            raise Rejected("hints_ignored")
+        self._due[HANDSHAKE] = self._heard_us = now
 
     def receive_cookie(self, now: int, path: Path, frame: bytes) -> None:
         """Only one cookie counts for each Discover, so that forged ones cannot make us flood."""
@@ -197,6 +215,7 @@ class Initiator:
             raise Rejected
         if attempt is None or mac != attempt.mac or path.name not in self._cookie_expected:
             raise Rejected("handshakes_unasked")
+        self._heard_us = now
         self._cookie_expected.remove(path.name)
         self._cookies[path.name] = now, cookie
         self._send_discover(now, attempt, path)
@@ -225,11 +244,25 @@ class Initiator:
             raise Rejected("handshakes_impostor")
         return member
 
-    def _send(self, now: int, paths: list[Path]) -> None:
+    def _send(self, now: int, paths: list[Path], knock: bool) -> None:
+        env, attempt = self._env, self._attempt
+        silent = now >= self._heard_us + SILENT_US
+        if attempt is None or not silent or now >= self._discovered_us + SILENT_INTERVAL_US:
+            self._discover(now, paths)
+        elif knock:
+            header = frames.HEADER.pack(frames.HELLO, attempt.session_id, 0, 0)
+            for path in paths:
+                self._transmit(path, header.ljust(frames.SEALED_BYTES, b"\0"))
+        self._due[HANDSHAKE] = now + env.jitter(self._interval_us)
+        self._interval_us = min(2 * self._interval_us, RETRY_US_MAX)
+
+    def _discover(self, now: int, paths: list[Path]) -> None:
         env, attempt = self._env, self._attempt
         if attempt is None or now >= attempt.expires_us:
-            self._drop_attempt()
+            self._drop_attempts(keep=attempt)
+            self._earlier = attempt
             attempt = self._attempt = _Attempt(env, now, self._remote, self._incarnation)
+        self._discovered_us = now
         fetch = now >= self._fetch_us
         if fetch:
             self._fetch_us = now + env.jitter(FETCH_INTERVAL_US)
@@ -239,8 +272,6 @@ class Initiator:
             if fetch:
                 self._certificate_expected = True
                 self._transmit(path, credentials.certificate_request(env.identity.authority))
-        self._due[HANDSHAKE] = now + env.jitter(self._interval_us)
-        self._interval_us = min(2 * self._interval_us, RETRY_US_MAX)
 
     def _send_discover(self, now: int, attempt: _Attempt, path: Path) -> None:
         came_us, cookie = self._cookies.get(path.name, (LONG_AGO, b""))
@@ -252,7 +283,9 @@ class Initiator:
         path.loss.on_handshake(sent_bytes=len(frame))
         self._env.transmit(path.validator.address, frame)
 
-    def _drop_attempt(self) -> None:
-        if self._attempt is not None:
-            self._env.free_session_id(self._attempt.session_id)
-            self._attempt = None
+    def _drop_attempts(self, keep: _Attempt | None = None) -> None:
+        """Forget both attempts, and free their session ids except that of `keep`."""
+        for attempt in (self._attempt, self._earlier):
+            if attempt is not None and attempt is not keep:
+                self._env.free_session_id(attempt.session_id)
+        self._attempt = self._earlier = None

@@ -1,5 +1,6 @@
 """Hands a packet to the next node on its route, whether it is our own or somebody else's."""
 
+import zlib
 from typing import Final
 
 from overlay.core.crypto.identity import Role
@@ -61,7 +62,7 @@ class Forwarder:
         elif urgent:
             table.send_record(now, hop.name, record)
         else:
-            table.send_relayed(now, hop.name, record)
+            table.send_relayed(now, hop.name, zlib.crc32(ids[0] + ids[-1]), record)
 
     def forward(self, now: int, kind: int, route: Route, body: bytes) -> None:
         """Send another node's packet on, if this node is a relay and its cap allows."""

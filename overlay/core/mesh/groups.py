@@ -10,11 +10,12 @@ from overlay.core.crypto.identity import Role
 from overlay.core.delivery.inbox import MESSAGE_COST_BYTES
 from overlay.core.events import MessageExpired
 from overlay.core.mesh.discovery import Discovery
-from overlay.core.mesh.membership import SERVICE, Membership
+from overlay.core.mesh.membership import Membership
 from overlay.core.notices import InternalMessage, Notice, PeerMet
 from overlay.core.peer.outbound import Outbound
 from overlay.core.peer.table import PeerTable
 from overlay.core.peer.view import PeerView
+from overlay.core.services import GROUPS_SERVICE
 from overlay.core.settings import BOUND_SLACK_BYTES, EVERYONE
 from overlay.core.units import MS, NEVER, SECOND
 from overlay.core.wire.structs import Rejected
@@ -63,7 +64,7 @@ class Groups:
         if isinstance(notice, PeerMet):
             self._newcomers.append(notice.name)
             self.has_news = True
-        elif isinstance(notice, InternalMessage) and notice.service == SERVICE:
+        elif isinstance(notice, InternalMessage) and notice.service == GROUPS_SERVICE:
             self._announcements.append(notice)
             self.has_news = True
 
@@ -110,7 +111,9 @@ class Groups:
             self._drop(waiting)
             if waiting.target in self._met:
                 self._env.counters["messages_expired"] += 1
-                self._env.emit(MessageExpired(waiting.target, waiting.payload, reason))
+                self._env.emit(
+                    MessageExpired(waiting.target, waiting.payload, reason, service=waiting.service)
+                )
         self.deadline_us = min([waiting.until_us for waiting in self._waiting], default=NEVER)
 
     def bounds(self) -> Iterator[Bound]:
@@ -148,7 +151,7 @@ class Groups:
         if not meant or not peer.joined or name in waiting.served:
             return False
         waiting.served.add(name)
-        if not peer.has_room(len(waiting.payload)):
+        if not peer.has_room(waiting.service, waiting.lifetime_ms, len(waiting.payload)):
             self._env.counters["messages_queue_full"] += 1
             return False
         self._outbound.queue(

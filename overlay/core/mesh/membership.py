@@ -1,15 +1,13 @@
 """Who is in which group. Each node tells its peers its own groups, whenever they change."""
 
 from collections.abc import Iterable
-from typing import Final
 
 from overlay.core.delivery.inbox import Inbox
 from overlay.core.notices import InternalMessage, Notice, PeerForgotten
 from overlay.core.peer.table import PeerTable
-from overlay.core.settings import GROUP, GROUPS_MAX, INTERNAL, LIFETIME_MS_MAX
+from overlay.core.services import GROUPS_SERVICE
+from overlay.core.settings import GROUP, GROUPS_MAX, LIFETIME_MS_MAX
 from overlay.core.wire import frames, structs
-
-SERVICE: Final = f"{INTERNAL}groups"
 
 
 class Membership:
@@ -62,5 +60,5 @@ class Membership:
         names = sorted([name.removeprefix(GROUP) for name in self._inbox.groups])
         payload = structs.encode(structs.GroupList(self._announcements, names))
         for peer in peers:
-            self._table.withdraw_internal(peer, SERVICE)
-            self._table.send_internal(now, peer, SERVICE, payload, LIFETIME_MS_MAX)
+            self._table.withdraw_internal(peer, GROUPS_SERVICE)
+            self._table.send_internal(now, peer, GROUPS_SERVICE, payload, LIFETIME_MS_MAX)

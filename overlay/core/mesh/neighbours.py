@@ -83,7 +83,7 @@ class _Outgoing:
 
 class Neighbours:
     def __init__(self, outer: Environment) -> None:
-        settings = replace(outer.settings, in_order=False, frame_bytes=FRAME_BYTES)
+        settings = replace(outer.settings, in_order=False, frame_bytes=FRAME_BYTES, services=())
         self._env = Environment(
             outer.identity, settings, outer.random_bytes, outer.calendar_s, outer.output, OPTIONS
         )
@@ -139,7 +139,7 @@ class Neighbours:
                 scan.interval_us = min(2 * scan.interval_us, SCAN_US_MAX)
         self.table.flush(now)
         while self._inbox.arrivals:  # a neighbour has no application to talk to
-            self._inbox.read(now)
+            self._inbox.read(now, self._inbox.arrivals)
 
     def close(self, now: int) -> None:
         self.table.close(now)

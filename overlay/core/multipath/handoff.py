@@ -5,7 +5,6 @@ from bisect import bisect_right
 from collections.abc import Callable, Collection, Sequence
 from typing import Final
 
-from overlay.core.congestion.delay_based import WINDOW_BYTES_MIN
 from overlay.core.path.path import Path
 from overlay.core.settings import BOTH, FIRST, SECOND_PATH, HandoffSettings, Use
 from overlay.core.timers import HANDOFF, Timers
@@ -16,6 +15,8 @@ REPORT_LIFETIME_US: Final = SECOND
 THRESHOLD_EPOCH_MS: Final = 50
 # The reports of one scan come this close together, and no decision should fall between them.
 SCAN_US: Final = 2 * MS
+# A policy table counts the congestion window in steps of this size.
+WINDOW_STEP_BYTES: Final = 8_000
 NOT_HEARD: Final = -math.inf
 
 
@@ -136,5 +137,5 @@ class Handoff:
         assert table is not None
         first, second = (bisect_right(table.levels_db, snr_db) for snr_db in pair_db)
         by_window = table.actions[self._holding()][first][second]
-        window = (active or self.held[0]).sender.controller.window_bytes // WINDOW_BYTES_MIN
-        return by_window[min(window, len(by_window)) - 1]
+        window = (active or self.held[0]).sender.controller.window_bytes // WINDOW_STEP_BYTES
+        return by_window[min(max(window, 1), len(by_window)) - 1]

@@ -7,6 +7,7 @@ from overlay.core.multipath.active import ActivePath, Reason
 from overlay.core.multipath.budget import Budget
 from overlay.core.multipath.failover import Failover
 from overlay.core.multipath.handoff import Handoff
+from overlay.core.multipath.lateness import Lateness
 from overlay.core.path import pauses
 from overlay.core.path.path import Path
 from overlay.core.path.state import DOWN, UP
@@ -26,6 +27,7 @@ class Policy:
         self._failback_us = 0
         self.failover = Failover()
         self.handoff = Handoff(timers)
+        self.lateness = Lateness()
         self.budgets: dict[Path, Budget] = {}
         # The paths that an operator has taken out of service.
         self.disabled: set[Path] = set()
@@ -51,6 +53,7 @@ class Policy:
         self._requested &= {path.name for path in paths}
         self.disabled &= set(paths)
         self._over_limit.clear()
+        self.lateness.forget()
         self._excuse_ends_us.clear()
         self._excused.clear()
         self.give_grace(now)
@@ -137,7 +140,7 @@ class Policy:
         return always or self.failover.needs_backup or path.name in self._requested
 
     def is_degraded(self, path: Path) -> bool:
-        return path in self._over_limit or path in self.handoff.weak
+        return self._is_poor(path) or path in self.handoff.weak
 
     def choose_active(self, current: ActivePath | None) -> ActivePath | None:
         """Return the new active path, or None if neither the path nor its reason changes."""
@@ -213,7 +216,10 @@ class Policy:
         return self._is_usable(path) and path not in self.handoff.weak
 
     def _is_usable(self, path: Path) -> bool:
-        return path.state is UP and not (path in self._over_limit or self._is_withdrawn(path))
+        return path.state is UP and not (self._is_poor(path) or self._is_withdrawn(path))
+
+    def _is_poor(self, path: Path) -> bool:
+        return path in self._over_limit or path in self.lateness.late
 
     def _is_withdrawn(self, path: Path) -> bool:
         return path in self.disabled or self.budgets[path].spent

@@ -32,6 +32,8 @@ JOIN_TIMEOUT_US_MIN: Final = SECOND
 HELD_US_MAX: Final = 60 * SECOND
 ACK_DELAY_US: Final = 2 * MS
 ACK_AFTER_FRAMES: Final = 8
+# While our own direction is congested, acks are spaced by up to this much more.
+ACK_STRETCH_US_MAX: Final = 25 * MS
 # A starved path passes heartbeats but no messages. Only messages can show that it has recovered,
 # so it is tried again after this long.
 STARVED_US: Final = 2 * SECOND
@@ -69,7 +71,7 @@ class Path:
         self.rtt = RttEstimator()
         self.mtu = MtuDiscovery(join.frame_bytes)
         outbox.fit(join.frame_bytes)
-        self.sender = Sender(outbox, self.rtt, self.mtu, env.counters, timers, start + RECOVERY)
+        self.sender = Sender(outbox, self.rtt, self.mtu, env.counters, timers, start)
         self.slices = SliceAssembler()
         self.loss = LossStatistics()
 
@@ -81,12 +83,15 @@ class Path:
         # them is echoed.
         self.join_owed = False
         self.acks_owed = 0
+        self._acked_us = LONG_AGO
         self.response: bytes | None = None
         self._echo_wanted = False
 
         # The timestamp of our last frame, and the newest of ours that the peer has echoed.
         self.stamp_us = LONG_AGO
         self.echoed_us = LONG_AGO
+        # What that echo measured, however unlikely it is. `rtt` is more sceptical.
+        self.round_trip_us = 0
         # The newest frame from the peer: the serial of its session, its timestamp and its arrival.
         self._heard_serial = 0
         self._heard_stamp = 0
@@ -108,6 +113,7 @@ class Path:
         if state is None:
             return False
         self.state, self.changed_us = state, now
+        self.sender.set_silent(state is DOWN)
         due, start = self._due, self.timers_start
         due[start + DISCOVER] = due[start + SILENCE] = NEVER
         if state is UP:
@@ -164,6 +170,7 @@ class Path:
         self.acks_owed, self.response = 0, None
         self._due[self._send_timer] = NEVER
         self.loss.forget_peer()
+        self.sender.controller.forget_peer()
         self.sender.stop()
 
     def handle_timeout(self, now: int) -> bool:
@@ -194,9 +201,15 @@ class Path:
         self._due[self.timers_start + DISCOVER] = now
 
     def owe_ack(self, now: int) -> None:
-        """Acknowledge soon. The short delay lets one ack cover several frames."""
+        """Acknowledge soon. A stream is acknowledged at intervals, to spare a thin way back."""
         self.acks_owed += 1
         due_us = now if self.acks_owed >= ACK_AFTER_FRAMES else now + ACK_DELAY_US
+        spaced_us = self._acked_us + self.rtt.ack_interval_us
+        queue_delay_us = self.sender.controller.queue_delay_us
+        if queue_delay_us > 4 * ACK_STRETCH_US_MAX:
+            spaced_us += ACK_STRETCH_US_MAX
+        if spaced_us > due_us:
+            due_us = spaced_us
         if due_us < self._due[self._send_timer]:
             self._due[self._send_timer] = due_us
 
@@ -233,7 +246,9 @@ class Path:
         if due_us < self._due[self._send_timer]:
             self._due[self._send_timer] = due_us
 
-    def on_echo(self, now: int, echo: int, held_us: int, newest: bool, peer_lost: int) -> int:
+    def on_echo(
+        self, now: int, sent: int, echo: int, held_us: int, newest: bool, peer_lost: int
+    ) -> int:
         """Take a frame's echo. Return the longest that the frame can have travelled, or NEVER.
 
         `held_us` is how long the peer waited between hearing our frame and echoing it.
@@ -246,6 +261,7 @@ class Path:
                 sample_us = 0
             if stamp_us > self.echoed_us and self.state is not IDLE:
                 self._on_fresh_echo(now, stamp_us, sample_us, held_us)
+                self.sender.controller.on_delay(now, sent - held_us - echo)
             transit_us = sample_us + held_us // DRIFT_DIVISOR
         recovery = self.sender.recovery
         if newest and recovery.flights:
@@ -272,8 +288,8 @@ class Path:
     def take_response(self) -> None:
         self.response = None
 
-    def take_acks(self) -> None:
-        self.acks_owed = 0
+    def take_acks(self, now: int) -> None:
+        self.acks_owed, self._acked_us = 0, now
 
     def next_stamp_us(self, now: int) -> int:
         """No two frames on a path have the same timestamp, so that an echo names one frame."""
@@ -317,6 +333,7 @@ class Path:
     def cancel_sending(self) -> None:
         """There is no session to send under."""
         self._due[self._send_timer] = self._due[self.timers_start + DISCOVER] = NEVER
+        self.sender.hold()
 
     # Figures
 
@@ -341,20 +358,17 @@ class Path:
         yield "addresses on test", len(self.validator.candidates), CANDIDATES_MAX
 
     def _on_fresh_echo(self, now: int, stamp_us: int, sample_us: int, held_us: int) -> None:
-        self.echoed_us = stamp_us
+        self.echoed_us, self.round_trip_us = stamp_us, sample_us
         self._excused = False
         sender = self.sender
         if sender.recovery.late:
             sender.recovery.on_fresh_echo()
         if self.state is UP:
             if not pauses.echo_waited_for_us(now - self.stamp_us, self.heartbeat_us):
-                flight_bytes = sender.recovery.flight_bytes
-                if sender.relay_queue is not None:  # its least window is a quarter of ours
-                    flight_bytes += 4 * sender.relay_queue.flight_bytes
                 most_us = 2 * self.rtt.smoothed_us + self.detection_us
                 self.rtt.add(
                     sample_us if sample_us < most_us else most_us,
-                    unloaded=flight_bytes < WINDOW_BYTES_MIN // 2,
+                    unloaded=sender.recovery.flight_bytes < WINDOW_BYTES_MIN // 2,
                 )
             silence = self.timers_start + SILENCE
             if now + self.detection_us > self._due[silence]:

@@ -12,7 +12,7 @@ from overlay.core.units import MS, SECOND
 
 # A busy host keeps a process waiting for up to this long.
 PAUSE_US_MAX: Final = 100 * MS
-FIRST_SAMPLE_US_MAX: Final = 2 * SECOND
+FIRST_SAMPLE_US_MAX: Final = 5 * SECOND
 
 
 def echo_waited_for_us(since_sent_us: int, heartbeat_us: int) -> bool:

@@ -6,16 +6,13 @@ from overlay.core.context import Address, Environment
 from overlay.core.crypto.session import Session
 from overlay.core.delivery.age import STAMP_LEAD_US_MAX
 from overlay.core.delivery.outbox import Outbox
-from overlay.core.delivery.range_set import RangeSet
-from overlay.core.delivery.relay_queue import RelayQueue
+from overlay.core.delivery.receiver import Receiver
 from overlay.core.path.path import Path
 from overlay.core.path.state import UP
 from overlay.core.timers import DISCOVER, SEND, Timers
 from overlay.core.wire import frames
 
-_ROOM_BYTES_MIN: Final = frames.PIGGYBACK_BYTES + frames.ACK_BYTES
-# What a frame adds to a relayed packet, with the floor, challenge, response and ack it may hold.
-_RELAY_OVERHEAD_BYTES: Final = frames.SEALED_BYTES + 2 * frames.PIGGYBACK_BYTES
+_ROOM_BYTES_MIN: Final = 2 * frames.PIGGYBACK_BYTES + frames.ACK_BYTES
 # A burst pauses when its timestamps are this far ahead of the clock. Otherwise the peer could work
 # out an age that is too low.
 _BURST_US_MAX: Final = STAMP_LEAD_US_MAX // 2
@@ -32,13 +29,13 @@ def _slices(record: bytes, room_bytes: int) -> list[bytes]:
 
 class FrameBuilder:
     def __init__(
-        self, env: Environment, timers: Timers, session: Session, outbox: Outbox, received: RangeSet
+        self, env: Environment, timers: Timers, session: Session, outbox: Outbox, receiver: Receiver
     ) -> None:
         self._env = env
         self._due = timers.due
         self._session = session
         self._outbox = outbox
-        self._received = received
+        self._receiver = receiver
 
     def flush(self, now: int, path: Path) -> None:
         """Send all that is due on a path, and all that its congestion window allows."""
@@ -47,22 +44,22 @@ class FrameBuilder:
             path.take_discover()
             self.send(now, path, frames.DISCOVER, frames.encode_join(path.join))
         while True:
-            ready = sender.carrying and not path.join_owed and sender.ready()
+            ready = sender.carrying and not path.join_owed and sender.ready(now)
             if not ready and due[start + SEND] > now:
                 break
             if path.stamp_us >= now + _BURST_US_MAX:
                 path.pause_sending(now + _BURST_US_MAX)
+                sender.hold()
                 return
             if not self.send(now, path, frames.HELLO, b"", ready):
+                sender.hold()
                 break
         if sender.size_suspected:
             # Follow the large frame with a small one. Its echo will show if size is the trouble.
             sender.end_suspicion()
             if path.state is UP:
                 path.request_echo(now)
-                self.send(now, path, frames.HELLO, b"", sender.carrying and sender.ready())
-        if sender.relay_queue is not None:
-            self._relay(now, path, sender.relay_queue)
+                self.send(now, path, frames.HELLO, b"")
         if path.validator.challenge is not None and (taken := path.validator.take_challenge()):
             self._probe(now, path, taken[0], taken[1])
 
@@ -92,11 +89,15 @@ class FrameBuilder:
             path.take_response()
         has_ack = path.acks_owed > 0
         if has_ack:
+            if (overtaken := self._receiver.take_overtaken()) is not None:
+                records += frames.encode_overtaken(overtaken)
             ranges_max = (room_bytes - len(records) - frames.ACK_BYTES) // frames.RANGE_BYTES
-            records += frames.encode_ack(self._received.ack(ranges_max if ranges_max > 0 else 0))
-            path.take_acks()
+            records += frames.encode_ack(
+                self._receiver.received.ack(ranges_max if ranges_max > 0 else 0)
+            )
+            path.take_acks(now)
         if with_pieces:
-            pieces = path.sender.take(path.next_stamp_us(now), room_bytes - len(records))
+            pieces = path.sender.take(now, path.next_stamp_us(now), room_bytes - len(records))
             if pieces:
                 kind = frames.DATA
                 records += pieces
@@ -105,23 +106,13 @@ class FrameBuilder:
         self._seal(now, path, kind, records)
         return True
 
-    def _relay(self, now: int, path: Path, queue: RelayQueue) -> None:
-        if dropped := queue.drop_old(now):
-            self._env.counters["relay_dropped"] += dropped
-        validator = path.validator
-        while queue.ready(path.echoed_us) and path.stamp_us < now + _BURST_US_MAX:
-            if validator.token is not None and validator.credit_bytes < frames.DATAGRAM_BYTES_MAX:
-                return
-            record = queue.take(path.next_stamp_us(now))
-            room_bytes = path.mtu.frame_bytes - _RELAY_OVERHEAD_BYTES
-            for part in [record] if len(record) <= room_bytes else _slices(record, room_bytes):
-                self.send(now, path, frames.DATA, part)
-
     def _send_in_slices(self, now: int, path: Path, piggybacked: bytes) -> bool:
         """Send the next piece, if there is one, although it fits no frame of this path."""
-        whole = path.sender.take(path.next_stamp_us(now), 0, oversize=True)
+        if not path.sender.ready(now):
+            return True
+        whole = path.sender.take(now, path.next_stamp_us(now), 0, oversize=True)
         if not whole:
-            return False
+            return True  # what was ready has gone stale, and something else may be ready
         mtu = path.mtu
         for part in _slices(whole, mtu.frame_bytes - frames.SEALED_BYTES - len(piggybacked)):
             self._seal(now, path, frames.DATA, piggybacked + part)

@@ -5,6 +5,7 @@ This end starts the handshakes, and decides which paths are joined and which car
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
+from typing import Final
 
 from overlay.core.context import ROUTED, Address, Environment
 from overlay.core.crypto.identity import Member
@@ -22,8 +23,11 @@ from overlay.core.path.validation import AddressValidator
 from overlay.core.peer.peer import Peer, SessionTable
 from overlay.core.settings import PathSettings, Use
 from overlay.core.timers import HANDOFF, PATH_TEST, POLICY
+from overlay.core.units import LONG_AGO, SECOND
 from overlay.core.wire import frames
 from overlay.core.wire.structs import Join, Rejected
+
+LATE_ALARM_INTERVAL_US: Final = 60 * SECOND
 
 
 class InitiatorPeer(Peer):
@@ -45,6 +49,8 @@ class InitiatorPeer(Peer):
         self._by_name: dict[str, Path] = {}
         self._retries = Retries(env, self.timers)
         self._policy = Policy(self.timers)
+        self._lateness = self._policy.lateness
+        self._late_alarm_us = LONG_AGO
         self._tests = PathTests(env, self.timers)
         self.set_paths(now, paths, (), remote)
         self.handshake = Initiator(env, self.timers, now, member)
@@ -149,10 +155,11 @@ class InitiatorPeer(Peer):
             self._receive_hello(now, path, frame)
         elif kind == frames.STATELESS_RESET:
             session_id = frames.ADDRESSED.unpack_from(frame)[1]
-            if self.session is None or self.session.remote_id != session_id:
-                raise Rejected("hints_ignored")
-            self.handshake.receive_reset(now)
-            self._reselect_due = True
+            if self.session is not None and self.session.remote_id == session_id:
+                self.handshake.receive_reset(now)
+                self._reselect_due = True
+            else:
+                self.handshake.receive_knock_answer(now, session_id)
         elif kind == frames.COOKIE and path.state is not IDLE:
             self.handshake.receive_cookie(now, path, frame)
         elif kind == frames.CERTIFICATE:
@@ -235,8 +242,18 @@ class InitiatorPeer(Peer):
             self._send_path_goodbye(now, path)  # the peer still uses it, so our Goodbye was lost
         elif path.state is not UP:
             path.validator.use(source)  # of the peer's addresses, this is the one that answers
-        elif self._policy.check_limits(path):
-            self._reselect_due = True
+        else:
+            if self._policy.check_limits(path):
+                self._reselect_due = True
+            if self._policy.lateness.judge(now, path):
+                self._on_lateness(now, path)
+
+    def _on_lateness(self, now: int, path: Path) -> None:
+        self._reselect_due = True
+        late = path in self._policy.lateness.late
+        if late and path.carry and now >= self._late_alarm_us + LATE_ALARM_INTERVAL_US:
+            self._late_alarm_us = now
+            self._env.alarm(self.name, "path-late", path.name)
 
     def _on_replay(self, now: int, path: Path, source: Address, records: frames.Records) -> None:
         """The peer's addresses are configured, so there is none to validate."""
@@ -263,11 +280,10 @@ class InitiatorPeer(Peer):
         for path in self.paths.values():
             path.announce_role(now, active.flags if active and active.path is path else 0)
         super()._reselect(now)
-        if self.handshake.holds_back_messages(now) and not self.reachable:
-            self._carriers = []
-            for path in self.paths.values():
-                path.sender.stop()
         self.handshake.note_reachable(now, self.reachable)
+
+    def _holds_back(self, now: int) -> bool:
+        return self.handshake.holds_back_messages(now)
 
     def _join_or_leave(self, now: int, path: Path) -> None:
         path.set_carry(self._policy.carries(path))

@@ -1,9 +1,11 @@
 """Puts the application's messages into their peers' outboxes, one by one or in batches."""
 
 from overlay.core.delivery.batch import Batch
+from overlay.core.delivery.flow import Outgoing
 from overlay.core.observer import Observer
 from overlay.core.peer.peer import Peer
 from overlay.core.peer.table import PeerTable
+from overlay.core.wire import frames
 
 
 class Outbound:
@@ -16,23 +18,35 @@ class Outbound:
         self._batch_peer: Peer | None = None
 
     def queue(
-        self, born_us: int, name: str, payload: bytes, lifetime_ms: int, service: str
-    ) -> None:
+        self,
+        born_us: int,
+        name: str,
+        payload: bytes,
+        lifetime_ms: int,
+        service: str,
+        options: int = 0,
+        ticket: int = 0,
+    ) -> Outgoing:
         """The caller has made sure that the peer has a session, and room."""
         if self.batch is not None:
             self.close_batch()
         peer = self._table.peers[name]
-        self._table.send(born_us, peer, [payload], lifetime_ms, service)
+        piece = self._table.send(born_us, peer, [payload], lifetime_ms, service, options, ticket)
         self._env.counters["messages_sent"] += 1
         if self._observer is not None:
-            self._observer.queued(born_us, name, payload, lifetime_ms, peer.outbox.held_bytes)
+            backlog_bytes = piece.flow.held_bytes
+            self._observer.queued(born_us, name, payload, lifetime_ms, backlog_bytes, service)
+        return piece
 
     def open_batch(self, peer: Peer, lifetime_ms: int | None, service: str) -> None:
         """More messages like the one just queued are expected."""
-        outbox = peer.outbox
-        spare_bytes = outbox.spare_bytes(lifetime_ms or self._env.settings.lifetime_ms)
-        room_bytes = max(spare_bytes, outbox.body_bytes)
-        self.batch = Batch(peer.name, lifetime_ms, service, outbox.body_bytes, room_bytes)
+        checked_ms = int(lifetime_ms or self._env.services.lifetime_ms(service))
+        flow, body_bytes = peer.outbox.flows.find(service, checked_ms), peer.outbox.body_bytes
+        spare_bytes = flow.backpressure.backlog_bytes_max(checked_ms) - flow.unacked_bytes[0]
+        body_bytes -= frames.OPTIONS_BYTES if flow.fifo else 0
+        self.batch = Batch(
+            peer.name, lifetime_ms, service, body_bytes, max(spare_bytes, body_bytes)
+        )
         self._batch_peer = peer
 
     def close_batch(self) -> None:
@@ -40,13 +54,17 @@ class Outbound:
         self.batch, self._batch_peer = None, None
         if batch is None or peer is None or not batch.payloads:
             return
-        lifetime_ms = int(batch.lifetime_ms or self._env.settings.lifetime_ms)
+        born_us, service = batch.born_us, batch.service
+        lifetime_ms = int(batch.lifetime_ms or self._env.services.lifetime_ms(service))
         self._env.counters["messages_sent"] += len(batch.payloads)
-        if self._observer is not None:
-            for payload in batch.payloads:
-                backlog_bytes = peer.outbox.held_bytes
-                self._observer.queued(batch.born_us, peer.name, payload, lifetime_ms, backlog_bytes)
         for bundle in batch.bundles():
-            self._table.send(batch.born_us, peer, bundle, lifetime_ms, batch.service)
+            held_bytes = self._table.send(
+                born_us, peer, bundle, lifetime_ms, service
+            ).flow.held_bytes
+            if self._observer is not None:
+                for payload in bundle:
+                    self._observer.queued(
+                        born_us, peer.name, payload, lifetime_ms, held_bytes, service
+                    )
         if peer.session is None:  # the peer has left meanwhile, so the sender must be told
             peer.outbox.close()

@@ -8,24 +8,26 @@ can lose or repeat a message.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
-from overlay.core.congestion.delay_based import BURST_BYTES
 from overlay.core.context import Address, Bound, Environment
 from overlay.core.crypto.identity import Member
 from overlay.core.crypto.replay import REPLAYED
 from overlay.core.crypto.session import Session
 from overlay.core.delivery.age import ClockOffset
+from overlay.core.delivery.flow import Flow, Outgoing
 from overlay.core.delivery.inbox import Inbox
-from overlay.core.delivery.outbox import OUTBOX_BYTES_MAX, Outbox
+from overlay.core.delivery.outbox import Outbox
 from overlay.core.delivery.receiver import Receiver
 from overlay.core.events import PathStatistics, PeerJoined, PeerLeft, PeerStatistics
 from overlay.core.multipath.active import SwitchoverLog
 from overlay.core.multipath.backup_health import BackupHealth
+from overlay.core.multipath.lateness import Lateness
 from overlay.core.notices import PacketReceived, PathsChanged, PeerForgotten, PeerMet
 from overlay.core.path.path import Path
 from overlay.core.path.state import IDLE, JOINING, UP
+from overlay.core.peer.carriers import Carriers
 from overlay.core.peer.duplicates import DuplicateDetector
 from overlay.core.peer.frame_builder import FrameBuilder
-from overlay.core.settings import BOUND_SLACK_BYTES, PATHS_PER_PEER_MAX
+from overlay.core.settings import PATHS_PER_PEER_MAX
 from overlay.core.timers import BACKUP_HEALTH, EXPIRY, LINGER, REORDER, Timers
 from overlay.core.units import MS, NEVER, SECOND
 from overlay.core.wire import frames
@@ -61,9 +63,10 @@ class Peer(ABC):
 
         self.paths: dict[int, Path] = {}
         self.reachable = False
-        # The paths that carry our messages now.
-        self._carriers: list[Path] = []
-        # Those of them that lead through no relay, and so can carry packets for other nodes.
+        self._carriers = Carriers(self.outbox)
+        # Only the end that chooses the paths needs to know whether they deliver in time.
+        self._lateness: Lateness | None = None
+        # The paths that carry and lead through no relay, and so can take packets for other nodes.
         self.direct: list[Path] = []
         # Set by whatever may change which paths should be joined or carry messages.
         self._reselect_due = True
@@ -107,7 +110,7 @@ class Peer(ABC):
             if self.session is not None:
                 env.emit(PeerLeft(self.name, "restarted"))
                 self._forget(now, restarted=True)
-            self.outbox.restart()
+            self.outbox.restart(session.remote_features)
             env.emit(PeerJoined(self.name))
             env.post(PeerMet(self.name))
             self.advert = session.remote_advert
@@ -117,7 +120,7 @@ class Peer(ABC):
         # The previous keys still open the frames that are on their way, so a rekey leaves no gap.
         self._previous_session, self.session = self.session, session
         self._sessions[session.local_id] = session, self
-        self._builder = FrameBuilder(env, self.timers, session, self.outbox, self.receiver.received)
+        self._builder = FrameBuilder(env, self.timers, session, self.outbox, self.receiver)
         self._reselect_due = True
         env.counters["handshakes"] += 1
         if self._duplicates.on_session(now, session.remote_process):
@@ -144,7 +147,8 @@ class Peer(ABC):
         self.receiver.close()
         self.receiver = Receiver(self._env, self._inbox, self.timers, self.name)
         self._clock = ClockOffset()
-        self._carriers, self.direct = [], []
+        self._carriers.forget()
+        self.direct = []
         self.remote_incarnation = self.advert = b""
         self.reachable, self._reselect_due = False, True
         self.timers.due[LINGER] = NEVER
@@ -158,24 +162,33 @@ class Peer(ABC):
 
     # Sending
 
-    def has_room(self, payload_bytes: int) -> bool:
+    def has_room(self, flow: Flow, payload_bytes: int, lifetime_ms: int) -> bool:
         """A sender that outruns its paths is held back before its messages would go stale."""
-        outbox = self.outbox
-        if outbox.held_bytes >= OUTBOX_BYTES_MAX:
-            return False
-        unsent_bytes = outbox.unsent_bytes[payload_bytes > outbox.body_bytes]
-        return unsent_bytes < BURST_BYTES or not self.reachable
+        return self.outbox.has_room(flow, payload_bytes, lifetime_ms, self._carriers.bytes_per_s())
 
-    def send(self, now: int, payloads: list[bytes], lifetime_ms: int, service: str) -> None:
-        """Queue one message, or a bundle of several, on every path that carries."""
-        for piece in self.outbox.add(now, payloads, lifetime_ms, service):
-            for path in self._carriers:
-                path.sender.scheduler.add(piece)
+    def send(
+        self,
+        now: int,
+        flow: Flow,
+        payloads: list[bytes],
+        lifetime_ms: int,
+        service: str,
+        options: int,
+        ticket: int,
+    ) -> Outgoing:
+        """Queue one message, or a bundle of several, and return its first piece."""
+        pieces = self.outbox.add(now, flow, payloads, lifetime_ms, service, options, ticket)
+        self._carriers.queue(now, flow, pieces)
+        if self._lateness is not None and not flow.settings.paths:
+            self._lateness.note_lifetime(now, lifetime_ms)
+        return pieces[0]
 
-    def relay(self, now: int, record: bytes) -> None:
+    def relay(self, now: int, pair: int, record: bytes) -> None:
         """Queue a packet of the mesh on each direct path."""
-        for path in self.direct:
-            path.sender.relay(now, record)
+        if len(record) <= frames.DATAGRAM_BYTES_MAX:
+            self._carriers.relay(now, self.direct, pair, record)
+        else:
+            self._env.counters["relay_dropped"] += 1
 
     def send_record(self, now: int, record: bytes) -> None:
         """Send a small record on each direct path at once. It is not resent if it is lost."""
@@ -202,6 +215,8 @@ class Peer(ABC):
         state, late = path.state, recovery.late
         if records.ack is not None:
             self.outbox.acknowledge(now, records.ack, path.rtt.least_us)
+        if records.overtaken is not None:
+            self.outbox.give_up_overtaken(records.overtaken)
         if wire_path_id & frames.PROBE:
             path.loss.on_received(len(frame), 0)
             newest = False
@@ -214,7 +229,7 @@ class Peer(ABC):
         # No frame is older than its session, and its echo usually gives a much tighter bound.
         bound_us = now - session.created_us
         if flags & frames.FLAG_ECHO:
-            echo_bound_us = path.on_echo(now, echo, held_us, newest, lost)
+            echo_bound_us = path.on_echo(now, sent, echo, held_us, newest, lost)
             if echo_bound_us < bound_us:
                 bound_us = echo_bound_us
         if flags & frames.FLAG_STARVED and newest:
@@ -262,6 +277,8 @@ class Peer(ABC):
             receiver.received.settle_below(records.floor)
         for piece in records.pieces:
             receiver.accept(now, piece, transit_us, path.name)
+            if self._lateness is not None:
+                self._lateness.note_lifetime(now, piece.lifetime_ms)
         if self._backup_health.redundant and any(
             transit_us + piece.age_us < piece.lifetime_ms * MS for piece in records.pieces
         ):
@@ -318,19 +335,22 @@ class Peer(ABC):
         due, options = self.timers.due, self._env.options
         due[LINGER] = NEVER if up else min(due[LINGER], now + options.linger_us)
         if not up:
-            self._carriers = paths  # these are all that is left, however bad they look
+            # These are all that is left, however bad they look.
+            carrying = [] if self._holds_back(now) else paths
         else:
-            self._carriers = [path for path in paths if path.carry and self._may_carry(path)]
+            carrying = [path for path in paths if path.carry and self._may_carry(path)]
             # While no carrier is known to deliver, every path that is up helps out.
-            if all(path.sender.recovery.late or path.state is JOINING for path in self._carriers):
-                self._carriers += [path for path in up if not path.carry]
+            if all(path.sender.recovery.late or path.state is JOINING for path in carrying):
+                carrying += [path for path in up if not path.carry]
         states = (UP, JOINING) if options.relays_while_joining else (UP,)
-        self.direct = [path for path in self._carriers if not path.routed and path.state in states]
-        for path in self.paths.values():
-            if path not in self._carriers:
-                path.sender.stop()
-            elif not path.sender.carrying:
-                path.sender.start()
+        self.direct = [path for path in carrying if not path.routed and path.state in states]
+        others = [path for path in self.paths.values() if path not in carrying]
+        active = self._switchovers.active
+        self._carriers.set_paths(now, carrying, others, None if active is None else active.path)
+
+    def _holds_back(self, now: int) -> bool:
+        """Whether messages must wait although a path could be tried."""
+        return False
 
     def _may_carry(self, path: Path) -> bool:
         return path.state is UP
@@ -353,7 +373,7 @@ class Peer(ABC):
         )
 
     def bounds(self) -> Iterator[Bound]:
-        yield "outbox", self.outbox.held_bytes, OUTBOX_BYTES_MAX + BOUND_SLACK_BYTES
+        yield from self.outbox.bounds()
         yield from self.receiver.bounds()
         yield "paths", len(self.paths), PATHS_PER_PEER_MAX
         for path in self.paths.values():

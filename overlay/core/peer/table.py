@@ -10,6 +10,7 @@ from typing import Final
 
 from overlay.core.context import Address, Bound, Environment
 from overlay.core.crypto.identity import Identity, Member
+from overlay.core.delivery.flow import Outgoing
 from overlay.core.delivery.inbox import INBOX_BYTES_MAX, Inbox
 from overlay.core.delivery.receiver import HELD_BYTES_MAX
 from overlay.core.handshake.responder import OFFER_US, Offer, Responder
@@ -114,24 +115,38 @@ class PeerTable:
     # Sending
 
     def send(
-        self, now: int, peer: Peer, payloads: list[bytes], lifetime_ms: int, service: str
-    ) -> None:
-        peer.send(now, payloads, lifetime_ms, service)
+        self,
+        now: int,
+        peer: Peer,
+        payloads: list[bytes],
+        lifetime_ms: int,
+        service: str,
+        options: int = 0,
+        ticket: int = 0,
+    ) -> Outgoing:
         self.dirty[peer] = None
+        flow = peer.outbox.flows.find(service, lifetime_ms)
+        return peer.send(now, flow, payloads, lifetime_ms, service, options, ticket)
 
     def send_internal(
-        self, now: int, name: str, service: str, payload: bytes, lifetime_ms: int
+        self, now: int, name: str, service: str, payload: bytes, lifetime_ms: int, ticket: int = 0
     ) -> None:
         """Send a message of one of the overlay's own services."""
-        self.send(now, self.peers[name], [payload], lifetime_ms, service)
+        self.send(now, self.peers[name], [payload], lifetime_ms, service, 0, ticket)
+
+    def withdraw(self, name: str, piece: Outgoing) -> None:
+        """Make sure that a message is never sent in full."""
+        if (peer := self.peers.get(name)) is not None:
+            peer.outbox.give_up(piece, "lifetime")
+            self.dirty[peer] = None
 
     def withdraw_internal(self, name: str, service: str) -> None:
         self.peers[name].outbox.withdraw(service)
 
-    def send_relayed(self, now: int, name: str, record: bytes) -> None:
-        """Queue a packet of the mesh behind our own traffic."""
+    def send_relayed(self, now: int, name: str, pair: int, record: bytes) -> None:
+        """Queue a packet of the mesh. `pair` is a hash of the two ends of its route."""
         peer = self.peers[name]
-        peer.relay(now, record)
+        peer.relay(now, pair, record)
         self.dirty[peer] = None
 
     def send_record(self, now: int, name: str, record: bytes) -> None:
@@ -229,10 +244,10 @@ class PeerTable:
     def bounds(self) -> Iterator[Bound]:
         peers = len(self.peers)
         # A peer that leaves hands over its messages that were waiting for their turn, all at once.
-        waiting_bytes = peers * (HELD_BYTES_MAX + BOUND_SLACK_BYTES)
+        waiting_bytes = peers * (2 * HELD_BYTES_MAX + BOUND_SLACK_BYTES)
         yield "inbox", self._inbox.held_bytes, INBOX_BYTES_MAX + waiting_bytes
         yield "sessions", len(self._sessions), 2 * peers
-        yield "session ids", len(self.env.session_ids), 3 * peers + len(self.responder.offers)
+        yield "session ids", len(self.env.session_ids), 4 * peers + len(self.responder.offers)
         yield "timers", len(self._wakeups.heap), entries_max(peers)
         yield from self.responder.bounds(peers)
         for peer in self.peers.values():

@@ -44,32 +44,17 @@ class PeerView:
     # Delivery
 
     @property
-    def piece_bytes(self) -> int:
-        """The largest message that is not cut into fragments."""
-        return self._peer.outbox.body_bytes
-
-    @property
     def awaits_acks(self) -> bool:
-        return bool(self._peer.outbox.pieces)
+        return self._peer.outbox.held_bytes > 0
 
     @property
     def progress(self) -> tuple[int, int]:
         """Two numbers that move whenever a message has passed in either direction."""
         return self._peer.outbox.floor, self._peer.receiver.received.cumulative
 
-    def has_room(self, payload_bytes: int) -> bool:
-        return self._peer.has_room(payload_bytes)
-
-    def is_idle(self, flight_bytes_max: int) -> bool:
-        """Whether a new frame would leave at once, with no more than this ahead of it."""
-        if not self._peer.reachable or any(self._peer.outbox.unsent_bytes):
-            return False
-        for path in self._carrying():
-            recovery, relayed = path.sender.recovery, path.sender.relay_queue
-            flight_bytes = recovery.flight_bytes + (relayed.flight_bytes if relayed else 0)
-            if recovery.late or flight_bytes > flight_bytes_max or (relayed and relayed.records):
-                return False
-        return True
+    def has_room(self, service: str, lifetime_ms: int, payload_bytes: int = 0) -> bool:
+        flow = self._peer.outbox.flows.find(service, lifetime_ms)
+        return self._peer.has_room(flow, payload_bytes, lifetime_ms)
 
     # Paths
 
@@ -87,19 +72,7 @@ class PeerView:
         return [remote for remote in remotes if isinstance(remote, bytes)]
 
     def carrying_paths(self) -> list[str]:
-        return [path.name for path in self._carrying()]
-
-    @property
-    def carried_by_relays(self) -> bool:
-        return any(path.routed for path in self._carrying())
-
-    @property
-    def queueing_delay_us(self) -> int:
-        """By how much the last round trip exceeded the least, on the worst path that carries."""
-        return max([path.rtt.latest_us - path.rtt.least_us for path in self._carrying()], default=0)
-
-    def _carrying(self) -> list[Path]:
-        return [path for path in self._peer.paths.values() if path.sender.carrying]
+        return [path.name for path in self._peer.paths.values() if path.sender.carrying]
 
     def _path(self, name: str) -> Path | None:
         for path in self._peer.paths.values():

@@ -10,11 +10,10 @@ from overlay.core.context import Environment
 from overlay.core.crypto import noise
 from overlay.core.crypto.identity import Member
 from overlay.core.handshake import credentials
-from overlay.core.settings import INTERNAL, MESSAGE_BYTES_MAX, NAME_PATTERN
+from overlay.core.settings import MESSAGE_BYTES_MAX, NAME_PATTERN
 from overlay.core.wire import structs
 from overlay.core.wire.structs import Rejected
 
-SERVICE: Final = f"{INTERNAL}spool"
 PURPOSE: Final = b" spool"
 ID_BYTES: Final = 16
 HINT_BYTES: Final = 4

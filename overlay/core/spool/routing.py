@@ -24,10 +24,9 @@ from overlay.core.units import LONG_AGO, MS, NEVER, SECOND
 # in case none of the carriers gets through.
 COPIES_MAX: Final = 4
 ROUND_US: Final = 600 * SECOND
-# The least time between two frames of a node's spool, however many peers the node has.
+# The least time between two steps of a node's spool, however many peers the node has.
 STEP_US: Final = 2 * MS
-# How soon a peer is looked at again if its paths are busy, and if it has answered LATER.
-BUSY_US: Final = 20 * MS
+# How soon a peer that has answered LATER is tried again.
 RETRY_US: Final = 10 * SECOND
 # The peer tables are searched for changes no more often than this.
 SCAN_US: Final = 100 * MS
@@ -190,7 +189,7 @@ class ParcelRouter:
     # What goes next
 
     def _step(self, now: int) -> None:
-        """Send one frame at most."""
+        """Send one step at most."""
         self._step_us = NEVER
         for partner in list(self._active):
             del self._active[partner]
@@ -224,8 +223,6 @@ class ParcelRouter:
             if outgoing is None:
                 return now
             transfer.begin(outgoing)
-        if not transfer.is_idle():
-            return now + BUSY_US
         transfer.send_next(now, outgoing)
         return now
 

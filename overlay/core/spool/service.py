@@ -8,12 +8,13 @@ from overlay.core.events import SPOOL_DAMAGED
 from overlay.core.notices import InternalMessage, Notice
 from overlay.core.peer.table import PeerTable
 from overlay.core.peer.view import PeerView
+from overlay.core.services import SPOOL_SERVICE
 from overlay.core.spool import parcel
 from overlay.core.spool.parcel import Answer, Verdict
 from overlay.core.spool.routing import ParcelRouter
 from overlay.core.spool.spool import ReadWritten, RecordWritten, Spool
 from overlay.core.spool.store import Share
-from overlay.core.spool.transfer import AnswerWritten, send_step
+from overlay.core.spool.transfer import STEP_LIFETIME_MS, AnswerWritten, send_step
 from overlay.core.wire.structs import Rejected
 
 
@@ -36,7 +37,7 @@ class StepQueue:
         table.env.subscribe(self)
 
     def take_notice(self, notice: Notice) -> None:
-        if isinstance(notice, InternalMessage) and notice.service == parcel.SERVICE:
+        if isinstance(notice, InternalMessage) and notice.service == SPOOL_SERVICE:
             self.messages.append(notice)
 
     def hand_to(self, now: int, service: "SpoolService | None") -> None:
@@ -57,7 +58,7 @@ class StepQueue:
             return
         if service is not None:
             service.router.receive(now, self.table, peer, step, message)
-        elif not isinstance(step, Answer) and peer.has_room(0):
+        elif not isinstance(step, Answer) and peer.has_room(SPOOL_SERVICE, STEP_LIFETIME_MS):
             send_step(now, self.table, peer, Answer(step.turn, Verdict.NO_SPOOL))
 
 

@@ -219,7 +219,9 @@ class Spool:
             self.counters["spool_expired"] += not label.receipt
             if record.share is Share.SENT:
                 payload = record.body or b""
-                self._env.emit(MessageExpired(label.recipient, payload, "lifetime", stored=True))
+                self._env.emit(
+                    MessageExpired(label.recipient, payload, "lifetime", True, record.service)
+                )
             elif record.share is Share.RECEIVED:
                 unread[label.sender] += 1
         for sender, count in unread.items():

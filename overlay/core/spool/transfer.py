@@ -10,6 +10,7 @@ from typing import Final
 from overlay.core.notices import InternalMessage
 from overlay.core.peer.table import PeerTable
 from overlay.core.peer.view import PeerView
+from overlay.core.services import SPOOL_SERVICE
 from overlay.core.settings import Use
 from overlay.core.spool import parcel
 from overlay.core.spool.parcel import Answer, Chunk, Label, Offer, Verdict
@@ -20,20 +21,9 @@ from overlay.core.units import LONG_AGO, MS
 STEP_LIFETIME_MS: Final = 5000
 # Time for a step to arrive, for the peer's disk, and for the answer to come back.
 ANSWER_US: Final = 3 * STEP_LIFETIME_MS * MS
-# What a chunk's own encoding and the name of the service take up in a piece.
-CHUNK_OVERHEAD_BYTES: Final = 32
-# A poll may have to wait behind one chunk, so chunks are only as large as the link sends quickly.
-# One quick round trip makes them grow, but it takes several slow ones to make them shrink, because
-# jitter can only make a round trip longer.
-CHUNK_BYTES_MIN: Final = 128
-QUICK_US: Final = 6 * MS
-SLOW_US: Final = 20 * MS
-SLOW_CHUNKS: Final = 8
-# A path with more than this in flight is busy. Polls alone stay below it.
-IDLE_FLIGHT_BYTES_MAX: Final = 2000
-# A relay caps what it carries, and at the cap it drops polls and parcels alike. So chunks that go
-# through relays are sent this far apart.
-ROUTED_PAUSE_US: Final = 200 * MS
+# Steps have the priority of bulk, so a chunk delays nothing. It must arrive within a step's
+# lifetime even on a thin link.
+CHUNK_BYTES: Final = 4_000
 
 
 class OutgoingParcel:
@@ -67,7 +57,7 @@ class AnswerWritten(Pending):
 
 
 def send_step(now: int, table: PeerTable, peer: PeerView, step: parcel.Step) -> None:
-    table.send_internal(now, peer.name, parcel.SERVICE, parcel.encode(step), STEP_LIFETIME_MS)
+    table.send_internal(now, peer.name, SPOOL_SERVICE, parcel.encode(step), STEP_LIFETIME_MS)
 
 
 class Transfer:
@@ -82,8 +72,6 @@ class Transfer:
         # Steps are numbered from a random start, so that a late answer to an earlier transfer
         # cannot pass for an answer to this one.
         self._turn = int.from_bytes(table.env.random_bytes(4))
-        self._chunk_bytes = CHUNK_BYTES_MIN
-        self._slow_chunks = 0
         self.outgoing: OutgoingParcel | None = None
         self._incoming: _IncomingParcel | None = None
         # The answer that we have yet to send, and whether we are waiting for one ourselves.
@@ -94,9 +82,6 @@ class Transfer:
 
     def is_current(self) -> bool:
         return self._incarnation == self.peer.incarnation and self.member == self.peer.member
-
-    def is_idle(self) -> bool:
-        return self.peer.is_idle(IDLE_FLIGHT_BYTES_MAX)
 
     def is_metered(self) -> bool:
         """Whether a backup with a budget carries messages. Such a budget is kept for the polls."""
@@ -125,8 +110,7 @@ class Transfer:
             step = Offer(self._turn, outgoing.label, age_ms, outgoing.size)
         else:
             start = outgoing.offset
-            self._chunk_bytes = min(self._chunk_bytes, self.peer.piece_bytes - CHUNK_OVERHEAD_BYTES)
-            outgoing.offset += self._chunk_bytes
+            outgoing.offset += CHUNK_BYTES
             step = Chunk(self._turn, outgoing.sealed[start : outgoing.offset])
         send_step(now, self._table, self.peer, step)
         self.awaiting, self.due_us = True, now + ANSWER_US
@@ -136,25 +120,14 @@ class Transfer:
         outgoing = self.outgoing
         if outgoing is None or not self.awaiting or answer.turn != self._turn:
             return None
-        self.awaiting = False
-        self.due_us = now + (ROUTED_PAUSE_US if self.peer.carried_by_relays else 0)
+        self.awaiting, self.due_us = False, now
         if answer.verdict is not Verdict.MORE:
             return answer.verdict
         if outgoing.offset >= outgoing.size:
             return Verdict.REFUSED  # it asks for more than there is
         if outgoing.sealed is None:
             outgoing.sealed = outgoing.make()
-        else:
-            self._resize_chunks()
         return None
-
-    def _resize_chunks(self) -> None:
-        delay_us = self.peer.queueing_delay_us
-        self._slow_chunks = self._slow_chunks + 1 if delay_us > SLOW_US else 0
-        if delay_us < QUICK_US:
-            self._chunk_bytes *= 2
-        elif self._slow_chunks >= SLOW_CHUNKS:
-            self._chunk_bytes, self._slow_chunks = max(self._chunk_bytes // 2, CHUNK_BYTES_MIN), 0
 
     # Taking a parcel
 

@@ -59,6 +59,7 @@ _RESPONSE: Final = 6
 _SLICE: Final = 7
 _PACKET: Final = 8
 _ADVERT: Final = 9
+_OVERTAKEN: Final = 10
 
 _RECORD: Final = struct.Struct("!BH")  # type, length of what follows
 _PIECE_HEAD: Final = struct.Struct("!BQII")  # flags, number, age in us, lifetime in ms
@@ -71,6 +72,23 @@ PIECE_FRAGMENT: Final = 0x01
 PIECE_ORDERED: Final = 0x02
 PIECE_SERVICE: Final = 0x04
 PIECE_BUNDLE: Final = 0x08
+PIECE_OPTIONS: Final = 0x10
+
+# With PIECE_OPTIONS, a message's payload follows these: the options, a ticket and a predecessor.
+_OPTIONS: Final = struct.Struct("!BQQ")
+OPTIONS_BYTES: Final = _OPTIONS.size
+OPTION_CONFIRM: Final = 0x01
+OPTION_REQUEST: Final = 0x02
+OPTION_REPLY: Final = 0x04
+OPTION_AFTER: Final = 0x08
+
+# A message of the service for outcomes is one of these kinds, and a ticket.
+_REPORT: Final = struct.Struct("!BQ")
+REPORT_QUESTION: Final = 0
+REPORT_READ: Final = 1
+REPORT_DROPPED: Final = 2
+REPORT_UNKNOWN: Final = 3
+
 # The most that msgpack adds to a bundle, and to each message in it.
 BUNDLE_ITEM_BYTES: Final = 3
 SERVICE_BYTES_MAX: Final = 65
@@ -135,6 +153,8 @@ class Records:
         self.ack: Ack | None = None
         # The sender has given up, or had acknowledged, every number below its floor.
         self.floor: int | None = None
+        # The peer will never take the message with this number, since it has passed on a later one.
+        self.overtaken: int | None = None
         self.join: Join | None = None
         self.challenge: bytes | None = None
         self.response: bytes | None = None
@@ -180,6 +200,39 @@ def encode_ack(ack: Ack) -> bytes:
 
 def encode_floor(floor: int) -> bytes:
     return _record(_FLOOR, _NUMBER.pack(floor))
+
+
+def encode_overtaken(number: int) -> bytes:
+    return _record(_OVERTAKEN, _NUMBER.pack(number))
+
+
+def encode_options(options: int, ticket: int) -> bytes:
+    return _OPTIONS.pack(options, ticket, 0)
+
+
+def with_predecessor(body: bytes, options_at: int, number: int) -> bytes:
+    """Fill in the predecessor, which is known only when the message is numbered."""
+    end = options_at + OPTIONS_BYTES
+    return body[: end - _NUMBER.size] + _NUMBER.pack(number + 1) + body[end:]
+
+
+def decode_options_untrusted(data: bytes) -> tuple[int, int, int, bytes]:
+    """Return the options, the ticket, the predecessor's number or -1, and the payload."""
+    if len(data) < OPTIONS_BYTES:
+        raise Rejected
+    options, ticket, after = _OPTIONS.unpack_from(data)
+    return options, ticket, after - 1, data[OPTIONS_BYTES:]
+
+
+def encode_report(kind: int, ticket: int) -> bytes:
+    return _REPORT.pack(kind, ticket)
+
+
+def decode_report_untrusted(data: bytes) -> tuple[int, int]:
+    if len(data) < _REPORT.size:
+        raise Rejected
+    kind, ticket = _REPORT.unpack_from(data)
+    return kind, ticket
 
 
 def encode_join(join: Join) -> bytes:
@@ -256,6 +309,8 @@ def decode_records_untrusted(plain: bytes, offset: int = 0) -> Records:
                 records.ack = _decode_ack(plain[start:offset])
             elif kind == _FLOOR:
                 records.floor = _decode_number(plain[start:offset])
+            elif kind == _OVERTAKEN:
+                records.overtaken = _decode_number(plain[start:offset])
             elif kind == _JOIN:
                 records.join = structs.decode_join_untrusted(plain[start:offset])
             elif kind == _CHALLENGE:

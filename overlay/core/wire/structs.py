@@ -13,6 +13,10 @@ from overlay.core.settings import Use
 
 DECODE_ERRORS: Final = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 
+# The bits of an introduction's `features`. A node of release 0.1.0 sends none of them.
+FEATURE_OPTIONS: Final = 0x01  # the node understands options on a message
+FEATURE_IN_ORDER: Final = 0x02  # the node hands over all messages in the order of their numbers
+
 T = TypeVar("T")
 
 
@@ -44,6 +48,7 @@ class Introduction(Struct, frozen=True):
     session: Annotated[int, Meta(ge=0, le=0xFFFF_FFFF)]
     process: Annotated[bytes, Meta(max_length=8)] = b""
     advert: bytes = b""
+    features: Annotated[int, Meta(ge=0)] = 0
 
 
 class GroupList(Struct, frozen=True):

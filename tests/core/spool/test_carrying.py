@@ -10,7 +10,6 @@ from overlay import Alarm, MessageExpired, MessagesDropped
 from overlay.config import SpoolConfig
 from overlay.core.crypto.identity import Role, public_key_of
 from overlay.core.spool.routing import COPIES_MAX
-from overlay.core.spool.transfer import SLOW_US
 from overlay.testing.fleet import VALID_S
 from overlay.testing.link import LinkModel
 from overlay.testing.simulator import Simulator
@@ -350,7 +349,7 @@ def test_a_backlog_delays_a_poll_by_one_short_frame_at_most(kbps):
         assert len(line.w.messages) - len(polls) >= min(backlog, 2)
         return 1000 * max(message.age for message in polls)
 
-    assert oldest_poll_ms(15) <= oldest_poll_ms(0) + SLOW_US / 1000
+    assert oldest_poll_ms(15) <= oldest_poll_ms(0) + 20 * MS / 1000
 
 
 def test_a_spool_that_has_been_emptied_adds_no_traffic():

@@ -1,0 +1,151 @@
+"""The pieces that wait to be acknowledged, and the flows that they belong to.
+
+A flow holds the messages for one peer that have one service and about the same lifetime. Each flow
+has its own room, and its own queue on each path. So no service can hold up another, and a short
+lifetime does not wait behind a long one.
+"""
+
+from typing import Final
+
+from overlay.core.congestion.pacer import Pacer
+from overlay.core.delivery.backpressure import Backpressure
+from overlay.core.delivery.inbox import MESSAGE_COST_BYTES
+from overlay.core.settings import Priority, ServiceSettings
+from overlay.core.wire import frames
+
+UNNUMBERED: Final = -1
+# The `flags` of a piece that is really a packet of the mesh. Its body is a whole record.
+PACKET: Final = -1
+
+# The priorities as numbers, the highest first.
+CONTROL: Final = 0
+BULK: Final = 2
+_LEVELS: Final = {Priority.CONTROL: CONTROL, Priority.NORMAL: 1, Priority.BULK: BULK}
+
+
+def lifetime_class(lifetime_ms: int) -> int:
+    """Lifetimes that are within an eighth of each other may share a flow."""
+    spare_bits = max(lifetime_ms.bit_length() - 4, 0)
+    return lifetime_ms >> spare_bits << spare_bits
+
+
+class Parts:
+    """The fragments of one message."""
+
+    def __init__(self) -> None:
+        self.pieces: list[Outgoing] = []
+        self.open = 0
+        self.never_sent = 0
+
+
+class Outgoing:
+    """A whole message, a fragment of one, or a bundle of several.
+
+    Every path that carries the piece holds this one object, and so sees when it is `done`. Only the
+    outbox changes it.
+    """
+
+    def __init__(
+        self,
+        flow: "Flow",
+        body: bytes,
+        flags: int,
+        payloads: list[bytes],
+        service: str,
+        created_us: int,
+        lifetime_ms: int,
+        ticket: int,
+        parts: Parts | None,
+    ) -> None:
+        self.flow = flow
+        self.body = body
+        self.flags = flags
+        # The messages in full, for the event that reports them if they expire.
+        self.payloads = payloads
+        self.service = service
+        self.created_us = created_us
+        self.lifetime_ms = lifetime_ms
+        self.expires_us = created_us + lifetime_ms * 1000
+        # If this is not zero, a notice with it is posted when the message is settled.
+        self.ticket = ticket
+        self.parts = parts
+        self.index = 0 if parts is None else len(parts.pieces)
+        self.record_bytes = len(body) + (
+            frames.WHOLE_BYTES if parts is None else frames.PIECE_BYTES
+        )
+        # A message is numbered when it first leaves, so that numbers follow the order on the wire.
+        self.number = UNNUMBERED
+        self.sent = False
+        self.done = False
+        self._losses = 0
+        # Set in the last piece of a message, to measure the flow's rate: the bytes that were
+        # unacknowledged when it was queued, itself included, and the time of that.
+        self.backlog_bytes = 0
+        self.queued_us = 0
+
+    def count_loss(self) -> int:
+        self._losses += 1
+        return self._losses
+
+    def may_have_arrived(self) -> bool:
+        """Whether all of this piece's message has been sent at least once."""
+        return self.sent if self.parts is None else not self.parts.never_sent
+
+
+class Flow:
+    def __init__(
+        self,
+        family: str,
+        settings: ServiceSettings,
+        cap: Pacer | None,
+        fifo: bool,
+    ) -> None:
+        self.family = family
+        self.settings = settings
+        self.level = _LEVELS[settings.priority]
+        # The service's rate cap, which all of its flows share.
+        self.cap = cap
+        # Whether the order must be kept, so that whole messages may not overtake fragments.
+        self.fifo = fifo
+        # In the order in which they were queued.
+        self.pieces: dict[Outgoing, None] = {}
+        self.held_bytes = 0
+        # Each of these has two entries, one for whole messages and one for fragments. The first
+        # counts the bytes that no path has sent yet, and the second all that are unacknowledged.
+        self.unsent_bytes = [0, 0]
+        self.unacked_bytes = [0, 0]
+        self.backpressure = Backpressure()
+        # The outbox has dropped this flow, so the paths can drop their queues for it too.
+        self.retired = False
+
+    def add(self, piece: Outgoing) -> int:
+        """Return the room that the piece takes."""
+        fragment = piece.parts is not None
+        self.pieces[piece] = None
+        self.unsent_bytes[fragment] += piece.record_bytes
+        self.unacked_bytes[fragment] += piece.record_bytes
+        cost = len(piece.body) + MESSAGE_COST_BYTES * len(piece.payloads)
+        self.held_bytes += cost
+        return cost
+
+    def on_first_sent(self, now: int, piece: Outgoing) -> None:
+        self.unsent_bytes[piece.parts is not None] -= piece.record_bytes
+        if self.cap is not None:
+            self.cap.on_sent(now, piece.record_bytes, self.cap_bytes_per_s())
+
+    def remove(self, piece: Outgoing) -> int:
+        """Return the room that is now free."""
+        fragment = piece.parts is not None
+        del self.pieces[piece]
+        if not piece.sent:
+            self.unsent_bytes[fragment] -= piece.record_bytes
+        self.unacked_bytes[fragment] -= piece.record_bytes
+        cost = len(piece.body) + MESSAGE_COST_BYTES * len(piece.payloads)
+        self.held_bytes -= cost
+        return cost
+
+    def cap_bytes_per_s(self) -> int:
+        return (self.settings.rate_kbps or 0) * 125
+
+    def retire(self) -> None:
+        self.retired = True

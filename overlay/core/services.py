@@ -1,0 +1,121 @@
+"""A node's services: the settings that each one is sent with, and its statistics."""
+
+import re
+from typing import Final
+
+from overlay.core.events import ServiceStatistics
+from overlay.core.settings import (
+    INTERNAL,
+    OTHER_SERVICES,
+    SERVICES_MAX,
+    Priority,
+    ServiceSettings,
+    Settings,
+)
+
+GROUPS_SERVICE: Final = f"{INTERNAL}groups"
+OUTCOMES_SERVICE: Final = f"{INTERNAL}outcomes"
+SPOOL_SERVICE: Final = f"{INTERNAL}spool"
+
+DEFAULT: Final = ServiceSettings("")
+_INTERNAL: Final = {
+    GROUPS_SERVICE: ServiceSettings(GROUPS_SERVICE),
+    OUTCOMES_SERVICE: ServiceSettings(OUTCOMES_SERVICE, Priority.CONTROL),
+    SPOOL_SERVICE: ServiceSettings(SPOOL_SERVICE, Priority.BULK),
+}
+# The name under which one client of a tunnel's forward travels.
+_CLIENT: Final = re.compile(r"(.+)\.[0-9a-f]{12}")
+
+
+class ServiceCounts:
+    def __init__(self) -> None:
+        self._sent = 0
+        self._sent_bytes = 0
+        self._expired = 0
+        self._queued = 0
+        self._delivered = 0
+        self._delivered_bytes = 0
+        self._unread = 0
+
+    def on_sent(self, messages: int, size: int) -> None:
+        self._sent += messages
+        self._queued += messages
+        self._sent_bytes += size
+
+    def on_acked(self, messages: int) -> None:
+        self._queued -= messages
+
+    def on_expired(self, messages: int) -> None:
+        self._queued -= messages
+        self._expired += messages
+
+    def on_delivered(self, size: int) -> None:
+        self._delivered += 1
+        self._delivered_bytes += size
+
+    def on_unread(self, messages: int) -> None:
+        self._unread += messages
+
+    def statistics(self) -> ServiceStatistics:
+        return ServiceStatistics(
+            self._sent,
+            self._sent_bytes,
+            self._expired,
+            self._queued,
+            self._delivered,
+            self._delivered_bytes,
+            self._unread,
+        )
+
+
+class Services:
+    def __init__(self, settings: Settings) -> None:
+        self._counts: dict[str, ServiceCounts] = {}
+        self._unconfigured = 0
+        # This moves with each reload, so that those who cache a service's settings can tell.
+        self.generation = 0
+        self._configured: dict[str, ServiceSettings] = {}
+        self._forwards: tuple[str, ...] = ()
+        self._lifetime_ms = 0
+        self.configure(settings)
+
+    def configure(self, settings: Settings) -> None:
+        self._configured = {service.name: service for service in settings.services}
+        self._forwards, self._lifetime_ms = settings.forwards, settings.lifetime_ms
+        self.generation += 1
+
+    def family(self, name: str) -> str:
+        """The service whose settings and queue this name shares. That is usually itself."""
+        if self._forwards and name not in self._configured and name not in self._forwards:
+            client = _CLIENT.fullmatch(name)
+            if client is not None and client[1] in self._forwards:
+                return client[1]
+        return name
+
+    def settings_of(self, family: str) -> ServiceSettings:
+        return self._configured.get(family) or _INTERNAL.get(family, DEFAULT)
+
+    def lifetime_ms(self, name: str) -> int:
+        """The lifetime of a message that is sent without one."""
+        if not self._configured:
+            return self._lifetime_ms
+        return self.settings_of(self.family(name)).lifetime_ms or self._lifetime_ms
+
+    def counts_of(self, name: str) -> ServiceCounts:
+        counts = self._counts.get(name)
+        if counts is not None:
+            return counts
+        family = self.family(name)
+        if family in self._counts:
+            return self._counts[family]
+        if family.startswith(INTERNAL):
+            return ServiceCounts()  # the overlay's own messages are in no statistics
+        if family not in self._configured and family not in self._forwards:
+            if self._unconfigured >= SERVICES_MAX:
+                return self._counts.setdefault(OTHER_SERVICES, ServiceCounts())
+            self._unconfigured += 1
+        counts = self._counts[family] = ServiceCounts()
+        return counts
+
+    def statistics(self) -> dict[str, ServiceStatistics]:
+        return {name: counts.statistics() for name, counts in self._counts.items()}
