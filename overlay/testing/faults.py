@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from overlay.testing.host import SimulatedNode
-from overlay.testing.link import Direction
+from overlay.testing.link import Direction, LinkModel
 from overlay.testing.network import SimulatedLink
 from overlay.testing.trace.model import Trace
 
 __all__ = [
-    "AddressChange", "Bursts", "Corrupt", "Cut", "DeadPort", "Delay", "Drift", "Duplicate", "Fault",
-    "Loss", "Pause", "Reorder", "Replay", "Restart", "SizeLimit", "Stall",
+    "AddressChange", "Bottleneck", "Bursts", "ClimbingDelay", "Corrupt", "CrossTraffic", "Cut",
+    "DeadPort", "Delay", "Drift", "Duplicate", "Fault", "Loss", "Pause", "Reorder", "Replay",
+    "Restart", "SizeLimit", "Stall",
 ]  # fmt: skip
 
 
@@ -23,7 +24,10 @@ class Fault:
     duration_s: float = field(default=1.0, kw_only=True)
 
     def __post_init__(self) -> None:
-        for name in ("at_s", "duration_s"):
+        self._check_amounts("at_s", "duration_s")
+
+    def _check_amounts(self, *names: str) -> None:
+        for name in names:
             if not 0 <= (value := getattr(self, name)) < float("inf"):
                 raise ValueError(f"{name} is {value}, but must be finite and at least 0.")
 
@@ -76,6 +80,55 @@ class Delay(LinkFault):
 
     def changes(self) -> dict[str, Any]:
         return {"delay_ms": self.delay_ms, "jitter_ms": self.jitter_ms}
+
+
+@dataclass(frozen=True)
+class ClimbingDelay(LinkFault):
+    """The one-way delay climbs evenly to `delay_ms` in `climb_s`, with no gap that is a silence."""
+
+    delay_ms: float
+    climb_s: float = 5.0
+
+    def __post_init__(self) -> None:
+        self._check_amounts("at_s", "duration_s", "delay_ms", "climb_s")
+
+    def begin(self, link: SimulatedLink) -> object:
+        return link.climb(self.direction, self.delay_ms, self.climb_s)
+
+
+@dataclass(frozen=True)
+class Bottleneck(LinkFault):
+    """The link narrows, and up to `queue_bytes` wait for their turn."""
+
+    bandwidth_kbps: float
+    queue_bytes: int = LinkModel().queue_bytes
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        LinkModel(**self.changes())
+
+    def changes(self) -> dict[str, Any]:
+        return {"bandwidth_kbps": self.bandwidth_kbps, "queue_bytes": self.queue_bytes}
+
+
+@dataclass(frozen=True)
+class CrossTraffic(LinkFault):
+    """Others offer `load` times the link's bandwidth to its queue. Over 1, they fill it.
+
+    A link with no limit of bandwidth has no queue, and is not affected.
+    """
+
+    load: float
+
+    def __post_init__(self) -> None:
+        self._check_amounts("at_s", "duration_s", "load")
+
+    def begin(self, link: SimulatedLink) -> object:
+        return link.crowd(self.direction, self.load)
+
+
+# The faults that a test gets only by asking for them, and that turn on the property `control`.
+CONGESTION = (Bottleneck, CrossTraffic, ClimbingDelay)
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,14 @@
 
 import heapq
 import itertools
+from bisect import bisect_left, insort
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
 from overlay.core.events import Message
-from overlay.core.units import MS, SECOND
+from overlay.core.units import MS, NEVER, SECOND
+from overlay.testing.flows import Control, Flows
 
 # Expiry is a scan every 10 ms, on a clock that may be slow.
 TELLING_US = 20 * MS
@@ -30,11 +32,31 @@ class Account:
     """Equal payloads between two nodes cannot be told apart, so one stands for all then alive."""
 
     key: tuple[str, str, bytes] = field(repr=False)
-    unread: list["Entry"] = field(default_factory=list)
+    # For each lifetime, in the order of sending, so that none has to be looked for one by one.
+    unread: dict[int, list["Entry"]] = field(default_factory=dict)
     open: int = 0
     # The place in the ledger's order of the last arrival, and of the last word of an expiry.
     arrived: int = -1
     expired: int = -1
+
+    def add(self, entry: "Entry") -> None:
+        insort(self.unread.setdefault(entry.lifetime_us, []), entry, key=_place)
+
+    def discard(self, entry: "Entry") -> None:
+        entries = self.unread.get(entry.lifetime_us, [])
+        index = bisect_left(entries, _place(entry), key=_place)
+        if index < len(entries) and entries[index] is entry:
+            del entries[index]
+            if not entries:
+                del self.unread[entry.lifetime_us]
+
+    def next_to_expire(self, now_us: int, age_us: int) -> "Entry | None":
+        """Of the unread messages that are alive and no older than `age_us`."""
+        found = []
+        for lifetime_us, entries in self.unread.items():
+            index = bisect_left(entries, (now_us - min(age_us, lifetime_us), 0), key=_place)
+            found += entries[index : index + 1]
+        return min(found, key=lambda entry: entry.sent_us + entry.lifetime_us, default=None)
 
 
 @dataclass(slots=True, eq=False)
@@ -45,7 +67,9 @@ class Entry:
     host: str  # of the sender
     backlog_bytes: int
     refusals: int
+    service: str = ""
     order: int = 0
+    control: Control | None = None
 
     def __str__(self) -> str:
         sender, receiver, payload = self.account.key
@@ -55,8 +79,13 @@ class Entry:
         )
 
 
+def _place(entry: Entry) -> tuple[int, int]:
+    return entry.sent_us, entry.order
+
+
 class Ledger:
     def __init__(self) -> None:
+        self.flows = Flows()
         self._accounts: dict[tuple[str, str, bytes], Account] = {}
         self._due: list[tuple[int, int, Entry]] = []
         self._order = itertools.count()
@@ -67,7 +96,11 @@ class Ledger:
 
     def sent(self, entry: Entry) -> None:
         entry.order = next(self._order)
-        entry.account.unread.append(entry)
+        _, peer, payload = entry.account.key
+        entry.control = self.flows.sent(
+            entry.sent_us, entry.host, peer, entry.service, entry.lifetime_us, len(payload)
+        )
+        entry.account.add(entry)
         entry.account.open += 1
         slack_us = TELLING_US + entry.lifetime_us // TELLING_DIVISOR
         self.postpone(entry, entry.sent_us + entry.lifetime_us + slack_us)
@@ -90,14 +123,13 @@ class Ledger:
             raise PropertyViolation("authentic", f"{what}, which no living message to it holds")
         if not account.unread:
             raise PropertyViolation("once", f"{what} more often than they were sent")
-        alive = [entry for entry in account.unread if now_us - entry.sent_us <= entry.lifetime_us]
-        if not alive:
-            raise PropertyViolation("fresh", f"{receiver} read {account.unread[-1]}")
-        age_us = round(message.age * SECOND)
-        fitting = [entry for entry in alive if now_us - entry.sent_us <= age_us]
-        if not fitting:
-            raise PropertyViolation("age", f"{alive[-1]} claims an age of only {message.age} s")
-        account.unread.remove(min(fitting, key=lambda entry: entry.sent_us + entry.lifetime_us))
+        if entry := account.next_to_expire(now_us, round(message.age * SECOND)):
+            account.discard(entry)
+        elif entry := account.next_to_expire(now_us, NEVER):
+            raise PropertyViolation("age", f"{entry} claims an age of only {message.age} s")
+        else:
+            latest = max((entries[-1] for entries in account.unread.values()), key=_place)
+            raise PropertyViolation("fresh", f"{receiver} read {latest}")
 
     def overdue(self, now_us: int) -> Iterator[Entry]:
         """Each must be settled or postponed."""
@@ -109,8 +141,7 @@ class Ledger:
         account.open -= 1
         if not account.open:
             del self._accounts[account.key]
-        if entry in account.unread:
-            account.unread.remove(entry)
+        account.discard(entry)
         if account.arrived > entry.order:
             return "arrived"
         return "told" if account.expired > entry.order else "vanished"

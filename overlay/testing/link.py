@@ -97,6 +97,13 @@ class Channel:
             raise ValueError(f"duration_s is {duration_s}, but must be finite and at least 0.")
         self._busy_until_s = max(self._busy_until_s, now_s + duration_s)
 
+    def occupy(self, now_s: float, size_bytes: int) -> None:
+        """Put somebody else's traffic into the queue, as much of it as there is room for."""
+        self._drain(now_s)
+        size_bytes = min(size_bytes, self._model.queue_bytes - self._queued_bytes)
+        if size_bytes > 0:
+            self._enqueue(now_s, size_bytes)
+
     def transmit(self, now_s: float, datagram: Datagram) -> list[tuple[float, Datagram]]:
         """Offer a datagram, and learn when each copy of it arrives: none, one or two."""
         self.datagrams += 1
@@ -138,8 +145,7 @@ class Channel:
     def _enqueue(self, now_s: float, size_bytes: int) -> float | None:
         """When the datagram has left the queue, or None if there is no room."""
         model, queue = self._model, self._queue
-        while queue and queue[0][0] <= now_s:
-            self._queued_bytes -= queue.popleft()[1]
+        self._drain(now_s)
         # An idle link takes any datagram, or a small queue would act as a size limit.
         if queue and self._queued_bytes + size_bytes > model.queue_bytes:
             return None
@@ -156,6 +162,11 @@ class Channel:
             self._queued_bytes += size_bytes
             self._busy_until_s = left_s
         return left_s
+
+    def _drain(self, now_s: float) -> None:
+        queue = self._queue
+        while queue and queue[0][0] <= now_s:
+            self._queued_bytes -= queue.popleft()[1]
 
     def _lost_in_burst(self) -> bool:
         """Gilbert's two states, with the chances that give the model's share and mean length."""

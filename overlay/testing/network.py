@@ -2,18 +2,26 @@
 
 import heapq
 import itertools
+import math
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator
-from dataclasses import replace
-from enum import Enum
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
 from random import Random
 from typing import Any
 
-from overlay.core.units import NEVER, SECOND
+from overlay.core.units import MS, NEVER, SECOND
+from overlay.testing.history import Condition, Health, History, Spell
 from overlay.testing.link import Direction, Link, LinkModel
 from overlay.transports.base import OLD_PORT_S, OLD_PORTS_MAX
 
-HISTORY_MAX = 256
+# A climbing delay moves in steps of this long, and others' traffic comes in a few parts of each.
+STEP_US = 100 * MS
+LOADS_PER_STEP = 4
+# A sender cannot know at once that a link has narrowed, so what it queues in this time is excused.
+ADAPTING_US = 1 * SECOND
+# The least queue of a link that counts as sound.
+QUEUE_BYTES_MIN = 16_000
+QUEUE_MS_MIN = 100
 _WAYS = {"both": ("up", "down"), "up": ("up",), "down": ("down",)}
 
 
@@ -42,12 +50,13 @@ class Schedule:
         self.now_us = max(self.now_us, end_us)
 
 
-class Health(Enum):
-    """What the properties may expect of a link."""
-
-    GOOD = "it only delays, and always by the same time"
-    BAD = "anything may happen"
-    DEAD = "nothing passes, in one direction at least"
+@dataclass
+class _Imposed:
+    ways: tuple[str, ...]
+    fields: dict[str, Any]
+    cut: bool = False
+    # What others offer to the link's queue, as a multiple of its bandwidth.
+    load: float = 0.0
 
 
 class SimulatedLink:
@@ -71,10 +80,9 @@ class SimulatedLink:
         self.tap: Callable[[str, bytes], None] | None = None
         self._models = {"up": model, "down": model}
         self._cuts: set[str] = set()
-        self._imposed: dict[object, tuple[tuple[str, ...], dict[str, Any], bool]] = {}
+        self._imposed: dict[object, _Imposed] = {}
         self._stalled_until_us = 0
-        # Each change: its time, the health from then on, and the round trip if that is good.
-        self._history: deque[tuple[int, Health, int]] = deque(maxlen=HISTORY_MAX)
+        self.history = History()
         self._update()
 
     def __repr__(self) -> str:
@@ -84,6 +92,12 @@ class SimulatedLink:
     def bytes(self) -> int:
         """UDP payload offered so far, in both directions."""
         return self.up.bytes + self.down.bytes
+
+    @property
+    def drained_us(self) -> int:
+        """When all that is queued now will have left."""
+        busy_s = max(self.up.busy_until_s, self.down.busy_until_s, 0)
+        return max(round(busy_s * SECOND), self._schedule.now_us)
 
     def cut(self, direction: Direction = "both") -> None:
         """`up` is from the train to the wayside."""
@@ -112,18 +126,51 @@ class SimulatedLink:
         """As `set` or `cut`, until `lift` is called with the result."""
         LinkModel(**fields)
         token = object()
-        self._imposed[token] = _ways(direction), fields, cut
+        self._imposed[token] = _Imposed(_ways(direction), fields, cut)
         if "trace" in fields:
             for way in _ways(direction):
                 getattr(self, way).origin_s = self._schedule.now_us / SECOND
         self._update()
         return token
 
+    def climb(self, direction: Direction, delay_ms: float, seconds: float) -> object:
+        """Move the delay evenly to `delay_ms`, and keep it there until `lift`."""
+        from_ms = max(getattr(self, way).model.delay_ms for way in _ways(direction))
+        steps = max(round(seconds * SECOND / STEP_US), 1)
+        token = self.impose(direction, {})
+
+        def step(number: int) -> None:
+            if imposed := self._imposed.get(token):
+                imposed.fields["delay_ms"] = from_ms + (delay_ms - from_ms) * (number / steps)
+                self._update()
+                if number < steps:
+                    self._schedule.at(self._schedule.now_us + STEP_US, step, number + 1)
+
+        step(1)
+        return token
+
+    def crowd(self, direction: Direction, load: float) -> object:
+        """Let others offer `load` times the bandwidth to the link's queue, until `lift`."""
+        token, interval_us = object(), STEP_US // LOADS_PER_STEP
+        self._imposed[token] = _Imposed(_ways(direction), {}, load=load)
+
+        def offer(number: int) -> None:
+            if token in self._imposed:
+                now_us = self._schedule.now_us
+                for channel in (getattr(self, way) for way in _ways(direction)):
+                    bits = load * (channel.model.bandwidth_kbps or 0) * interval_us / MS
+                    channel.occupy(now_us / SECOND, round(bits / 8))
+                if number % LOADS_PER_STEP == 0:
+                    self._update()
+                self._schedule.at(now_us + interval_us, offer, number + 1)
+
+        offer(0)
+        return token
+
     def lift(self, token: object) -> None:
         if self._imposed.pop(token, None):
-            # What a recording has queued holds up all that follows.
-            busy_s = max(self.up.busy_until_s, self.down.busy_until_s, 0)
-            self._hold_until(round(busy_s * SECOND))
+            # What was queued during the fault holds up all that follows.
+            self._hold_until(self.drained_us)
 
     def heal(self) -> None:
         """End every cut and all that was imposed."""
@@ -132,7 +179,7 @@ class SimulatedLink:
 
     def change_address(self) -> None:
         """A NAT gives the train a new port. What is sent to the old one is lost."""
-        self._history.append((self._schedule.now_us, Health.BAD, 0))
+        self.history.record(self._schedule.now_us, Condition(Health.BAD), self.drained_us)
         self.reopen(keep_old=False)
 
     def reopen(self, *, keep_old: bool = True) -> None:
@@ -158,14 +205,6 @@ class SimulatedLink:
             or any(old == address and now_us < closes_us for old, closes_us in self._old_ports)
         )
 
-    def spans(self, health: Health) -> Iterator[tuple[int, int, int]]:
-        """When the link had this health, the latest first: start, end and round trip, in µs."""
-        end_us = NEVER
-        for start_us, then, round_trip_us in reversed(self._history):
-            if then is health:
-                yield start_us, end_us, round_trip_us
-            end_us = start_us
-
     def _hold_until(self, until_us: int) -> None:
         self._stalled_until_us = max(self._stalled_until_us, until_us)
         self._schedule.at(self._stalled_until_us, self._update)
@@ -175,22 +214,57 @@ class SimulatedLink:
         now_us = self._schedule.now_us
         for way, channel in (("up", self.up), ("down", self.down)):
             model, cut = self._models[way], way in self._cuts
-            for ways, fields, cuts in self._imposed.values():
-                if way in ways:
-                    model, cut = replace(model, **fields), cut or cuts
+            for imposed in self._imposed.values():
+                if way in imposed.ways:
+                    model, cut = replace(model, **imposed.fields), cut or imposed.cut
             channel.model, channel.cut = model, cut
-        models = self.up.model, self.down.model
+        condition = self._condition()
+        began = self.history.record(now_us, condition, self.drained_us)
+        if began and condition.health is Health.NARROW:
+            self._schedule.at(now_us + ADAPTING_US, self._allow_for_queue, self.history.current)
+
+    def _allow_for_queue(self, spell: Spell) -> None:
+        if spell is self.history.current:
+            spell.drained_us = self.drained_us
+
+    def _condition(self) -> Condition:
         if self.up.cut or self.down.cut or not self.port_alive:
-            state = Health.DEAD, 0
-        elif now_us < self._stalled_until_us or any(
-            model != LinkModel(delay_ms=model.delay_ms, duplicate=model.duplicate)
-            for model in models
-        ):
-            state = Health.BAD, 0
-        else:
-            state = Health.GOOD, round(sum(model.delay_ms for model in models) * 1000)
-        if not self._history or self._history[-1][1:] != state:
-            self._history.append((now_us, *state))
+            return Condition(Health.DEAD)
+        now_us = self._schedule.now_us
+        loaded = {way for each in self._imposed.values() if each.load for way in each.ways}
+        least_us, most_us, bandwidths_kbps = [], [], []
+        sound = now_us >= self._stalled_until_us
+        for way, channel in (("up", self.up), ("down", self.down)):
+            model, queue_us = channel.model, 0
+            if way in loaded and model.bandwidth_kbps:
+                sound = False
+                queue_us = round(max(channel.busy_until_s * SECOND - now_us, 0))
+                queue_us -= queue_us % STEP_US
+            least_us.append(round((model.delay_ms - model.jitter_ms) * MS) + queue_us)
+            most_us.append(round((model.delay_ms + model.jitter_ms) * MS) + queue_us)
+            bandwidths_kbps.append(model.bandwidth_kbps or math.inf)
+            sound = sound and _is_sound(model)
+        up_kbps, down_kbps = bandwidths_kbps
+        health = Health.GOOD if min(bandwidths_kbps) == math.inf else Health.NARROW
+        return Condition(
+            health if sound else Health.BAD,
+            sum(most_us),
+            (least_us[0], least_us[1]),
+            (up_kbps, down_kbps),
+        )
+
+
+def _is_sound(model: LinkModel) -> bool:
+    """Whether it loses nothing that is sent at a fitting pace, and keeps it in order."""
+    plain = LinkModel(
+        delay_ms=model.delay_ms,
+        duplicate=model.duplicate,
+        bandwidth_kbps=model.bandwidth_kbps,
+        queue_bytes=model.queue_bytes,
+    )
+    # A shallow queue overflows before the delay in it tells a sender to slow down.
+    least_bytes = max(QUEUE_BYTES_MIN, (model.bandwidth_kbps or 0) * QUEUE_MS_MIN / 8)
+    return model == plain and model.queue_bytes >= least_bytes
 
 
 def _ways(direction: str) -> tuple[str, ...]:

@@ -1,26 +1,37 @@
 """The overlay's promises, checked on every run from what the simulator knows to be true."""
 
-from collections.abc import Iterator, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Mapping
 
 from overlay.config import PathConfig
 from overlay.core.congestion.delay_based import WINDOW_BYTES_MIN
 from overlay.core.events import PathState, PeerLeft
 from overlay.core.multipath.failover import HOLD_DOWN_DOUBLINGS_MAX
 from overlay.core.multipath.handoff import REPORT_LIFETIME_US
-from overlay.core.multipath.retry import REOPEN_INTERVAL_US
-from overlay.core.settings import RETRY_US_MAX, Use
-from overlay.core.units import MS, NEVER, SECOND
+from overlay.core.multipath.lateness import GOOD_PERCENT, IN_USE_US, RECENT_US
+from overlay.core.settings import Priority, ServiceSettings, Use
+from overlay.core.units import LONG_AGO, MS, NEVER, SECOND
 from overlay.testing.air import Air
+from overlay.testing.history import Health
 from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import Entry, Ledger, PropertyViolation
-from overlay.testing.network import Health, Schedule, SimulatedLink
+from overlay.testing.network import Schedule, SimulatedLink
 from overlay.testing.relay_properties import RelayChecker
+from overlay.testing.windows import (
+    ANY_SERVICE,
+    DOWN,
+    MARGIN_US,
+    REJOIN_US,
+    ROUND_TRIPS_TO_DELIVER,
+    UP,
+    Window,
+    Windows,
+    detection_us,
+    direct_paths,
+)
 
 CHECK_INTERVAL_US = 500 * MS
-# After a fault: a new source port, a retry, a handshake and a join.
-REJOIN_US = REOPEN_INTERVAL_US + 4 * RETRY_US_MAX
-ROUND_TRIPS_TO_DELIVER = 4
-MARGIN_US = 50 * MS
+_RANKS = {priority: rank for rank, priority in enumerate(Priority)}
 
 
 class PropertyChecker:
@@ -37,7 +48,12 @@ class PropertyChecker:
         self.relays = RelayChecker(air, nodes, links)
         # If this is False, nothing has to arrive or rejoin. Only safety is then checked.
         self.progress = True
+        # Whether promises are checked on narrow and slow links too. A test has to ask for that.
+        self.congestion = False
         self._schedule = schedule
+        self._partings: defaultdict[SimulatedNode, _Partings] = defaultdict(_Partings)
+        self._names: Counter[str] = Counter()
+        self._hosts_counted = 0
         self._nodes = nodes
         self._links = links
         self._backup_bytes: dict[SimulatedLink, int] = {}
@@ -52,17 +68,32 @@ class PropertyChecker:
                 if size > bound:
                     raise PropertyViolation("bounded", f"{host}: {what} is {size}, over {bound}")
             if self.progress:
-                for path in _direct(node):
+                for path in direct_paths(node):
                     self._check_path(now_us, host, node, path)
         if self.progress:
             self.relays.check(now_us)
 
     def usable(self, train: str, peer: str, start_us: int, end_us: int, spare_us: int = 0) -> bool:
         """Whether a path worked for long enough in this time, and `spare_us` more."""
-        return any(
-            from_us + needed_us + spare_us <= to_us
-            for from_us, to_us, needed_us, _ in self._windows(train, peer, start_us, end_us)
-        )
+        ends = self._nodes[train], self._nodes[peer]
+        if not self._members(*ends):
+            return False
+        windows = Windows(*ends, self._links).for_any_message(start_us, end_us)
+        return any(window.fits(spare_us) for window in windows)
+
+    def refused(self, sender: SimulatedNode, peer: str, size: int, service: str = "") -> None:
+        """`send` has not taken a message, so the ledger will never see it."""
+        receiver = self._nodes.get(peer)
+        if not (self.congestion and self.progress and receiver and sender.awake):
+            return
+        if (
+            sender.engine.reaches(peer)
+            and self.ledger.flows.is_light(self._schedule.now_us, sender.host, peer, service, size)
+            and (rules := _promised(sender, service))
+            and not _in_order(sender, receiver, rules)
+        ):
+            detail = f"{sender.host} had no room for a message of {size} bytes to {peer}"
+            raise PropertyViolation("control", detail)
 
     def _tick(self) -> None:
         self._schedule.at(self._schedule.now_us + CHECK_INTERVAL_US, self._tick)
@@ -83,63 +114,45 @@ class PropertyChecker:
             raise PropertyViolation("told", f"{entry} never arrived, and nobody was told")
         if not self.progress or receiver.refusals() > entry.refusals:
             return
-        train, peer = (sender, receiver) if sender.config.paths else (receiver, sender)
-        if _forgotten(sender, receiver, entry.sent_us):
+        if not self._forgotten(sender, receiver, entry.sent_us):
+            self._check_lost(entry, sender, receiver)
+
+    def _check_lost(self, entry: Entry, sender: SimulatedNode, receiver: SimulatedNode) -> None:
+        """A message has not arrived. Raise if some path should have delivered it."""
+        train, wayside = (sender, receiver) if sender.config.paths else (receiver, sender)
+        service = _promised(sender, entry.service)
+        if service is None or not self._members(train, wayside):
             return
-        # Each round trip moves a quarter of the least window, at the very least.
-        rounds = 4 * entry.backlog_bytes // WINDOW_BYTES_MIN
-        end_us = entry.sent_us + entry.lifetime_us
-        for from_us, to_us, needed_us, round_trip_us in self._windows(
-            train.host, peer.name, entry.sent_us, end_us
-        ):
-            if from_us + needed_us + rounds * (round_trip_us + 5 * MS) <= to_us:
+        windows = Windows(train, wayside, self._links, service)
+        life = entry.sent_us, entry.sent_us + entry.lifetime_us
+
+        def blame(name: str, window: Window, spare_us: int = 0) -> None:
+            # With no resends, only a path that carried from the start has had its chance.
+            if window.fits(spare_us) and (service.resend or window.from_us == entry.sent_us):
                 raise PropertyViolation(
-                    "delivered",
-                    f"{entry} never arrived, though a path worked "
-                    f"from {from_us / SECOND:.3f} to {to_us / SECOND:.3f} s",
+                    name,
+                    f"{entry} never arrived, though {window.link} worked "
+                    f"from {window.from_us / SECOND:.3f} to {window.to_us / SECOND:.3f} s",
                 )
 
-    def _windows(
-        self, host: str, peer: str, start_us: int, end_us: int
-    ) -> Iterator[tuple[int, int, int, int]]:
-        """When a path worked: from, to, what a delivery may take of that, and the round trip.
+        # Each round trip moves a quarter of the least window, at the very least.
+        rounds = 4 * entry.backlog_bytes // WINDOW_BYTES_MIN
+        for window in windows.for_any_message(*life) if service.resend else ():
+            blame("delivered", window, rounds * (window.round_trip_us + 5 * MS))
+        if self.congestion and entry.control and not _in_order(sender, receiver, service):
+            for window in windows.for_control(
+                *life, UP if sender is train else DOWN, entry.control
+            ):
+                blame("control", window)
 
-        A backup counts while every primary is dead. One that is merely bad keeps its traffic.
-        """
-        train, wayside = self._nodes[host], self._nodes.get(peer)
-        if wayside is None or not self._members(train, wayside):
-            return
-        calm_us = max(train.calm_us, wayside.calm_us)
-        paths = [path for path in _direct(train) if path.peer == peer]
-        if not paths or any(
-            path.budget_mb or (path.transport == "adhoc" and path.use is Use.PRIMARY)
-            for path in train.config.paths
-        ):
-            return
-        # Either of a handoff's two paths may be the one that is held, or the one that is cold.
-        pair = train.config.handoff.paths
-        held = [path for path in paths if path.use is Use.PRIMARY or path.name in pair]
-        # The peer may go on echoing for a heartbeat what it heard before a cut.
-        detection_us = max(_detection_us(train, path, extra=1) for path in paths)
-        slowest_us = max(
-            next(link.spans(Health.GOOD), (0, 0, 0))[2]
-            for link in (self._link(host, path) for path in paths)
-        )
-        for path in paths:
-            for good_us, until_us, round_trip_us in self._link(host, path).spans(Health.GOOD):
-                trips_us = ROUND_TRIPS_TO_DELIVER * max(slowest_us, round_trip_us)
-                needed_us = detection_us + trips_us + MARGIN_US
-                spans = [(max(start_us, max(good_us, calm_us) + REJOIN_US), min(end_us, until_us))]
-                if path.use in (Use.STANDBY, Use.JOIN_ON_FAILURE) or path.name in pair:
-                    for primary in (self._link(host, other) for other in held if other is not path):
-                        spans = [
-                            (max(from_us, dead[0]), min(to_us, dead[1]))
-                            for from_us, to_us in spans
-                            for dead in primary.spans(Health.DEAD)
-                            if dead[0] < to_us and from_us < dead[1]
-                        ]
-                for from_us, to_us in spans:
-                    yield from_us, to_us, needed_us, round_trip_us
+    def _forgotten(self, sender: SimulatedNode, receiver: SimulatedNode, sent_us: int) -> bool:
+        """Whether it went to a run that had ended, or one end gave up after a long outage."""
+        ours, theirs = self._partings[sender], self._partings[receiver]
+        ours.catch_up(sender)
+        theirs.catch_up(receiver)
+        timed_out = receiver.name in ours.timed_out or sender.name in theirs.timed_out
+        left_us = ours.latest_us.get(receiver.name, LONG_AGO)
+        return (receiver.starts > 1 or timed_out) and left_us >= sent_us - 1
 
     def _check_path(self, now_us: int, host: str, train: SimulatedNode, path: PathConfig) -> None:
         wayside = self._nodes.get(path.peer)
@@ -164,10 +177,11 @@ class PropertyChecker:
             return
         # What a bad backup still holds may draw an answer long after it was left.
         quiet_us = self._settled_us(host, train, wayside, path)
-        for other in _direct(train):
+        for other in direct_paths(train):
             if other.peer == path.peer and other.use is Use.PRIMARY:
                 settled_us = self._settled_us(host, train, wayside, other) + hold_us
-                if now_us >= max(settled_us, quiet_us) + _detection_us(train, path):
+                late_us = self._late_us(train, wayside, other) + hold_us
+                if now_us >= max(settled_us, quiet_us, late_us) + detection_us(train, path):
                     detail = f"{link.name} carried bytes while {other.name} was healthy"
                     self._blame(train, wayside, "cold", detail)
 
@@ -179,21 +193,40 @@ class PropertyChecker:
         self, host: str, train: SimulatedNode, wayside: SimulatedNode, path: PathConfig
     ) -> int:
         """From when on this path has had every chance to be up."""
-        good_us, until_us, round_trip_us = next(
-            self._link(host, path).spans(Health.GOOD), (0, 0, 0)
-        )
-        if until_us != NEVER:
+        spell = self._link(host, path).history.current
+        condition, windows = spell.condition, Windows(train, wayside, self._links)
+        if condition.health is not Health.GOOD and not (
+            self.congestion and windows.bears_heartbeats(path, condition, 0)
+        ):
             return NEVER
-        rejoin_us = REJOIN_US + _detection_us(train, path) + ROUND_TRIPS_TO_DELIVER * round_trip_us
-        return max(good_us, train.calm_us, wayside.calm_us) + rejoin_us
+        trips_us = ROUND_TRIPS_TO_DELIVER * condition.round_trip_us
+        return windows.settled_us(spell) + detection_us(train, path) + trips_us
+
+    def _late_us(self, train: SimulatedNode, wayside: SimulatedNode, path: PathConfig) -> int:
+        """Until when this primary may be held too slow for a lifetime that either end has used."""
+        spell = self._link(train.host, path).history.current
+        condition, windows = spell.condition, Windows(train, wayside, self._links)
+        # Echoes and acknowledgements queue too, so a message needs its own way and the way back.
+        trip_us = condition.round_trip_us + sum(windows.queue_us(condition, w) for w in (UP, DOWN))
+        lifetime_us = (trip_us + 5 * MS) * 100 // GOOD_PERCENT
+        used_us = max(
+            self.ledger.flows.last_use_us(one.host, other.name, lifetime_us)
+            for one, other in ((train, wayside), (wayside, train))
+        )
+        if used_us == LONG_AGO:
+            return LONG_AGO
+        # A fault may have held such a message up until the link settled.
+        return max(used_us, windows.settled_us(spell)) + RECENT_US + IN_USE_US
 
     def _link(self, host: str, path: PathConfig) -> SimulatedLink:
         return self._links[f"{host}/{path.name}"]
 
     def _alone(self, *pair: SimulatedNode) -> bool:
         """Two hosts with one identity displace each other."""
-        names = [node.name for node in self._nodes.values()]
-        return all(names.count(node.name) == 1 for node in pair)
+        if self._hosts_counted != len(self._nodes):
+            self._hosts_counted = len(self._nodes)
+            self._names = Counter(node.name for node in self._nodes.values())
+        return all(self._names[node.name] == 1 for node in pair)
 
     def _members(self, train: SimulatedNode, wayside: SimulatedNode) -> bool:
         """Whether these two ought to join at all."""
@@ -205,29 +238,34 @@ class PropertyChecker:
         )
 
 
-def _detection_us(train: SimulatedNode, path: PathConfig, extra: int = 0) -> int:
-    overlay = train.config.overlay
-    misses = (path.misses or overlay.misses) + extra
-    return (path.heartbeat_ms or overlay.heartbeat_ms) * MS * misses
+class _Partings:
+    """The peers that one node has seen leave. Each line of its timeline is read only once."""
+
+    def __init__(self) -> None:
+        self.latest_us: dict[str, float] = {}
+        self.timed_out: set[str] = set()
+        self._lines = 0
+
+    def catch_up(self, node: SimulatedNode) -> None:
+        for at_s, event in node.timeline[self._lines :]:
+            if isinstance(event, PeerLeft):
+                self.latest_us[event.peer] = at_s * SECOND
+                if event.reason == "timeout":
+                    self.timed_out.add(event.peer)
+        self._lines = len(node.timeline)
 
 
-def _forgotten(sender: SimulatedNode, receiver: SimulatedNode, sent_us: int) -> bool:
-    """Whether the message went to a run that had ended, or one end gave up after a long outage."""
-    ours, theirs = _partings(sender, receiver), _partings(receiver, sender)
-    ended = receiver.starts > 1 or "timeout" in [reason for _, reason in ours + theirs]
-    return ended and any(at_s * SECOND >= sent_us - 1 for at_s, _ in ours)
+def _promised(sender: SimulatedNode, name: str) -> ServiceSettings | None:
+    """A service's rules, or None if a cap or a higher priority may hold it back for any time."""
+    services = sender.engine.settings.services
+    service = next((each for each in services if each.name == name), ANY_SERVICE)
+    top = min(_RANKS[each.priority] for each in (ANY_SERVICE, *services))
+    return None if service.rate_kbps or _RANKS[service.priority] > top else service
 
 
-def _partings(node: SimulatedNode, peer: SimulatedNode) -> list[tuple[float, str]]:
-    return [
-        (at_s, event.reason)
-        for at_s, event in node.timeline
-        if isinstance(event, PeerLeft) and event.peer == peer.name
-    ]
-
-
-def _direct(node: SimulatedNode) -> list[PathConfig]:
-    return [path for path in node.config.paths if path.transport != "adhoc"]
+def _in_order(sender: SimulatedNode, receiver: SimulatedNode, service: ServiceSettings) -> bool:
+    """A message that must keep its turn has to wait for whatever was sent before it."""
+    return service.in_order or any(node.config.overlay.in_order for node in (sender, receiver))
 
 
 def _has_limits(path: PathConfig) -> bool:

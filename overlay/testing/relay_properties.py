@@ -6,12 +6,13 @@ from itertools import pairwise
 
 from overlay.core.events import PathState
 from overlay.core.settings import PATHS_PER_PEER_MAX
-from overlay.core.units import MS, NEVER, SECOND
+from overlay.core.units import MS, SECOND
 from overlay.core.wire import routes
 from overlay.testing.air import Air, pair_name
+from overlay.testing.history import Health
 from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import PropertyViolation
-from overlay.testing.network import Health, SimulatedLink
+from overlay.testing.network import SimulatedLink
 
 # A packet comes once on each uplink, and a Discover is repeated. One that circles comes far more.
 COPIES_MAX = 4 * PATHS_PER_PEER_MAX
@@ -96,12 +97,12 @@ class RelayChecker:
         return False
 
     def _any_bad(self) -> bool:
-        return any(_is(link, Health.BAD) for link in self._links.values())
+        return any(_is(link, Health.BAD, Health.NARROW) for link in self._links.values())
 
     def _names(self, route: bytes) -> list[str]:
         names = {routes.node_id(node.name): host for host, node in self._nodes.items()}
         return [names[id] for id in routes.nodes(route)]
 
 
-def _is(link: SimulatedLink, health: Health) -> bool:
-    return next(link.spans(health), (0, 0, 0))[1] == NEVER
+def _is(link: SimulatedLink, *healths: Health) -> bool:
+    return link.history.current.condition.health in healths

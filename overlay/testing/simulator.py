@@ -14,13 +14,14 @@ from overlay.core.settings import Use
 from overlay.core.units import SECOND
 from overlay.testing import trio_run
 from overlay.testing.air import Air, pair_name
-from overlay.testing.faults import Fault, LinkFault, NodeFault
+from overlay.testing.faults import CONGESTION, Fault, LinkFault, NodeFault
 from overlay.testing.fleet import Fleet
 from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import PropertyViolation
 from overlay.testing.link import HEADER_BYTES, Channel, LinkModel
 from overlay.testing.network import Schedule, SimulatedLink
-from overlay.testing.properties import REJOIN_US, PropertyChecker
+from overlay.testing.properties import PropertyChecker
+from overlay.testing.windows import REJOIN_US
 from overlay.util.address import Address
 
 DEFAULT_LINK = LinkModel(delay_ms=5)
@@ -92,6 +93,7 @@ class Simulator:
         for fault in faults:
             start_us = self.schedule.now_us + round(fault.at_s * SECOND)
             self._target(fault)
+            self.checker.congestion |= isinstance(fault, CONGESTION)
             self.schedule.at(start_us, self._begin, fault)
             self._calm_us = max(self._calm_us, start_us + round(fault.duration_s * SECOND))
 
@@ -100,6 +102,8 @@ class Simulator:
         self.advance(max(self._calm_us - self.schedule.now_us, 0) / SECOND)
         for link in self.links.values():
             link.heal()
+        drained_us = max((link.drained_us for link in self.links.values()), default=0)
+        self.advance(max(drained_us - self.schedule.now_us, 0) / SECOND)
         waits_ms = [
             max(settings.lifetime_ms, 2 * path.heartbeat_ms * path.misses)
             for settings in (to_settings(node.config) for node in self.nodes.values())

@@ -2,8 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from random import Random
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 try:
@@ -19,6 +18,7 @@ from overlay.testing.fleet import PATHS
 from overlay.testing.link import LinkModel
 from overlay.testing.simulator import Simulator
 from overlay.testing.trace.model import CapacityTrace, Trace
+from overlay.testing.traffic import Send
 
 __all__ = [
     "Scenario",
@@ -37,13 +37,20 @@ WAYSIDE = "wayside"
 
 @dataclass(frozen=True)
 class Setup:
-    """A wayside and its trains. `settings` are the keys of [overlay], and `paths` their uses."""
+    """A wayside and its trains. `settings` are the keys of [overlay], and `paths` their uses.
+
+    `bandwidths_kbps` limits the links of some paths, up and down, and each then has a queue of
+    `queue_bytes`. Such a setup is *congested*: the strategies draw bulk and congestion for it.
+    """
 
     seed: int = 0
     trains: int = 1
     paths: Mapping[str, str] = field(default_factory=lambda: {k: str(v) for k, v in PATHS.items()})
     settings: Mapping[str, Any] = field(default_factory=dict)
     delay_ms: float = 5
+    _: KW_ONLY
+    bandwidths_kbps: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    queue_bytes: int = LinkModel().queue_bytes
 
     @property
     def nodes(self) -> list[str]:
@@ -58,30 +65,12 @@ class Setup:
         sim.add_wayside(WAYSIDE, **self.settings)
         for train in self.nodes[:-1]:
             sim.add_train(train, self.paths, **self.settings)
+            for path, (up_kbps, down_kbps) in self.bandwidths_kbps.items():
+                link = sim.link(train, path)
+                link.set("up", bandwidth_kbps=up_kbps, queue_bytes=self.queue_bytes)
+                link.set("down", bandwidth_kbps=down_kbps, queue_bytes=self.queue_bytes)
+        sim.checker.congestion = bool(self.bandwidths_kbps)
         return sim
-
-
-@dataclass(frozen=True)
-class Send:
-    """`count` messages of `size` bytes, all at once."""
-
-    sender: str
-    receiver: str
-    size: int
-    count: int = 1
-    lifetime_ms: int | None = None
-    at_s: float = 0.0
-
-    def apply(self, sim: Simulator) -> None:
-        """Schedule it, counting from now."""
-        sim.after(self.at_s, self._send, sim)
-
-    def _send(self, sim: Simulator) -> None:
-        sim.note(f"{self.sender} sends {self.count} x {self.size} bytes to {self.receiver}")
-        rng = Random(f"{sim.now} {self}")
-        for _ in range(self.count):
-            payload = rng.randbytes(self.size)
-            sim.nodes[self.sender].send(self.receiver, payload, lifetime_ms=self.lifetime_ms)
 
 
 @dataclass(frozen=True)
@@ -97,7 +86,8 @@ class Scenario:
         sim.apply(self.faults)
         for send in self.traffic:
             send.apply(sim)
-        sim.advance(max((send.at_s for send in self.traffic), default=0))
+        ends_s = (send.at_s + send.count * send.interval_s for send in self.traffic)
+        sim.advance(max(ends_s, default=0))
         sim.settle()
         return sim
 
@@ -114,6 +104,8 @@ def _trace(rates_kbps: list[int]) -> Trace:
 
 
 _SHARE = st.sampled_from([0.5, 0.2, 0.05, 0.9])
+_KBPS = st.sampled_from([1000, 256, 128, 64, 10_000])
+_QUEUE_BYTES = st.sampled_from([150_000, 1_000_000, 20_000, 4000])
 _RATES = st.lists(st.sampled_from([1000, 50, 0]), min_size=1, max_size=4).filter(any)
 # The fields of each kind of fault, the simplest kind first.
 _FIELDS: dict[type[Fault], dict[str, st.SearchStrategy[Any]]] = {
@@ -132,6 +124,9 @@ _FIELDS: dict[type[Fault], dict[str, st.SearchStrategy[Any]]] = {
     kind.Pause: {},
     kind.Restart: {"goodbye": st.booleans()},
     kind.Drift: {"ppm": st.integers(-500, 500)},
+    kind.Bottleneck: {"bandwidth_kbps": _KBPS, "queue_bytes": _QUEUE_BYTES},
+    kind.CrossTraffic: {"load": st.sampled_from([2, 1.2, 0.8, 10])},
+    kind.ClimbingDelay: {"delay_ms": st.integers(0, 3000), "climb_s": _seconds(0.1, 5)},
 }
 _SETTINGS: dict[str, st.SearchStrategy[Any]] = {
     "heartbeat_ms": st.sampled_from([50, 200, 500]),
@@ -141,10 +136,19 @@ _SETTINGS: dict[str, st.SearchStrategy[Any]] = {
     "in_order": st.booleans(),
 }
 _PLAIN = Setup()
+_STREAM_S = 15
+# These bound the time that it takes to simulate one stream of bulk.
+_BULK_MESSAGES_MAX = 1000
+_BULK_BYTES_MAX = 1_500_000
 
 
-def setups(*, trains_max: int = 3) -> st.SearchStrategy[Setup]:
-    """Fleets with one to three paths of every use, and varied timings."""
+def setups(*, trains_max: int = 3, congested: bool = False) -> st.SearchStrategy[Setup]:
+    """Fleets with one to three paths of every use, and varied timings.
+
+    If `congested`, their links are narrow, often lopsided, and have queues of any depth.
+    """
+    if congested:
+        return setups(trains_max=trains_max).flatmap(_narrowed)
     uses = st.sampled_from([str(use) for use in Use])
     return st.builds(
         Setup,
@@ -158,6 +162,15 @@ def setups(*, trains_max: int = 3) -> st.SearchStrategy[Setup]:
     )
 
 
+def _narrowed(setup: Setup) -> st.SearchStrategy[Setup]:
+    bandwidths = st.fixed_dictionaries(dict.fromkeys(setup.paths, st.tuples(_KBPS, _KBPS)))
+    return st.builds(replace, st.just(setup), bandwidths_kbps=bandwidths, queue_bytes=_QUEUE_BYTES)
+
+
+def _is_congested(setup: Setup | Simulator) -> bool:
+    return isinstance(setup, Setup) and bool(setup.bandwidths_kbps)
+
+
 def faults(
     setup: Setup | Simulator = _PLAIN,
     *,
@@ -169,7 +182,9 @@ def faults(
     links, nodes = st.sampled_from(list(setup.links)), st.sampled_from(list(setup.nodes))
     timing = {"at_s": _seconds(0, within_s), "duration_s": _seconds(0.1, duration_s_max)}
     choices = []
-    for fault in _FIELDS if kinds is None else kinds:
+    if kinds is None:
+        kinds = [each for each in _FIELDS if _is_congested(setup) or each not in kind.CONGESTION]
+    for fault in kinds:
         if fault not in _FIELDS:
             known = ", ".join(known.__name__ for known in _FIELDS)
             raise ValueError(f"{fault!r} is no kind of fault. Choose from the classes {known}.")
@@ -194,11 +209,14 @@ def schedules(
 
 
 def sends(setup: Setup = _PLAIN, *, within_s: float = 10) -> st.SearchStrategy[Send]:
-    """One burst between a train and the wayside, either way, of any size that `send` takes."""
+    """One burst between a train and the wayside, either way, of any size that `send` takes.
+
+    For a congested setup it may also be a stream of polls, or of bulk.
+    """
     pairs = [
         pair for train in setup.nodes[:-1] for pair in itertools.permutations([train, WAYSIDE])
     ]
-    return st.sampled_from(pairs).flatmap(
+    bursts = st.sampled_from(pairs).flatmap(
         lambda pair: st.builds(
             Send,
             sender=st.just(pair[0]),
@@ -209,6 +227,48 @@ def sends(setup: Setup = _PLAIN, *, within_s: float = 10) -> st.SearchStrategy[S
             at_s=_seconds(0, within_s),
         )
     )
+    if not _is_congested(setup):
+        return bursts
+    ends, at_s = st.sampled_from(pairs), _seconds(0, within_s)
+    polls = st.builds(_polls, ends, at_s, interval_s=st.sampled_from([0.5, 0.1]))
+    bulk = st.builds(
+        _bulk,
+        ends,
+        at_s,
+        size=st.sampled_from([1000, 200, 8000]) | st.integers(1, MESSAGE_BYTES_MAX),
+        rate_kbps=st.sampled_from([300, 100, 1200, 12_000]),
+        lifetime_ms=st.sampled_from([None, 400, 30_000]),
+        waits=st.booleans(),
+    )
+    return polls | bulk | bursts
+
+
+def _polls(ends: tuple[str, ...], at_s: float, interval_s: float) -> Send:
+    count = round(_STREAM_S / interval_s)
+    return Send(ends[0], ends[1], 200, count, at_s=at_s, service="poll", interval_s=interval_s)
+
+
+def _bulk(
+    ends: tuple[str, ...],
+    at_s: float,
+    size: int,
+    rate_kbps: int,
+    lifetime_ms: int | None,
+    waits: bool,
+) -> Send:
+    interval_s = max(round(size * 8 / 1000 / rate_kbps, 4), 0.001)
+    count = min(round(_STREAM_S / interval_s), _BULK_MESSAGES_MAX, _BULK_BYTES_MAX // size)
+    return Send(
+        ends[0],
+        ends[1],
+        size,
+        count,
+        lifetime_ms,
+        at_s,
+        service="bulk",
+        interval_s=interval_s,
+        waits=waits,
+    )
 
 
 def traffic(
@@ -218,9 +278,11 @@ def traffic(
     return st.lists(sends(setup, within_s=within_s), max_size=size_max)
 
 
-def scenarios(*, trains_max: int = 3, within_s: float = 10) -> st.SearchStrategy[Scenario]:
+def scenarios(
+    *, trains_max: int = 3, within_s: float = 10, congested: bool = False
+) -> st.SearchStrategy[Scenario]:
     """A fleet, with traffic and faults to match."""
-    return setups(trains_max=trains_max).flatmap(
+    return setups(trains_max=trains_max, congested=congested).flatmap(
         lambda setup: st.builds(
             Scenario,
             st.just(setup),

@@ -58,6 +58,7 @@ class Witness:
                 node.host,
                 backlog_bytes,
                 receiver.refusals() if receiver else 0,
+                service,
             )
         )
 

@@ -34,6 +34,14 @@ def test_what_is_no_kind_of_fault_is_refused():
         strategies.faults(kinds=["cut"])
 
 
+@settings(SEEDED, max_examples=40)
+@given(strategies.scenarios())
+def test_congestion_is_drawn_only_for_a_test_that_asks_for_it(scenario):
+    assert not scenario.setup.bandwidths_kbps
+    assert not any(isinstance(fault, faults.CONGESTION) for fault in scenario.faults)
+    assert not any(send.service or send.interval_s or send.waits for send in scenario.traffic)
+
+
 def test_traffic_arrives():
     send = strategies.Send("wayside", "train-2", size=3000, count=2, at_s=1)
     sim = strategies.Scenario(strategies.Setup(trains=2), [send]).run()
