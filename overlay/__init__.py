@@ -12,6 +12,7 @@ from overlay.core.events import (
     Message,
     MessageExpired,
     MessagesDropped,
+    Outcome,
     PathChanged,
     PathState,
     PathStatistics,
@@ -26,6 +27,7 @@ from overlay.core.events import (
 from overlay.core.settings import MESSAGE_BYTES_MAX, Use
 from overlay.observe.log import log_to_stderr
 from overlay.runtime.node import Node, open_node
+from overlay.runtime.requests import RequestFailed
 from overlay.runtime.serve import serve
 
 __all__ = [
@@ -39,6 +41,7 @@ __all__ = [
     "MessageExpired",
     "MessagesDropped",
     "Node",
+    "Outcome",
     "PathChanged",
     "PathState",
     "PathStatistics",
@@ -46,6 +49,7 @@ __all__ = [
     "PeerJoined",
     "PeerLeft",
     "PeerStatistics",
+    "RequestFailed",
     "ServiceStatistics",
     "Statistics",
     "Switchover",

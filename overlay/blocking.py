@@ -5,6 +5,7 @@ import os
 import queue
 import threading
 import time
+import weakref
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
 from functools import partial
@@ -16,10 +17,11 @@ from trio import ClosedResourceError, WouldBlock
 
 import overlay
 from overlay.config import Config
-from overlay.core.events import Event, Message, Statistics
+from overlay.core.events import Event, Message, Outcome, Statistics
+from overlay.runtime import subscriptions
 from overlay.runtime.node import Bytes
 
-__all__ = ["ClosedResourceError", "Events", "Node", "WouldBlock", "open_node"]
+__all__ = ["ClosedResourceError", "Events", "Node", "Subscription", "WouldBlock", "open_node"]
 
 _T = TypeVar("_T")
 # On Windows, Ctrl-C is noticed only between waits.
@@ -50,7 +52,12 @@ class _Future(Generic[_T]):
             except queue.Empty:
                 continue
             if error is not None:
-                raise error
+                try:
+                    raise error
+                finally:
+                    # The traceback holds this frame. A cycle would keep the caller's objects alive,
+                    # and a subscription that it has dropped would go on holding messages.
+                    del error
             return value
 
 
@@ -214,6 +221,37 @@ class Events:
             raise StopIteration from None
 
 
+class Subscription:
+    """What `Node.subscribe` returns. A loop over it ends when it or the node is closed."""
+
+    def __init__(self, thread: _NodeThread, subscription: subscriptions.Subscription) -> None:
+        self._thread = thread
+        self._subscription = subscription
+        # The node's thread may hold the inner one a moment longer than the caller holds this one.
+        weakref.finalize(self, subscription.drop)
+
+    def receive(self, timeout: float | None = None) -> Message:
+        return _take(self._thread, timeout, self._subscription.receive)
+
+    def close(self) -> None:
+        self._thread.call(self._subscription.close)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Message:
+        try:
+            return self.receive()
+        except ClosedResourceError:
+            raise StopIteration from None
+
+
 class Node:
     """The blocking form of `overlay.Node`.
 
@@ -242,6 +280,22 @@ class Node:
     def send_nowait(self, peer: str, payload: Bytes, **options: Any) -> bool:
         return self._call(self._node.send_nowait, peer, payload, **options)
 
+    def send_confirmed(
+        self, peer: str, payload: Bytes, *, timeout: float | None = None, **options: Any
+    ) -> Outcome:
+        """After a TimeoutError the message may still be read."""
+        return self._wait(timeout, self._node.send_confirmed, peer, payload, **options)
+
+    def request(
+        self, peer: str, payload: Bytes, *, timeout: float | None = None, **options: Any
+    ) -> Message:
+        """As in Trio, the end of the `timeout` raises RequestFailed, and not TimeoutError."""
+        ask = partial(self._node.request, peer, payload, timeout=timeout, **options)
+        return _take(self._thread, None, ask)
+
+    def reply(self, message: Message, payload: Bytes, **options: Any) -> bool:
+        return self._call(self._node.reply, message, payload, **options)
+
     def broadcast(self, payload: Bytes, **options: Any) -> int:
         return self._wait(None, self._node.broadcast, payload, **options)
 
@@ -255,16 +309,15 @@ class Node:
         self._call(self._node.leave_group, group)
 
     def receive(self, timeout: float | None = None) -> Message:
-        # Nothing reads ahead: messages stay in the node, which drops those that grow stale.
-        async def read() -> tuple[Message, float]:
-            return await self._node.receive(), time.monotonic()
-
-        return _with_current_age(*self._wait(timeout, read))
+        return _take(self._thread, timeout, self._node.receive)
 
     def receive_nowait(self) -> Message:
         return _with_current_age(
             *self._call(lambda: (self._node.receive_nowait(), time.monotonic()))
         )
+
+    def subscribe(self, service: str) -> Subscription:
+        return Subscription(self._thread, self._call(self._node.subscribe, service))
 
     def events(self) -> Events:
         return Events(self._thread, self._call(self._node.events))
@@ -305,6 +358,21 @@ class Node:
             return self.receive()
         except ClosedResourceError:
             raise StopIteration from None
+
+
+def _take(
+    thread: _NodeThread, timeout: float | None, receive: Callable[[], Awaitable[Message]]
+) -> Message:
+    """Wait for one message.
+
+    Nothing reads ahead. Messages stay in the node, which drops those that grow stale, and which
+    tells a sender that its message was read only when a caller has asked for it.
+    """
+
+    async def read() -> tuple[Message, float]:
+        return await receive(), time.monotonic()
+
+    return _with_current_age(*thread.wait(timeout, read))
 
 
 def _with_current_age(message: Message, read_s: float) -> Message:

@@ -1,5 +1,6 @@
 """The node that applications hold: it adds Trio's ways of waiting to an engine that never waits."""
 
+import math
 import os
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
@@ -18,12 +19,16 @@ from overlay.core.engine import (
     Outputs,
     SendResult,
     Stored,
+    Ticket,
 )
-from overlay.core.events import Event, Message, Statistics
+from overlay.core.events import Event, Message, Outcome, Statistics
 from overlay.observe.control.server import serve_admin_socket
 from overlay.observe.events import Publisher
 from overlay.runtime.burst import BATCH_CALLS, Burst, Turn
 from overlay.runtime.driver import Driver, opener
+from overlay.runtime.requests import RequestFailed, answer_within_ms
+from overlay.runtime.senders import WaitingSenders
+from overlay.runtime.subscriptions import Subscription, Subscriptions
 
 # How long a node that closes waits for its last messages to be acknowledged.
 LINGER_S_MAX = 1.0
@@ -56,10 +61,8 @@ class Node:
         self._batching = False
         self._publisher = Publisher(self.name, driver.engine.counters, driver.now)
         self._readers = ParkingLot()
-        # The senders that wait for room, by their message's peer, size, lifetime and service.
-        self._senders: dict[tuple[str, int, int | None, str], ParkingLot] = {}
-        # The senders of stored messages that wait for the disk.
-        self._writers: dict[Stored, ParkingLot] = {}
+        self._senders = WaitingSenders(driver, self._check_open)
+        self._subscriptions = Subscriptions(driver, self._turn, self._check_open)
         driver.attach(self._take_outputs)
 
     def __repr__(self) -> str:
@@ -106,13 +109,12 @@ class Node:
             if result is AGAIN:
                 self._flush()
             elif result is BLOCKED:
-                key = peer, len(payload), lifetime_ms, service
-                await self._senders.setdefault(key, ParkingLot()).park()
+                await self._senders.wait_for_room(peer, len(payload), lifetime_ms, service)
             else:
                 break
         self._after_send(result, more)
         if isinstance(result, Stored):
-            await self._wait_for_disk(result)
+            await self._senders.wait_for_disk(result)
         elif not self._turn.lasts(called_us, BATCH_CALLS if batching else 1):
             await trio.lowlevel.cancel_shielded_checkpoint()
             self._burst.call_ended(now := self._now())
@@ -139,6 +141,54 @@ class Node:
             raise trio.WouldBlock
         self._after_send(result, more)
         return result is not NO_PEER
+
+    async def send_confirmed(
+        self, peer: str, payload: Bytes, *, lifetime_ms: int | None = None, service: str = ""
+    ) -> Outcome:
+        """As `send`, and then wait to learn whether the peer's application took the message."""
+        ticket = await self._send_tracked(peer, payload, lifetime_ms, service, None)
+        if ticket is None:
+            return Outcome.DROPPED
+        return (await self._senders.wait_for_verdict(ticket)).outcome
+
+    async def request(
+        self,
+        peer: str,
+        payload: Bytes,
+        *,
+        lifetime_ms: int | None = None,
+        service: str = "",
+        timeout: float | None = None,  # noqa: ASYNC109 (unlike a cancel scope, it says why)
+    ) -> Message:
+        """Send a message, and return the peer's `reply` to it. Raises RequestFailed.
+
+        `timeout` is in seconds from this call. By default it is twice the message's lifetime.
+        """
+        within_ms = answer_within_ms(timeout)
+        # Until the engine has taken the request, there is nobody else to keep its time.
+        with trio.move_on_after(within_ms / 1000 or math.inf) as wait_for_room:
+            ticket = await self._send_tracked(peer, payload, lifetime_ms, service, within_ms)
+        if wait_for_room.cancelled_caught:
+            raise RequestFailed(peer, "timeout", Outcome.DROPPED)
+        if ticket is None:
+            raise RequestFailed(peer, "no-peer", Outcome.DROPPED)
+        verdict = await self._senders.wait_for_verdict(ticket)
+        if verdict.answer is None:
+            raise RequestFailed(peer, verdict.failure, verdict.outcome)
+        return verdict.answer
+
+    def reply(self, message: Message, payload: Bytes, *, lifetime_ms: int | None = None) -> bool:
+        """Answer a message on its service, and never wait. False: no such peer, or no room.
+
+        The reply to a request ends the sender's `request`. Any other is an ordinary message.
+        """
+        payload = _frozen(payload)
+        self._check_open()
+        now = self._now()
+        while (result := self._engine.reply(now, message, payload, lifetime_ms)) is AGAIN:
+            self._flush()
+        self._flush()
+        return result is QUEUED
 
     async def broadcast(self, payload: Bytes, *, lifetime_ms: int | None = None) -> int:
         """Queue a copy for each peer whose queue has room, and return how many that was.
@@ -194,6 +244,15 @@ class Node:
         except trio.ClosedResourceError:
             raise StopAsyncIteration from None
 
+    def subscribe(self, service: str) -> Subscription:
+        """From this call on, a service's messages come from the result, and not from `receive`.
+
+        That lasts until the result is closed or dropped. Several subscribers to one service share
+        its messages, and each message goes to one of them.
+        """
+        self._check_open()
+        return self._subscriptions.open(service)
+
     def events(self) -> AsyncIterator[Event]:
         """Every event from this call on. Each call gives a stream of its own."""
         return self._publisher.open_stream()
@@ -246,24 +305,38 @@ class Node:
         await trio.lowlevel.cancel_shielded_checkpoint()
         return copies
 
-    async def _wait_for_disk(self, stored: Stored) -> None:
-        """If the wait is cut short, the message is taken back, so that `send` has done nothing."""
-        self._writers[stored] = lot = ParkingLot()
-        try:
-            await lot.park()
-        except BaseException:
-            if self._writers.pop(stored, None) is not None and not self._closed:
-                self._engine.withdraw(stored)
-                self._flush()
-            raise
-        if (
-            stored in self._writers
-        ):  # it was `_close` that woke us, and it has withdrawn the message
+    async def _send_tracked(
+        self, peer: str, payload: Bytes, lifetime_ms: int | None, service: str, within: int | None
+    ) -> Ticket | None:
+        """Queue a request, or if `within` is None a confirmed message. None: no such peer."""
+        await checkpoint_if_cancelled()
+        payload, called_us = _frozen(payload), self._now()
+        while True:
             self._check_open()
+            result = self._engine.send_tracked(
+                called_us,
+                peer,
+                payload,
+                lifetime_ms,
+                service,
+                answer_within_ms=within,
+                can_wait=True,
+            )
+            if isinstance(result, Ticket):
+                return result
+            if result is BLOCKED:
+                await self._senders.wait_for_room(peer, len(payload), lifetime_ms, service)
+                continue
+            self._flush()
+            if result is NO_PEER:
+                await trio.lowlevel.cancel_shielded_checkpoint()
+                return None
 
     def _read(self, now: int) -> Message | None:
         if self._closed:
             self._check_open()
+        if self._subscriptions.dropped:
+            self._subscriptions.end_dropped()
         message = self._engine.read(now)
         if self._engine.poll_due:
             self._flush()
@@ -283,14 +356,9 @@ class Node:
             self._publisher.publish(outputs.events)
         if self._readers and self._engine.readable:
             self._readers.unpark_all()
-        if self._senders:
-            for key, lot in list(self._senders.items()):
-                if not lot or self._engine.can_send(*key):
-                    self._senders.pop(key).unpark_all()
-        if outputs.stored and not self._closed:
-            for stored in map(Stored, outputs.stored):
-                if stored in self._writers:
-                    self._writers.pop(stored).unpark_all()
+        if self._subscriptions.services:
+            self._subscriptions.wake()
+        self._senders.wake(outputs)
 
     async def _linger(self) -> None:
         self._flush()
@@ -301,12 +369,11 @@ class Node:
     def _close(self) -> None:
         self._flush()
         self._closed = True
-        for stored in self._writers:
-            self._engine.withdraw(stored)
+        self._senders.close()
+        self._subscriptions.close()
         self._engine.close(self._now())
         self._flush()
-        for lot in (self._readers, *self._senders.values(), *self._writers.values()):
-            lot.unpark_all()
+        self._readers.unpark_all()
         self._publisher.close()
 
 

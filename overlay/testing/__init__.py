@@ -9,11 +9,13 @@ from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import PropertyViolation
 from overlay.testing.link import LinkModel
 from overlay.testing.network import SimulatedLink
+from overlay.testing.pending import Pending
 from overlay.testing.simulator import Simulator
 from overlay.testing.trace import TraceError, load_trace
 
 __all__ = [
     "LinkModel",
+    "Pending",
     "PropertyViolation",
     "SimulatedLink",
     "SimulatedNode",

@@ -12,18 +12,23 @@ from overlay.core.engine import (
     AGAIN,
     BLOCKED,
     NO_PEER,
+    QUEUED,
     Address,
     DiskChanges,
     Engine,
     Outputs,
     SpoolSetup,
+    Ticket,
 )
-from overlay.core.events import Event, Message, MessageExpired, Statistics
+from overlay.core.events import Event, Message, MessageExpired, Outcome, Statistics
 from overlay.core.units import NEVER, SECOND
 from overlay.runtime.loop import DriveLoop
+from overlay.runtime.requests import answer_within_ms
 from overlay.testing.disk import Disk
 from overlay.testing.ledger import Ledger
 from overlay.testing.network import Schedule
+from overlay.testing.outcome_properties import OutcomeChecker
+from overlay.testing.pending import Pending, lost_with_process
 from overlay.testing.witness import Witness
 
 # What the sockets of a paused node hold. More is dropped.
@@ -54,7 +59,13 @@ class SimulatedNode:
     """
 
     def __init__(
-        self, config: Config, host: str, world: World, ledger: Ledger, rng: Random
+        self,
+        config: Config,
+        host: str,
+        world: World,
+        ledger: Ledger,
+        outcomes: OutcomeChecker,
+        rng: Random,
     ) -> None:
         self.config = config
         self.host = host
@@ -78,8 +89,11 @@ class SimulatedNode:
         self._schedule = schedule = world.schedule
         self._rng = rng
         self._ledger = ledger
+        self._outcomes = outcomes
+        self._pending: dict[int, Pending] = {}
+        self._subscribers: dict[str, Callable[[Message], None]] = {}
         self._world = world
-        self.witness = Witness(self, world.nodes, ledger, world._passes)
+        self.witness = Witness(self, world.nodes, ledger, outcomes, world._passes)
         self._rate = 1.0
         # A moment in simulated time, and what this node's clock read then.
         self._base_us, self._base_local_us = schedule.now_us, rng.randrange(1 << 40)
@@ -110,6 +124,35 @@ class SimulatedNode:
             return False
         self.flush(now)
         return result is not NO_PEER
+
+    def send_confirmed(
+        self, peer: str, payload: bytes, *, lifetime_ms: int | None = None, service: str = ""
+    ) -> Pending:
+        return self._send_tracked(peer, payload, lifetime_ms, service, None)
+
+    def request(
+        self,
+        peer: str,
+        payload: bytes,
+        *,
+        lifetime_ms: int | None = None,
+        service: str = "",
+        timeout: float | None = None,
+    ) -> Pending:
+        return self._send_tracked(peer, payload, lifetime_ms, service, answer_within_ms(timeout))
+
+    def reply(self, message: Message, payload: bytes, *, lifetime_ms: int | None = None) -> bool:
+        if not self.awake:
+            return False
+        now = self.now()
+        while (result := self.engine.reply(now, message, payload, lifetime_ms)) is AGAIN:
+            self.flush(now)
+        self.flush(now)
+        return result is QUEUED
+
+    def subscribe(self, service: str, on_message: Callable[[Message], None]) -> None:
+        """Give this service's messages to a function of their own, in place of any earlier one."""
+        self._subscribers[service] = on_message
 
     def send_burst(self, peer: str, payloads: Iterable[bytes], lifetime_ms: int | None) -> None:
         """Send as a real node does in a burst, until the queue is full."""
@@ -188,6 +231,7 @@ class SimulatedNode:
     def start(self) -> None:
         """Start the process anew. It remembers nothing but its spool."""
         self._earlier_counters += self.engine.counters
+        self._abandon_tickets()
         self._boot()
         self.running, self._paused_until_us = True, 0
         self.started_us = self.calm_us = self._schedule.now_us
@@ -207,6 +251,7 @@ class SimulatedNode:
         self.started_us = self.calm_us = self._wake_us = NEVER
         self._socket.clear()
         self.on_kill()
+        self._abandon_tickets()
 
     def stop(self) -> None:
         """Stop with a Goodbye."""
@@ -279,6 +324,9 @@ class SimulatedNode:
             self.timeline.append((self._schedule.now_us / SECOND, event))
             if isinstance(event, MessageExpired) and not event.stored:
                 self._ledger.expired(self.name, event.peer, event.payload)
+        if outputs.verdicts:
+            self._outcomes.told(self.host, outputs)
+            self._settle(outputs)
         self.listener(outputs)
 
     def wake_by(self, deadline_us: int) -> None:
@@ -291,12 +339,48 @@ class SimulatedNode:
     def flush_soon(self) -> None:
         self._schedule.at(self._schedule.now_us, lambda: self.flush(self.now()))
 
+    def _send_tracked(
+        self, peer: str, payload: bytes, lifetime_ms: int | None, service: str, within: int | None
+    ) -> Pending:
+        if not self.awake:
+            return Pending(Outcome.DROPPED, failure="dropped")
+        now = self.now()
+        while True:
+            result = self.engine.send_tracked(
+                now, peer, payload, lifetime_ms, service, answer_within_ms=within
+            )
+            if result is not AGAIN:
+                break
+        if isinstance(result, Ticket):
+            pending = self._pending[result.id] = Pending()
+        else:
+            pending = Pending(
+                Outcome.DROPPED, failure="no-peer" if result is NO_PEER else "dropped"
+            )
+        self.flush(now)
+        return pending
+
+    def _settle(self, outputs: Outputs) -> None:
+        for verdict in outputs.verdicts:
+            if pending := self._pending.pop(verdict.ticket, None):
+                pending.settle(verdict)
+
+    def _abandon_tickets(self) -> None:
+        """A test, and Trio code in its `main`, outlive the engine, and must not wait for ever."""
+        if tickets := self._outcomes.open_tickets(self.host):
+            for ticket in tickets:
+                self._outcomes.forget(self.host, ticket)
+            outputs = Outputs()
+            outputs.verdicts = [lost_with_process(ticket) for ticket in tickets]
+            self._settle(outputs)
+            self.listener(outputs)
+
     def _serve(self, outputs: Outputs) -> None:
         if self.engine.readable and self.reading and not self._serving:
             self._serving = True  # `on_message` may send, which comes back here
             try:
                 while self.awake and (message := self.engine.read(self.now())):
-                    self.on_message(message)
+                    self._subscribers.get(message.service, self.on_message)(message)
                 if self.engine.poll_due:
                     self.flush(self.now())
             finally:

@@ -16,6 +16,7 @@ from overlay.testing.history import Health
 from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import Entry, Ledger, PropertyViolation
 from overlay.testing.network import Schedule, SimulatedLink
+from overlay.testing.outcome_properties import OutcomeChecker
 from overlay.testing.relay_properties import RelayChecker
 from overlay.testing.windows import (
     ANY_SERVICE,
@@ -45,6 +46,7 @@ class PropertyChecker:
         air: Air,
     ) -> None:
         self.ledger = Ledger()
+        self.outcomes = OutcomeChecker(schedule, nodes, lambda: self.progress)
         self.relays = RelayChecker(air, nodes, links)
         # If this is False, nothing has to arrive or rejoin. Only safety is then checked.
         self.progress = True
@@ -70,6 +72,7 @@ class PropertyChecker:
             if self.progress:
                 for path in direct_paths(node):
                     self._check_path(now_us, host, node, path)
+        self.outcomes.check(now_us)
         if self.progress:
             self.relays.check(now_us)
 

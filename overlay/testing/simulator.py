@@ -149,7 +149,7 @@ class Simulator:
         if host in self.nodes:
             raise ValueError(f"there is a node {host!r} already: restart it, or give a `host`")
         node = self.nodes[host] = SimulatedNode(
-            config, host, self, self.checker.ledger, self._random(host)
+            config, host, self, self.checker.ledger, self.checker.outcomes, self._random(host)
         )
         self._air.add(node)
         for listen in config.listens:

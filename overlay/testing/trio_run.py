@@ -95,6 +95,20 @@ class _CurrentEngine:
 
     def __init__(self, node: SimulatedNode) -> None:
         self._node = node
+        self._services: list[str] = []
+
+    def subscribe(self, service: str) -> None:
+        self._node.engine.subscribe(service)
+        self._services.append(service)
+
+    def unsubscribe(self, service: str) -> None:
+        self._node.engine.unsubscribe(service)
+        self._services.remove(service)
+
+    def on_restart(self) -> None:
+        """The code runs on, so its subscriptions must too."""
+        for service in self._services:
+            self._node.engine.subscribe(service)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._node.engine, name)
@@ -105,7 +119,8 @@ class _Handle:
 
     def __init__(self, node: SimulatedNode) -> None:
         self.process = _process.get()
-        self.engine = node.engine if self.process else cast(Engine, _CurrentEngine(node))
+        self.current = _CurrentEngine(node)
+        self.engine = node.engine if self.process else cast(Engine, self.current)
         self.attached, self.on_sockets = True, False
         self._node = node
         self._served = node.listener
@@ -265,6 +280,8 @@ class _Run:
     def _started(self, node: SimulatedNode) -> None:
         if node in self._down:
             self._down.pop(node).set()
+        if node in self._open:
+            self._open[node].current.on_restart()
         if node in self._closed:  # the end of a fault does not revive what its code has closed
             node.kill()
 

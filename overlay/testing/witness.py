@@ -6,6 +6,7 @@ from typing import Protocol
 from overlay.core.events import Message
 from overlay.core.units import LONG_AGO, MS, NEVER
 from overlay.testing.ledger import Entry, Ledger
+from overlay.testing.outcome_properties import OutcomeChecker
 
 
 class Watched(Protocol):
@@ -27,11 +28,13 @@ class Witness:
         node: Watched,
         nodes: Mapping[str, Watched],
         ledger: Ledger,
+        outcomes: OutcomeChecker,
         on_routed: Callable[[str, bytes, bytes], None],
     ) -> None:
         self._node = node
         self._nodes = nodes
         self._ledger = ledger
+        self._outcomes = outcomes
         self._on_routed = on_routed
         # Until when each path was held by `join_path`, and when a signal was last reported.
         self.requested_us: dict[str, int] = {}
@@ -50,6 +53,7 @@ class Witness:
         service: str,
     ) -> None:
         node, receiver = self._node, self._nodes.get(peer)
+        self._outcomes.sent(node.name, peer, payload, node.true_us(born_us) + lifetime_ms * MS)
         self._ledger.sent(
             Entry(
                 self._ledger.account(node.name, peer, payload),
@@ -70,9 +74,12 @@ class Witness:
         payload: bytes,
         lifetime_ms: int,
         is_request: bool,
-    ) -> None: ...
+    ) -> None:
+        host, sent_us = self._node.host, self._node.true_us(born_us)
+        self._outcomes.tracked(host, ticket, peer, payload, sent_us, lifetime_ms * MS, is_request)
 
-    def forgotten(self, ticket: int) -> None: ...
+    def forgotten(self, ticket: int) -> None:
+        self._outcomes.forget(self._node.host, ticket)
 
     def arrived(self, sender: str, payload: bytes) -> None:
         self._ledger.arrived(sender, self._node.name, payload)
@@ -81,6 +88,7 @@ class Witness:
         # The ledger follows messages between two living processes. A stored one outlives them.
         if not message.stored:
             self._ledger.read(self._node.true_us(now), self._node.name, message)
+            self._outcomes.read(message.sender, self._node.name, message.payload)
 
     def routed(self, route: bytes, body: bytes) -> None:
         self._on_routed(self._node.host, route, body)

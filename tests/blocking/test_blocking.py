@@ -1,8 +1,10 @@
+import gc
 import inspect
 import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import pytest
 
@@ -85,14 +87,52 @@ def test_a_slow_reader_gets_true_ages_and_nothing_stale(train, wayside):
     assert message.age >= waited_s
 
 
+def test_a_request_is_answered_from_a_subscription(train, wayside):
+    with wayside.subscribe("route") as routes, ThreadPoolExecutor(1) as pool:
+        asking = pool.submit(train.request, "wayside", b"route?", service="route", timeout=60)
+        assert wayside.reply(routes.receive(timeout=60), b"platform 2", lifetime_ms=60_000)
+        assert asking.result().payload == b"platform 2"
+    assert list(routes) == []
+    with pytest.raises(overlay.RequestFailed, match="no reply came in time"):
+        train.request("wayside", b"anybody?", lifetime_ms=60_000, timeout=0.01)
+
+
+def test_a_subscription_reads_nothing_ahead(train, wayside):
+    limits = wayside.subscribe("tsr")
+    with ThreadPoolExecutor(1) as pool:
+        sending = pool.submit(train.send_confirmed, "wayside", b"taken", service="tsr")
+        assert next(limits).payload == b"taken"
+        assert sending.result() is overlay.Outcome.READ
+    with pytest.raises(TimeoutError):
+        limits.receive(timeout=0.01)
+    outcome = train.send_confirmed("wayside", b"left", service="tsr", lifetime_ms=100)
+    assert outcome is overlay.Outcome.DROPPED
+
+
+def test_a_dropped_subscription_gives_its_messages_back(train, wayside):
+    gc.disable()  # it must end with its last reference, even after an error has passed through it
+    try:
+        limits = wayside.subscribe("tsr")
+        with suppress(TimeoutError):
+            limits.receive(timeout=0)
+        with pytest.raises(TimeoutError):
+            train.send_confirmed("wayside", b"25", service="tsr", lifetime_ms=60_000, timeout=0.05)
+        until_acknowledged(train)
+        del limits
+        assert wayside.receive_nowait().payload == b"25"
+    finally:
+        gc.enable()
+
+
 def test_closing_from_any_thread_ends_every_wait_and_says_goodbye(train, wayside):
     events = wayside.events()
-    with ThreadPoolExecutor(6) as pool:
+    with ThreadPoolExecutor(7) as pool:
         loops = [pool.submit(list, train), pool.submit(list, train.events())]
+        loops.append(pool.submit(list, train.subscribe("route")))
         waits = [pool.submit(train.receive), pool.submit(train.wait_for_peer, "nobody")]
         train.send("wayside", b"last words")
         list(pool.map(lambda _: train.close(), range(2)))
-        assert [loop.exception() for loop in loops] == [None, None]
+        assert [loop.exception() for loop in loops] == [None, None, None]
         assert {type(wait.exception()) for wait in waits} == {blocking.ClosedResourceError}
     with pytest.raises(blocking.ClosedResourceError):
         train.send_nowait("wayside", b"too late")
@@ -124,6 +164,6 @@ print(sorted(node.receive(timeout=20).payload[0] for _ in range(5)))
 
 
 def test_the_manuals_train_talks_to_its_asyncio_wayside(fleet, blocks, python):
-    train, wayside = map(python, blocks("guide/api.md", "python")[2:])
+    train, wayside = map(python, blocks("guide/api.md", "python")[-2:])
     assert train.finish() == "wayside heard position 1520\n"
     assert wayside.finish(signal.SIGINT) == ""

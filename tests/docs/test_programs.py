@@ -61,6 +61,13 @@ def test_the_apis_train_hears_its_echo():
         assert train.wait(timeout=60) == 0
 
 
+def test_the_apis_train_gets_its_route_and_the_wayside_its_confirmation():
+    wayside_program, train_program = python_in("guide/api.md", "Outcomes and requests")
+    with running(wayside_program) as wayside, running(train_program) as train:
+        assert train.stdout.readline() == "platform 2, limit 25\n"
+        assert wayside.stdout.readline() == "train-1 read\n"
+
+
 async def test_the_served_wayside_echoes():
     (program,) = code("operate/deploy.md")
     with running(program.replace("/etc/railoverlay/", "fleet/")):

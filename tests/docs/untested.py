@@ -24,7 +24,7 @@ LINES = {
 # Blocks that other tests run: by page and language, how many there are, and those tests' files.
 BLOCKS = {
     ("README.md", "python"): (1, "docs/test_programs.py"),
-    ("guide/api.md", "python"): (4, "docs/test_programs.py", "blocking/test_blocking.py"),
+    ("guide/api.md", "python"): (6, "docs/test_programs.py", "blocking/test_blocking.py"),
     ("guide/paths.md", "python"): (1, "docs/test_programs.py"),
     ("guide/relays.md", "python"): (2, "docs/test_programs.py"),
     ("guide/testing.md", "python"): (9, "testing/test_pages.py"),

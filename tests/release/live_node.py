@@ -1,7 +1,8 @@
 """Runs one node for `live.py`: `python live_node.py CONFIG`.
 
-Every release must be able to run this file, so it uses only what was public in 0.1.0. It takes
-orders on stdin and reports on stdout, one JSON object a line. It closes the node when stdin ends.
+Every release must be able to run this file, so it uses only what was public in 0.1.0, except in
+the orders `send_confirmed` and `request`. It takes orders on stdin and reports on stdout, one JSON
+object a line. It closes the node when stdin ends.
 """
 
 import dataclasses
@@ -41,6 +42,18 @@ async def send(node, peer, payload, **options):
     return await node.send(peer, bytes.fromhex(payload), **options)
 
 
+async def send_confirmed(node, peer, payload, **options):
+    return await node.send_confirmed(peer, bytes.fromhex(payload), **options)
+
+
+async def request(node, peer, payload, **options):
+    """Return the reply, or why there was none."""
+    try:
+        return (await node.request(peer, bytes.fromhex(payload), **options)).payload.hex()
+    except overlay.RequestFailed as error:
+        return error.reason
+
+
 async def wait_for_peer(node, peer):
     await node.wait_for_peer(peer)
 
@@ -49,7 +62,9 @@ async def active_path(node, peer):
     return node.statistics().peers[peer].active_path
 
 
-ORDERS = {order.__name__: order for order in (send, wait_for_peer, active_path)}
+ORDERS = {
+    order.__name__: order for order in (send, send_confirmed, request, wait_for_peer, active_path)
+}
 
 
 async def main(config):

@@ -32,7 +32,8 @@ ONLY = {
         seed settle timeline""",
     "overlay.testing.SimulatedNode": """
         broadcast config disk events join_group join_path leave_group leave_path messages multicast
-        name on_message payloads report_signal seek send statistics""",
+        name on_message payloads reply report_signal request seek send send_confirmed statistics
+        subscribe""",
     "overlay.testing.SimulatedNode.disk": "full write_ms",
     "overlay.testing.SimulatedLink": "cut name restore set",
     "overlay.testing.machine.OverlayMachine": """
@@ -43,6 +44,7 @@ PLUMBING = {
     "Branch": {"end", "start"},
     "Config": {"files", "hop_key", "identity", "settings"},
     "Fault": {"begin", "changes", "end"},
+    "Pending": {"settle"},
     "RandomLine": {"grid_points", "span_km", "work", "working", "working_km"},
     "Timetable": {"distance_km", "is_plain", "places"},
     "Trip": {"knots", "places", "times_s"},
@@ -52,9 +54,11 @@ HANDED_OUT = {
     "Config",
     "Events",
     "Node",
+    "Pending",
     "PolledTrain",
     "SimulatedLink",
     "SimulatedNode",
+    "Subscription",
     "Timetable",
 }
 PROTOCOLS = {"__aiter__", "__enter__", "__iter__"}

@@ -4,6 +4,8 @@ import pytest
 
 from tests.release import live
 
+ORDERED = '[[service]]\nname = "log"\nin_order = true\n'
+
 
 @pytest.mark.parametrize("transport", ["udp", "quic"])
 async def test_no_message_is_lost_or_doubled_in_a_switchover(tmp_path, mixed_releases, transport):
@@ -25,6 +27,36 @@ async def test_no_message_is_lost_or_doubled_in_a_switchover(tmp_path, mixed_rel
         await train.event("Switchover", old_path="lte", new_path="wifi")
 
         assert train.events_like("PeerLeft") == wayside.events_like("PeerLeft") == []
+        await pair.close_and_check_delivery()
+
+
+async def test_an_old_peer_confirms_nothing_but_gets_its_messages_and_in_order(
+    tmp_path, mixed_releases
+):
+    train_is_new = mixed_releases["train"] == live.TODAY
+    toml = {"train_toml" if train_is_new else "wayside_toml": ORDERED}
+    async with live.open_pair(
+        tmp_path / "fleet", transport="udp", **mixed_releases, **toml
+    ) as pair:
+        new, old = (pair.train, pair.wayside) if train_is_new else (pair.wayside, pair.train)
+
+        # The lifetime is longer than the test's patience, so neither call may wait for its end.
+        options = {"peer": old.name, "lifetime_ms": 600_000}
+        assert await new.ask("request", payload=b"route?".hex(), **options) == "unsupported"
+        new.sent.append(b"limit 25")
+        assert await new.ask("send_confirmed", payload=b"limit 25".hex(), **options) == "unknown"
+        await old.receive([b"limit 25"])
+
+        # The first are lost, and the large one takes many frames. Either could be overtaken.
+        for link in pair.links.values():
+            link.cut()
+        log = await new.send(old, (32, 65_536), service="log")
+        for link in pair.links.values():
+            link.restore()
+        log += await new.send(old, (32, 3000, 32), service="log")
+        await old.receive(log)
+
+        assert [each.payload for each in old.messages] == [b"limit 25", *log]
         await pair.close_and_check_delivery()
 
 

@@ -25,3 +25,8 @@ def cookies_of(node):
 def size_of(node, name):
     """The size of the first queue or table of this name."""
     return next(size for each, size, _ in _engine(node).inspect.bounds() if each == name)
+
+
+def awaited_verdicts(node):
+    """How many verdicts a real node's tasks are still noted as waiting for."""
+    return len(node._senders._for_verdict)
