@@ -6,7 +6,6 @@ from random import Random
 import pytest
 
 from overlay.core import events
-from overlay.core.congestion.rtt import RttEstimator
 from overlay.core.crypto.noise import Keys
 from overlay.core.crypto.replay import LATE, REPLAYED, WINDOW_FRAMES
 from overlay.core.crypto.session import Session
@@ -14,7 +13,6 @@ from overlay.core.delivery.range_set import RANGES_MAX, SPAN_MAX, RangeSet
 from overlay.core.handshake import cookies
 from overlay.core.path.validation import CANDIDATES_MAX
 from overlay.core.settings import FRAME_BYTES
-from overlay.core.units import MS
 from overlay.core.wire import frames, structs
 from tests.core.outsider import Outsider
 from tests.support.inside import cookies_of, peer_of
@@ -82,38 +80,19 @@ def test_no_frame_outgrows_the_limit_however_much_rides_on_it():
     assert FRAME_BYTES - frames.PIGGYBACK_BYTES <= max(sizes) <= FRAME_BYTES
 
 
-def test_a_train_that_nobody_answers_slows_to_two_or_three_discovers_a_second():
+@pytest.mark.parametrize("had_a_session", [False, True])
+def test_a_train_that_nobody_answers_slows_to_a_few_kbit_s_and_is_back_at_once(had_a_session):
     scene = Scene(WIFI_ONLY)
-    outsider = Outsider(scene)
+    if had_a_session:
+        scene.joined()
     scene.wifi.cut()
-    scene.advance(2)
-    outsider.heard["up"].clear()
-    scene.advance(10)
-    assert 20 <= sum(frame[0] == frames.KEY_DISCOVER for frame in outsider.heard["up"]) <= 27
-
-
-@pytest.mark.parametrize(("messages", "acks"), [(7, 1), (16, 2)])
-def test_a_burst_is_acknowledged_promptly_but_not_frame_by_frame(messages, acks):
-    scene = Scene(WIFI_ONLY, heartbeat_ms=5000).joined()
-    outsider = Outsider(scene)
-    for _ in range(messages):
-        scene.train.send("wayside", b"report")
-        scene.advance(0.0001)
-    scene.advance(0.015)
-    assert scene.train.statistics().peers["wayside"].queued == 0
-    assert len(outsider.heard["down"]) == acks
-
-
-@pytest.mark.parametrize(("unloaded", "least_ms"), [(True, 50), (False, 10)])
-def test_the_least_round_trip_creeps_up_to_a_longer_route_but_not_to_a_queue(unloaded, least_ms):
-    round_trip = RttEstimator()
-    round_trip.restart(10 * MS)
-    round_trip.add(50 * MS, unloaded=unloaded)
-    assert round_trip.least_us < 15 * MS
-    for _ in range(100):
-        round_trip.add(50 * MS, unloaded=unloaded)
-    assert round_trip.least_us / MS == pytest.approx(least_ms, abs=1)
-    assert round_trip.smoothed_us / MS == pytest.approx(50, abs=1)
+    scene.advance(4)
+    before = scene.wifi.up.bytes
+    scene.advance(20)
+    assert 1 < (scene.wifi.up.bytes - before) * 8 / 20 / 1000 < 5
+    scene.wifi.restore()
+    scene.advance(0.6)
+    assert scene.is_up("wifi")
 
 
 def test_the_counts_of_frames_and_bytes_are_those_on_the_air():

@@ -4,6 +4,7 @@ import pytest
 
 from overlay import PeerJoined, PeerLeft
 from overlay.core.crypto.identity import Role
+from overlay.core.wire import frames
 from overlay.testing.fleet import Fleet
 from overlay.testing.simulator import Simulator
 from tests.support.scene import Scene, renewal, update
@@ -24,9 +25,12 @@ def test_a_stranger_that_knows_the_waysides_certificate_gets_no_answer():
     stranger = Fleet(2).identity("train-1", Role.TRAIN)
     config = sim.fleet.train("train-1")
     sim.add(replace(config, identity=replace(stranger, peers=config.identity.peers)))
+    answers = []
+    sim.link("train-1", "wifi").tap = lambda way, frame: way == "down" and answers.append(frame)
     sim.advance(5)
     assert wayside.statistics().counters["handshakes_foreign"] > 0
-    assert sim.link("train-1", "wifi").down.bytes == 0
+    # Any frame of an unknown session gets a reset, which only repeats that frame's session id.
+    assert {(frame[0], len(frame)) for frame in answers} <= {(frames.STATELESS_RESET, 5)}
 
 
 def impersonate(sim, **changes):

@@ -44,9 +44,9 @@ def test_a_message_stops_waiting_before_it_goes_stale_and_the_overtaken_one_is_r
     scene.advance(1)
     assert scene.wayside.payloads == [b"second"]
     scene.wifi.restore()
-    scene.advance(3)
+    scene.advance(0.7)
     assert scene.wayside.payloads == [b"second"]
-    assert MessageExpired("wayside", b"first", "lifetime") in scene.train.events(MessageExpired)
+    assert MessageExpired("wayside", b"first", "overtaken") in scene.train.events(MessageExpired)
 
 
 def test_what_waits_is_handed_over_when_its_sender_leaves():

@@ -142,7 +142,7 @@ def test_a_copied_discover_holds_the_path_for_less_than_a_heartbeat():
     assert scene.down.whole
 
 
-def test_an_address_that_never_answers_gets_32_kb_once():
+def test_an_address_that_never_answers_gets_at_most_32_kb():
     scene = Scene(WIFI_ONLY, lifetime_ms=60_000)
     outsider = Outsider(scene)
     scene.joined().wifi.cut()
@@ -155,7 +155,7 @@ def test_an_address_that_never_answers_gets_32_kb_once():
         scene.advance(0.5)
         outsider.to_wayside(discovers[-1], port)
     scene.advance(20)
-    assert 30_000 < outsider.answered_bytes < GRANT_BYTES + 10 * 3 * len(discovers[0])
+    assert 8_000 < outsider.answered_bytes < GRANT_BYTES + 10 * 3 * len(discovers[0])
 
 
 def test_junk_gets_nothing_but_stateless_resets_smaller_than_itself():

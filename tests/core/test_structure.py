@@ -15,6 +15,7 @@ from overlay.core.handshake import initiator
 from overlay.core.handshake.initiator import HandshakeState
 from overlay.core.multipath import failover
 from overlay.core.multipath.failover import Failover, FailoverState
+from overlay.core.timers import REKEY
 from overlay.core.units import MS, SECOND
 from tests.support.inside import peer_of
 from tests.support.scene import WIFI_ONLY, Scene
@@ -133,6 +134,8 @@ def test_the_handshake_takes_every_row_of_its_table(rows_taken):
             pass
         scene.wifi.cut()
 
+    peer.timers.due[REKEY] = scene.train.now()
+    assert after(1) is HandshakeState.ESTABLISHED
     scene.wayside.restart()
     assert after(1) is HandshakeState.ESTABLISHED
     restart_and_cut()
@@ -159,8 +162,9 @@ def test_a_write_that_spends_a_budget_does_not_reenter_the_engine(monkeypatch):
     monkeypatch.setattr(
         scene.train.engine, "handle_bytes_used", lambda *a: (calls.append(bool(writing)), count(*a))
     )
-    for _ in range(10):
-        scene.train.send("wayside", bytes(1000))
+    while scene.path("wifi").metered_bytes < 9000:
+        scene.advance(0.1)
+    scene.train.send("wayside", bytes(1000))
     scene.advance(0)
     assert calls and not any(calls)
     assert scene.train.events(Alarm) == [Alarm("wayside", "budget-spent", "wifi")]

@@ -17,7 +17,7 @@ from overlay.core.settings import FRAME_BYTES
 from overlay.core.units import LONG_AGO, MS
 
 # The queue that we aim for is this long, plus the time that the link takes for one frame.
-TARGET_US: Final = 20 * MS
+TARGET_US: Final = 15 * MS
 WINDOW_BYTES_MIN: Final = 2 * FRAME_BYTES
 WINDOW_BYTES_INITIAL: Final = 4 * FRAME_BYTES
 WINDOW_BYTES_MAX: Final = 1_000_000
@@ -26,7 +26,8 @@ CALM_ROUNDS: Final = 3
 # Radios lose frames without being congested. Above this share the window grows only as Reno's does.
 LOSS_TOLERATED: Final = 0.02
 # The share of loss is that of about this many recent bytes.
-LOSS_HORIZON_BYTES: Final = 100 * FRAME_BYTES
+LOSS_HORIZON_BYTES: Final = 60 * FRAME_BYTES
+PACING_PERCENT_MIN: Final = 5
 
 
 class DelayBased(Controller):
@@ -46,6 +47,7 @@ class DelayBased(Controller):
     def restart(self, window_bytes: int) -> None:
         self.window_bytes = self._window_bytes = self._flight_bytes_max = window_bytes
         self.probing, self._loss, self._drain_until_us = True, 0.0, LONG_AGO
+        self._set_pacing()
 
     def forget_peer(self) -> None:
         self._delay, self.queue_delay_us = QueueDelay(), 0
@@ -76,6 +78,15 @@ class DelayBased(Controller):
             window = self._window_bytes = min(max(window, WINDOW_BYTES_MIN), WINDOW_BYTES_MAX)
         if now >= self._drain_until_us or window < self.window_bytes:
             self.window_bytes = window
+        self._set_pacing()
+
+    def _set_pacing(self) -> None:
+        # While the queue is short, the pacer runs ahead, so that it is the window which limits.
+        percent = 200 if self.probing else 125 if self.queue_delay_us < TARGET_US else 100
+        if self._loss > LOSS_TOLERATED:
+            # With a short round trip, even the least window can be far too much for a policer.
+            percent = max(int(percent * (1 - self._loss) ** 2), PACING_PERCENT_MIN)
+        self.pacing_percent = percent
 
     def _follow_delay(
         self, now: int, window: int, acked_bytes: int, taken_us: int, flight_bytes: int

@@ -66,7 +66,8 @@ class Outbox:
         unsent_bytes = flow.unsent_bytes[payload_bytes > self.body_bytes]
         if unsent_bytes < UNSENT_BYTES_MIN:
             return True
-        bytes_per_s = max(bytes_per_s, flow.backpressure.recent_bytes_per_s)
+        # The paths' rate is a guess, and other flows share it, so it counts for less.
+        bytes_per_s = max(bytes_per_s * 2 // 3, flow.backpressure.recent_bytes_per_s)
         if flow.cap is not None:
             bytes_per_s = min(bytes_per_s, flow.cap_bytes_per_s())
         return unsent_bytes < bytes_per_s * lifetime_ms * 3 // 4000

@@ -58,7 +58,7 @@ class Sender:
         self.recovery = LossRecovery(self.scheduler, rtt, counters, timers, timers_start + RECOVERY)
         self._pacer = Pacer(PACING_SLACK_US)
         self._trickle = Pacer(TRICKLE_SLACK_US)
-        # What the path is thought to carry: a window in each round trip.
+        # What the path is thought to carry: a window in each round trip, or 0 if that is unknown.
         self.bytes_per_s = 0
         self.carrying = False
         # Whether this is the only path that carries. Only then can it give a message up.
@@ -91,6 +91,7 @@ class Sender:
         if self._silent and not silent:
             self._restart_controller(WINDOW_BYTES_RESCUE)
         self._silent = silent
+        self._update_rate()
 
     def load(self, now: int, flow: Flow) -> None:
         """Queue all that a flow has unacknowledged. This is why no switchover loses a message."""
@@ -146,7 +147,7 @@ class Sender:
             size = len(piece.body) if packet else piece.record_bytes
             if (size > room_bytes and (taken or not oversize)) or (packet and taken):
                 break
-            scheduler.pop(now, queue, charge=True)
+            scheduler.pop(now, queue, charge=not (piece.sent and queue.sparse))
             taken.append(piece)
             records += piece.body if packet else self._outbox.encode(piece, stamp_us)
             room_bytes -= size
@@ -158,10 +159,9 @@ class Sender:
             recovery.on_sent(stamp_us, size, taken, urgent)
             if self._silent:
                 self._trickle.on_sent(now, size, TRICKLE_BYTES_PER_S)
-            else:
-                # The pacer runs ahead of the rate, so that it is the window which limits.
-                gain = 8 if self.controller.probing else 5
-                self._pacer.on_sent(now, size, self.bytes_per_s * gain // 4)
+            elif self.bytes_per_s:
+                paced_per_s = self.bytes_per_s * self.controller.pacing_percent // 100 + 1
+                self._pacer.on_sent(now, size, paced_per_s)
         return records
 
     # What the peer and the clock say
@@ -202,9 +202,9 @@ class Sender:
         self._update_rate()
 
     def _update_rate(self) -> None:
-        round_trip_us = self._rtt.smoothed_us if self._rtt.known else MS
-        window_bytes = max(self.controller.window_bytes, FRAME_BYTES)
-        self.bytes_per_s = window_bytes * SECOND // max(round_trip_us, 100) + 1
+        if self._rtt.known:
+            window_bytes = max(self.controller.window_bytes, FRAME_BYTES)
+            self.bytes_per_s = window_bytes * SECOND // max(self._rtt.smoothed_us, 100) + 1
 
     def _earliest_us(self, now: int, queue: Queue) -> int:
         """When this queue may send, or NEVER if it must wait for an echo."""

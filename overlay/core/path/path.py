@@ -113,7 +113,7 @@ class Path:
         if state is None:
             return False
         self.state, self.changed_us = state, now
-        self.sender.set_silent(state is DOWN)
+        self.sender.set_silent(state is DOWN and trigger is not Trigger.STARVED)
         due, start = self._due, self.timers_start
         due[start + DISCOVER] = due[start + SILENCE] = NEVER
         if state is UP:
@@ -182,7 +182,8 @@ class Path:
             fired = True
         if now >= due[start + RECOVERY]:
             up = self.state is UP
-            if self.sender.handle_timeout(now, self.heartbeat_us, path_up=up) and up:
+            echoes = up or now < self._starved_until_us  # a starved path still passes heartbeats
+            if self.sender.handle_timeout(now, self.heartbeat_us, path_up=echoes) and up:
                 self.request_echo(now)
             fired = True
         return fired

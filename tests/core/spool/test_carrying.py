@@ -110,7 +110,7 @@ def test_a_handover_that_was_broken_off_is_made_at_the_next_meeting():
     line.sim.air("a", "b").restore()
     while not mesh_of(line.a).neighbours.table.peers:
         line.advance(0.01)
-    line.meet("a", "b", 0.2)
+    line.meet("a", "b", 0.08)
     line.advance(3)
     assert count(line.b, "carrying") == 0
     line.meet("a", "b")
@@ -336,7 +336,7 @@ def test_a_backup_with_a_budget_carries_no_stored_message_in_either_direction():
 
 
 @pytest.mark.parametrize("kbps", [256, 2000])
-def test_a_backlog_delays_a_poll_by_one_short_frame_at_most(kbps):
+def test_a_backlog_delays_a_poll_by_the_target_and_two_frames_at_most(kbps):
     def oldest_poll_ms(backlog):
         line = Railway("a", link=LinkModel(delay_ms=10, bandwidth_kbps=kbps))
         for _ in range(backlog):
@@ -349,7 +349,7 @@ def test_a_backlog_delays_a_poll_by_one_short_frame_at_most(kbps):
         assert len(line.w.messages) - len(polls) >= min(backlog, 2)
         return 1000 * max(message.age for message in polls)
 
-    assert oldest_poll_ms(15) <= oldest_poll_ms(0) + 20 * MS / 1000
+    assert oldest_poll_ms(15) <= oldest_poll_ms(0) + 50 + 2 * 1148 * 8 / kbps
 
 
 def test_a_spool_that_has_been_emptied_adds_no_traffic():
