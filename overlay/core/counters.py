@@ -12,7 +12,7 @@ NODE: Final = {
     "messages_sent": "Messages taken from the application.",
     "messages_delivered": "Messages handed to the application.",
     "messages_no_peer": "Messages dropped for want of such a peer.",
-    "messages_queue_full": "Copies of a broadcast or multicast left out for want of room.",
+    "messages_queue_full": "Replies, and copies of a broadcast, left out for want of room.",
     "messages_resent": "Messages sent again.",
     "messages_expired": "Messages given up with no acknowledgement.",
     "messages_duplicate": "Copies of a message that had arrived before.",

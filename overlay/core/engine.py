@@ -272,12 +272,14 @@ class Engine:
         known = self._find_room(now, peer, len(payload), checked_ms, service, can_wait)
         if isinstance(known, SendResult):
             return known
+        if not self._outcomes.has_room(peer):
+            return BLOCKED
         ticket, is_request = self._outcomes.new_ticket(), answer_within_ms is not None
         if known.outbox.has_options:
             options = frames.OPTION_REQUEST if is_request else frames.OPTION_CONFIRM
             piece = self._outbound.queue(now, peer, payload, checked_ms, service, options, ticket)
             answer_by_us = now + (answer_within_ms or 2 * checked_ms) * MS if is_request else None
-            self._outcomes.follow(ticket, peer, piece, answer_by_us)
+            self._outcomes.follow(now, ticket, peer, piece, answer_by_us)
         elif is_request:
             self._outcomes.decide(ticket, Outcome.DROPPED, "unsupported")
         else:
@@ -301,6 +303,8 @@ class Engine:
         checked_ms = self._check(payload, lifetime_ms, service)
         known = self._find_room(now, peer, len(payload), checked_ms, service, False)
         if isinstance(known, SendResult):
+            if known is BLOCKED:
+                self.counters["messages_queue_full"] += 1
             return known
         options = frames.OPTION_REPLY if ticket and known.outbox.has_options else 0
         self._outbound.queue(
@@ -340,9 +344,7 @@ class Engine:
 
     @property
     def readable(self) -> bool:
-        return bool(self._inbox.arrivals) or (
-            self._spool is not None and self._spool.spool.readable
-        )
+        return bool(self._inbox.arrivals) or (self._spool is not None and self._has_stored(None))
 
     def subscribe(self, service: str) -> None:
         """Keep this service's messages apart, for `read` with its name."""
@@ -352,7 +354,8 @@ class Engine:
         self._inbox.unsubscribe(service)
 
     def has_messages(self, service: str | None = None) -> bool:
-        return self.readable if service is None else bool(self._inbox.subscribed.get(service))
+        arrivals = self._inbox.arrivals if service is None else self._inbox.subscribed.get(service)
+        return bool(arrivals) or self._has_stored(service)
 
     def read(self, now: int, service: str | None = None) -> Message | None:
         """Take a message from the general queue, or from that of a service that is subscribed."""
@@ -362,8 +365,8 @@ class Engine:
         # Stale messages that were dropped must be reported, and so must a confirmed one's reading.
         if inbox.deadline_us != report_us or self._outcomes.news:
             self.poll_due = True
-        if message is None and service is None and spool is not None and spool.spool.readable:
-            message, self.poll_due = spool.spool.read(now), True
+        if message is None and spool is not None and self._has_stored(service):
+            message, self.poll_due = spool.spool.read(now, service, inbox.subscribed), True
         if self._observer is not None and message is not None:
             self._observer.read(now, message)
         return message
@@ -495,6 +498,11 @@ class Engine:
                 f"but must be from {LIFETIME_MS_MIN} to {LIFETIME_MS_MAX}"
             )
         return int(lifetime_ms)
+
+    def _has_stored(self, service: str | None) -> bool:
+        return self._spool is not None and self._spool.spool.is_readable(
+            service, self._inbox.subscribed
+        )
 
     def _admits(
         self, peer: Peer, payload_bytes: int, lifetime_ms: int, service: str, can_wait: bool

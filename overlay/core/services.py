@@ -72,8 +72,6 @@ class Services:
     def __init__(self, settings: Settings) -> None:
         self._counts: dict[str, ServiceCounts] = {}
         self._unconfigured = 0
-        # This moves with each reload, so that those who cache a service's settings can tell.
-        self.generation = 0
         self._configured: dict[str, ServiceSettings] = {}
         self._forwards: tuple[str, ...] = ()
         self._lifetime_ms = 0
@@ -82,7 +80,6 @@ class Services:
     def configure(self, settings: Settings) -> None:
         self._configured = {service.name: service for service in settings.services}
         self._forwards, self._lifetime_ms = settings.forwards, settings.lifetime_ms
-        self.generation += 1
 
     def family(self, name: str) -> str:
         """The service whose settings and queue this name shares. That is usually itself."""

@@ -12,6 +12,8 @@ class Controller(ABC):
         # Whether it is still looking for the path's capacity. Until it has found that, the window
         # says only that the path carries at least so much.
         self.probing = True
+        # Whether so many frames are lost that a missing echo most likely means loss, not a queue.
+        self.lossy = False
         # The pacing rate, in percent of one window in each round trip.
         self.pacing_percent = 100
         # How long our frames now wait in queues on their way to the peer.

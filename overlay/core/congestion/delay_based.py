@@ -82,8 +82,9 @@ class DelayBased(Controller):
 
     def _set_pacing(self) -> None:
         # While the queue is short, the pacer runs ahead, so that it is the window which limits.
-        percent = 200 if self.probing else 125 if self.queue_delay_us < TARGET_US else 100
-        if self._loss > LOSS_TOLERATED:
+        percent = 140 if self.probing else 125 if self.queue_delay_us < TARGET_US else 100
+        self.lossy = self._loss > LOSS_TOLERATED
+        if self.lossy:
             # With a short round trip, even the least window can be far too much for a policer.
             percent = max(int(percent * (1 - self._loss) ** 2), PACING_PERCENT_MIN)
         self.pacing_percent = percent

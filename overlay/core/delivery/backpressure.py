@@ -9,6 +9,7 @@ from overlay.core.units import LONG_AGO, MS, SECOND
 BYTES_PER_S_MIN: Final = 5_000
 # The recent rate is sampled over this time, and falls by at most a quarter with each sample.
 SAMPLE_US: Final = 250 * MS
+OVERLOADED_US: Final = 10 * SECOND
 
 
 class Backpressure:
@@ -17,15 +18,22 @@ class Backpressure:
         self._bytes_per_s = BYTES_PER_S_MIN
         self._round_trip_us = 0
         self.acked_us = 0
+        # Until when the flow counts as overloaded, because a message of its has expired.
+        self._overloaded_until_us = LONG_AGO
         # The highest rate of late. It moves only with acknowledgements, so it lasts through an
         # outage, and gives the flow room for what it sends until another path has taken over.
         self.recent_bytes_per_s = 0
         self._sample_began_us = LONG_AGO
         self._sample_bytes = 0
 
-    def forget(self) -> None:
-        """A message has expired, so the link is not as fast as we thought."""
+    def on_expired(self) -> None:
+        """The link is not as fast as we thought."""
         self._bytes_per_s = BYTES_PER_S_MIN
+        self._overloaded_until_us = self.acked_us + OVERLOADED_US
+
+    def is_overloaded(self) -> bool:
+        """Whether messages expire although others are being acknowledged."""
+        return 0 < self._overloaded_until_us - self.acked_us < OVERLOADED_US
 
     def on_acked(
         self, now: int, size: int, backlog_bytes: int, queued_us: int, lifetime_ms: int

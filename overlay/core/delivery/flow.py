@@ -18,9 +18,8 @@ UNNUMBERED: Final = -1
 PACKET: Final = -1
 
 # The priorities as numbers, the highest first.
-CONTROL: Final = 0
 BULK: Final = 2
-_LEVELS: Final = {Priority.CONTROL: CONTROL, Priority.NORMAL: 1, Priority.BULK: BULK}
+_LEVELS: Final = {Priority.CONTROL: 0, Priority.NORMAL: 1, Priority.BULK: BULK}
 
 
 def lifetime_class(lifetime_ms: int) -> int:
@@ -146,6 +145,10 @@ class Flow:
 
     def cap_bytes_per_s(self) -> int:
         return (self.settings.rate_kbps or 0) * 125
+
+    def configure(self, settings: ServiceSettings, cap: Pacer | None) -> None:
+        """No path may have this flow queued meanwhile."""
+        self.settings, self.level, self.cap = settings, _LEVELS[settings.priority], cap
 
     def retire(self) -> None:
         self.retired = True

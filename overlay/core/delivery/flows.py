@@ -20,8 +20,9 @@ CAP_SLACK_US: Final = 20 * MS
 class Flows:
     def __init__(self, services: Services) -> None:
         self._services = services
-        self._generation = services.generation
-        self.all: dict[tuple[str, ServiceSettings, int], Flow] = {}
+        # By service and class of lifetime.
+        self.all: dict[tuple[str, int], Flow] = {}
+        self._caps: dict[str, Pacer] = {}
         # The flow for each service name and lifetime that has been asked for lately.
         self._lookups: dict[tuple[str, int], Flow] = {}
         # Whether either end has `in_order` for all of its messages.
@@ -33,14 +34,19 @@ class Flows:
 
     def find(self, service: str, lifetime_ms: int) -> Flow:
         flow = self._lookups.get((service, lifetime_ms))
-        if flow is not None and self._generation == self._services.generation:
-            return flow
-        if len(self._lookups) >= LOOKUPS_MAX or self._generation != self._services.generation:
-            # After a reload, the messages that are queued keep the settings that they came with.
-            self._lookups.clear()
-            self._generation = self._services.generation
-        flow = self._lookups[service, lifetime_ms] = self._choose(service, lifetime_ms)
+        if flow is None:
+            if len(self._lookups) >= LOOKUPS_MAX:
+                self._lookups.clear()
+            flow = self._lookups[service, lifetime_ms] = self._choose(service, lifetime_ms)
         return flow
+
+    def reconfigure(self) -> None:
+        """The services have new settings, which hold for the messages that are queued too."""
+        self._lookups.clear()
+        self._caps.clear()
+        for flow in self.all.values():
+            settings = self._services.settings_of(flow.family)
+            flow.configure(settings, self._cap_of(settings))
 
     def _choose(self, service: str, lifetime_ms: int) -> Flow:
         family = self._services.family(service)
@@ -49,11 +55,11 @@ class Flows:
         fifo = in_order or settings.in_order
         if in_order and settings is DEFAULT:
             family = ""
-        key = family, settings, -1 if fifo else lifetime_class(lifetime_ms)
+        key = family, -1 if fifo else lifetime_class(lifetime_ms)
         if key not in self.all and len(self.all) >= FLOWS_KEPT:
             self._drop_empty()
             if len(self.all) >= FLOWS_MAX and not fifo:
-                key = OTHER_SERVICES if settings is DEFAULT else family, settings, 0
+                key = OTHER_SERVICES if settings is DEFAULT else family, 0
         if key not in self.all:
             self.all[key] = Flow(key[0], settings, self._cap_of(settings), fifo)
         return self.all[key]
@@ -61,10 +67,7 @@ class Flows:
     def _cap_of(self, settings: ServiceSettings) -> Pacer | None:
         if settings.rate_kbps is None:
             return None
-        for flow in self.all.values():
-            if flow.settings == settings:
-                return flow.cap
-        return Pacer(CAP_SLACK_US)
+        return self._caps.setdefault(settings.name, Pacer(CAP_SLACK_US))
 
     def _drop_empty(self) -> None:
         for key, flow in list(self.all.items()):

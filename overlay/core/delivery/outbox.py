@@ -20,7 +20,8 @@ FLOW_BYTES_MAX: Final = 1 << 20
 OUTBOX_BYTES_BUSY: Final = 3 << 19
 FLOW_BYTES_ASSURED: Final = 16_000
 OUTBOX_BYTES_MAX: Final = 8 << 20
-# A flow always has room for so many bytes that no path has sent yet.
+# A flow has room for at least so many bytes that no path has sent yet, unless its messages have
+# been expiring.
 UNSENT_BYTES_MIN: Final = 32_000
 # Finding the expired messages takes a scan, so it is done no more often than this.
 EXPIRY_INTERVAL_US: Final = 10 * MS
@@ -64,12 +65,15 @@ class Outbox:
         ):
             return False
         unsent_bytes = flow.unsent_bytes[payload_bytes > self.body_bytes]
-        if unsent_bytes < UNSENT_BYTES_MIN:
+        overloaded = flow.backpressure.is_overloaded()
+        if unsent_bytes < (2 * self.body_bytes if overloaded else UNSENT_BYTES_MIN):
             return True
         # The paths' rate is a guess, and other flows share it, so it counts for less.
         bytes_per_s = max(bytes_per_s * 2 // 3, flow.backpressure.recent_bytes_per_s)
         if flow.cap is not None:
             bytes_per_s = min(bytes_per_s, flow.cap_bytes_per_s())
+        if overloaded:
+            return unsent_bytes + payload_bytes < bytes_per_s * lifetime_ms * 3 // 5000
         return unsent_bytes < bytes_per_s * lifetime_ms * 3 // 4000
 
     def keeps_pace(self, flow: Flow, payload_bytes: int, lifetime_ms: int) -> bool:
@@ -213,7 +217,7 @@ class Outbox:
         self._raise_floor()
         self._env.services.counts_of(piece.service).on_expired(len(piece.payloads))
         if not piece.service.startswith(INTERNAL):
-            piece.flow.backpressure.forget()
+            piece.flow.backpressure.on_expired()
             for payload in piece.payloads:
                 self._env.counters["messages_expired"] += 1
                 self._env.emit(MessageExpired(self._peer, payload, reason, service=piece.service))

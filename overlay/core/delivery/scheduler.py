@@ -8,7 +8,7 @@ round robin, but a sparse queue, which has sent little lately, goes first. That 
 from collections import deque
 from typing import Final
 
-from overlay.core.delivery.flow import BULK, CONTROL, Flow, Outgoing
+from overlay.core.delivery.flow import BULK, Flow, Outgoing
 from overlay.core.settings import FRAME_BYTES
 from overlay.core.units import LONG_AGO, NEVER, SECOND
 
@@ -77,6 +77,14 @@ class Scheduler:
         if not queue.listed:
             self._list(now, queue, pieces[0].record_bytes * len(pieces), bytes_per_s)
         return queue
+
+    def load(self, now: int, flow: Flow, pieces: list[Outgoing]) -> None:
+        """Queue a flow's whole backlog. It is sparse only if all of that is small."""
+        queue = self.queues.get(flow) or self._new_queue(flow)
+        for piece in pieces:
+            queue.holder_of(piece).append(piece)
+        if not queue.listed:
+            self._list(now, queue, sum([piece.record_bytes for piece in pieces]), 0)
 
     def add_first(self, now: int, piece: Outgoing) -> None:
         """Queue a piece that was lost, ahead of those of its flow that have not been sent."""
@@ -162,7 +170,7 @@ class Scheduler:
     def _append(self, queue: Queue, *, sparse: bool) -> None:
         level = queue.flow.level
         queue.sparse = sparse
-        queue.urgent = level == CONTROL or (sparse and level != BULK)
+        queue.urgent = sparse and level != BULK
         self._lists[2 * level + (not sparse)].append(queue)
 
     def _unlist(self, now: int, queues: deque[Queue]) -> None:

@@ -33,6 +33,8 @@ PACING_SLACK_US: Final = 2 * MS
 # may also be dead in the other direction alone. So it carries urgent pieces, but only this fast.
 TRICKLE_BYTES_PER_S: Final = 500
 TRICKLE_SLACK_US: Final = 4 * SECOND
+# On a lossy path, so many new frames are sent after each timeout to draw an echo, as in QUIC.
+PROBE_FRAMES: Final = 2
 # The most packets that wait on a path for one pair of nodes.
 PACKETS_MAX: Final = 64
 
@@ -64,6 +66,8 @@ class Sender:
         # Whether this is the only path that carries. Only then can it give a message up.
         self._alone = True
         self._silent = False
+        # How many frames may leave whatever the window says, because an echo is overdue.
+        self._probe_frames = 0
         # The queue that `ready` has found, and the message whose fragments are being passed over.
         self._next: Queue | None = None
         self._skipping: Parts | None = None
@@ -95,9 +99,9 @@ class Sender:
 
     def load(self, now: int, flow: Flow) -> None:
         """Queue all that a flow has unacknowledged. This is why no switchover loses a message."""
-        for piece in flow.pieces:
-            if flow.settings.resend or not piece.sent:
-                self.scheduler.add(now, flow, [piece], self.bytes_per_s)
+        pieces = [piece for piece in flow.pieces if flow.settings.resend or not piece.sent]
+        if pieces:
+            self.scheduler.load(now, flow, pieces)
 
     def relay(self, now: int, packet: Outgoing) -> None:
         packets = self.scheduler.add(now, packet.flow, [packet], self.bytes_per_s).wholes
@@ -157,6 +161,8 @@ class Sender:
         if taken:
             size = len(records) + frames.SEALED_BYTES
             recovery.on_sent(stamp_us, size, taken, urgent)
+            if self._probe_frames:
+                self._probe_frames -= 1
             if self._silent:
                 self._trickle.on_sent(now, size, TRICKLE_BYTES_PER_S)
             elif self.bytes_per_s:
@@ -170,6 +176,7 @@ class Sender:
         settled = self.recovery.settle(now, echoed_us, peer_frames_lost)
         if settled is None:
             return
+        self._probe_frames = 0
         self.controller.on_ack(
             now, settled.acked_bytes, settled.lost_bytes, settled.sent_us, settled.flight_bytes
         )
@@ -186,6 +193,8 @@ class Sender:
         self.size_suspected = overdue_bytes > FRAME_BYTES_MIN
         if not path_up:
             self.set_silent(True)
+        elif self.controller.lossy:
+            self._probe_frames = PROBE_FRAMES
         return True
 
     def end_suspicion(self) -> None:
@@ -217,6 +226,8 @@ class Sender:
                 self.recovery.urgent_bytes < RESERVE_BYTES
             )
             return now if allowed else NEVER
+        if self._probe_frames:
+            return now
         if flight_bytes and flight_bytes + FRAME_BYTES // 2 > window_bytes:
             return NEVER
         return self._pacer.next_us
@@ -240,9 +251,11 @@ class Sender:
         left_us = piece.expires_us - now
         # The peer has no synchronised clock, so it counts a whole round trip against the lifetime.
         transit_us = self._rtt.least_us + self.controller.queue_delay_us
-        if piece.flags == PACKET or 2 * transit_us >= piece.lifetime_ms * MS:
-            return False  # the estimate is too rough to refuse a whole service on
-        transit_us += transit_us >> 2
+        if piece.flags == PACKET:
+            return False
+        transit_us += (transit_us >> 2) + 2 * FRAME_BYTES * SECOND // (self.bytes_per_s or NEVER)
+        # The estimate is too rough to refuse a whole service on, so a young piece always has a try.
+        transit_us = min(transit_us, piece.lifetime_ms * MS * 3 // 4)
         if piece.parts is not None and not (piece.index or piece.sent or self.controller.probing):
             bytes_per_s = self.bytes_per_s // self.scheduler.rivals(queue) + 1
             if queue.flow.cap is not None:

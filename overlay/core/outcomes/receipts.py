@@ -21,16 +21,17 @@ class Receipts:
         # For each peer, the reports that it has not acknowledged, by ticket. Once it has one, it
         # ignores whatever else we say of that ticket, and so we can forget it.
         self._reports: dict[str, dict[int, int]] = {}
-        # The peers for which we had no room to note a read. To them we can no longer say DROPPED.
-        self._unsure: set[str] = set()
+        # For each peer, the highest ticket whose reading we had no room to note. Up to that one,
+        # we can no longer say DROPPED.
+        self._unsure_through: dict[str, int] = {}
 
     def on_read(self, now: int, peer: str, ticket: int) -> None:
         if not self._report(now, peer, ticket, frames.REPORT_READ):
-            self._unsure.add(peer)
+            self._unsure_through[peer] = max(ticket, self._unsure_through.get(peer, 0))
 
     def on_question(self, now: int, peer: str, ticket: int) -> None:
         if ticket not in self._reports.get(peer, {}):
-            unsure = peer in self._unsure
+            unsure = ticket <= self._unsure_through.get(peer, 0)
             self._report(
                 now, peer, ticket, frames.REPORT_UNKNOWN if unsure else frames.REPORT_DROPPED
             )
@@ -46,7 +47,7 @@ class Receipts:
 
     def forget(self, peer: str) -> None:
         self._reports.pop(peer, None)
-        self._unsure.discard(peer)
+        self._unsure_through.pop(peer, None)
 
     def _report(self, now: int, peer: str, ticket: int, kind: int) -> bool:
         """Return False if there is no room."""

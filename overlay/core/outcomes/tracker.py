@@ -1,11 +1,13 @@
 """Follows each confirmed send and each request of this node until it has a verdict."""
 
 import heapq
+from collections import Counter
 from typing import Final
 
 from overlay.core.context import Verdict
 from overlay.core.delivery.age import widen
 from overlay.core.delivery.flow import Outgoing
+from overlay.core.delivery.outbox import OUTBOX_BYTES_MAX
 from overlay.core.events import Message, Outcome
 from overlay.core.notices import (
     InternalMessage,
@@ -16,7 +18,7 @@ from overlay.core.notices import (
     ReplyArrived,
 )
 from overlay.core.observer import Observer
-from overlay.core.outcomes.receipts import REPORT_LIFETIME_MS, Receipts
+from overlay.core.outcomes.receipts import REPORT_LIFETIME_MS, REPORTS_MAX, Receipts
 from overlay.core.peer.table import PeerTable
 from overlay.core.services import OUTCOMES_SERVICE
 from overlay.core.units import MS, NEVER, SECOND
@@ -28,13 +30,19 @@ _OUTCOMES: Final = {
     frames.REPORT_DROPPED: Outcome.DROPPED,
     frames.REPORT_UNKNOWN: Outcome.UNKNOWN,
 }
+# A peer has room for a report on each of so many, and on as many that have been forgotten.
+PENDING_MAX: Final = REPORTS_MAX // 2
+# A session between two trains ends when it is idle, so a long wait sends a report of no kind.
+KEEPALIVE_US: Final = 20 * SECOND
+_KEEPALIVE: Final = frames.encode_report(0xFF, 0)
 
 
 class _Pending:
-    def __init__(self, peer: str, piece: Outgoing, is_request: bool) -> None:
+    def __init__(self, peer: str, piece: Outgoing, is_request: bool, due_us: int) -> None:
         self.peer = peer
         self.piece = piece
         self.is_request = is_request
+        self.due_us = due_us
         # Whether the peer has been asked what became of it.
         self.asked = False
 
@@ -47,6 +55,7 @@ class OutcomeTracker:
         self._receipts = Receipts(table)
         self._last_ticket = 0
         self._pending: dict[int, _Pending] = {}
+        self._pending_count: Counter[str] = Counter()
         # A heap of times and tickets. The entries of tickets that are settled are left in it.
         self._timers: list[tuple[int, int]] = []
         self.deadline_us = NEVER
@@ -68,19 +77,28 @@ class OutcomeTracker:
         self._last_ticket += 1
         return self._last_ticket
 
-    def follow(self, ticket: int, peer: str, piece: Outgoing, answer_by_us: int | None) -> None:
+    def has_room(self, peer: str) -> bool:
+        return self._pending_count[peer] < PENDING_MAX
+
+    def follow(
+        self, now: int, ticket: int, peer: str, piece: Outgoing, answer_by_us: int | None
+    ) -> None:
         """Follow a message. It is a request if there is a time by which it must be answered."""
         due_us = piece.expires_us if answer_by_us is None else answer_by_us
-        self._pending[ticket] = _Pending(peer, piece, answer_by_us is not None)
-        self._set_timer(due_us, ticket)
+        self._pending[ticket] = _Pending(peer, piece, answer_by_us is not None, due_us)
+        self._pending_count[peer] += 1
+        self._set_timer(min(due_us, now + KEEPALIVE_US), ticket)
 
     def forget(self, ticket: int) -> None:
-        self._pending.pop(ticket, None)
+        if (pending := self._pending.pop(ticket, None)) is not None:
+            self._pending_count[pending.peer] -= 1
+            if not self._pending_count[pending.peer]:
+                del self._pending_count[pending.peer]
 
     def decide(
         self, ticket: int, outcome: Outcome, failure: str, answer: Message | None = None
     ) -> None:
-        self._pending.pop(ticket, None)
+        self.forget(ticket)
         self._env.output.add_verdict(Verdict(ticket, outcome, answer, failure))
 
     def catch_up(self, now: int) -> None:
@@ -160,7 +178,10 @@ class OutcomeTracker:
         if pending is None:
             return
         piece = pending.piece
-        if not piece.may_have_arrived():
+        if now < pending.due_us:
+            self._set_timer(min(pending.due_us, now + KEEPALIVE_US), ticket)
+            self._tell(now, pending.peer, _KEEPALIVE)
+        elif not piece.may_have_arrived():
             self._table.withdraw(pending.peer, piece)
             self.decide(ticket, Outcome.DROPPED, "dropped")
         elif pending.is_request or pending.asked:
@@ -168,8 +189,9 @@ class OutcomeTracker:
         else:
             pending.asked = True
             self._set_timer(now + REPORT_LIFETIME_MS * MS, ticket)
-            if self._table.views[pending.peer].has_room(OUTCOMES_SERVICE, REPORT_LIFETIME_MS):
-                question = frames.encode_report(frames.REPORT_QUESTION, ticket)
-                self._table.send_internal(
-                    now, pending.peer, OUTCOMES_SERVICE, question, REPORT_LIFETIME_MS
-                )
+            self._tell(now, pending.peer, frames.encode_report(frames.REPORT_QUESTION, ticket))
+
+    def _tell(self, now: int, name: str, report: bytes) -> None:
+        peer = self._table.views.get(name)
+        if peer is not None and peer.joined and peer.held_bytes < OUTBOX_BYTES_MAX:
+            self._table.send_internal(now, name, OUTCOMES_SERVICE, report, REPORT_LIFETIME_MS)

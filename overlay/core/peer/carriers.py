@@ -78,7 +78,8 @@ class Carriers:
         if senders is None:
             senders = self._add_flow(flow)
         for sender in senders:
-            sender.scheduler.add(now, flow, pieces, sender.bytes_per_s)
+            if sender.carrying:  # one that has been stopped will load the whole flow again
+                sender.scheduler.add(now, flow, pieces, sender.bytes_per_s)
 
     def relay(self, now: int, paths: list[Path], pair: int, record: bytes) -> None:
         """Queue a packet of the mesh. `pair` is a hash of the two ends of its route."""

@@ -54,7 +54,7 @@ class ConfiguredPaths:
     ) -> None:
         """Take new settings, or raise ValueError and change nothing."""
         self._check(settings, members)
-        self._env.set_settings(settings)
+        self._table.update_settings(settings)
         for peer in dict.fromkeys(self.peer_of.values()):
             if not _paths_to(settings, peer):
                 self._table.disconnect(now, peer, "goodbye")

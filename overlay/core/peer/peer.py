@@ -183,6 +183,13 @@ class Peer(ABC):
             self._lateness.note_lifetime(now, lifetime_ms)
         return pieces[0]
 
+    def on_services_changed(self) -> None:
+        """Every path starts afresh, with the flows that it is now allowed."""
+        for path in self.paths.values():
+            path.sender.stop()
+        self.outbox.flows.reconfigure()
+        self._reselect_due = True
+
     def relay(self, now: int, pair: int, record: bytes) -> None:
         """Queue a packet of the mesh on each direct path."""
         if len(record) <= frames.DATAGRAM_BYTES_MAX:

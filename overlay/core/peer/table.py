@@ -20,7 +20,7 @@ from overlay.core.peer.peer import Peer, SessionTable
 from overlay.core.peer.responder import ResponderPeer
 from overlay.core.peer.view import PeerView
 from overlay.core.peer.wakeups import Wakeups, entries_max
-from overlay.core.settings import BOUND_SLACK_BYTES, PathSettings
+from overlay.core.settings import BOUND_SLACK_BYTES, PathSettings, Settings
 from overlay.core.wire import frames
 from overlay.core.wire.structs import Rejected
 from overlay.util.token_bucket import TokenBucket
@@ -97,6 +97,14 @@ class PeerTable:
                 self.dirty[peer] = None
             if isinstance(peer, InitiatorPeer):
                 peer.on_identity(now, own_changed=new.member != old.member)
+                self.dirty[peer] = None
+
+    def update_settings(self, settings: Settings) -> None:
+        old = self.env.settings
+        self.env.set_settings(settings)
+        if (settings.services, settings.forwards) != (old.services, old.forwards):
+            for peer in self.peers.values():
+                peer.on_services_changed()
                 self.dirty[peer] = None
 
     def say_routed_goodbyes(self, now: int) -> None:

@@ -44,6 +44,10 @@ class PeerView:
     # Delivery
 
     @property
+    def held_bytes(self) -> int:
+        return self._peer.outbox.held_bytes
+
+    @property
     def awaits_acks(self) -> bool:
         return self._peer.outbox.held_bytes > 0
 

@@ -106,6 +106,6 @@ class SpoolService:
                 if record := self.spool.enlist(done.key):
                     self.router.on_record_written(done.key, record, done.first_to)
             elif isinstance(done, ReadWritten):
-                self.spool.on_read_written()
+                done.on_written()
             elif isinstance(done, AnswerWritten):
                 self.router.on_answer_written(done)

@@ -1,8 +1,9 @@
 """A node's stored messages: what it takes in, what it lets go, and what its application reads."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from functools import partial
+from itertools import islice
 from typing import Final
 
 from msgspec.structs import replace
@@ -33,7 +34,14 @@ class RecordWritten(Pending):
 
 
 class ReadWritten(Pending):
-    """The disk now says that the claimed message was read, so it can be handed over."""
+    """A message that is being read. It is `written` once the disk says that it was read."""
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self.written = False
+
+    def on_written(self) -> None:
+        self.written = True
 
 
 class Spool:
@@ -48,11 +56,11 @@ class Spool:
         # The keys of the records on disk that are to be passed on, by recipient, and of those that
         # the application has yet to read.
         self.outgoing: dict[str, dict[bytes, None]] = {}
-        self._unread: dict[bytes, None] = {}
-        # The message that is being read. It is handed over only once the disk has it marked as
+        self._unread: dict[str, dict[bytes, int]] = {}  # by service, with their order of arrival
+        self._arrivals = 0
+        # The messages that are being read. Each is handed over only once the disk has it marked as
         # read, so that it cannot be delivered a second time after a crash.
-        self._claimed: Record | None = None
-        self._claim_written = False
+        self._claims: list[ReadWritten] = []
         self._expire_us = now + FIRST_EXPIRY_US
         for key in self.store.records:
             self.enlist(key)
@@ -71,7 +79,8 @@ class Spool:
         if record is None or record.body is None:
             return None
         if record.share is Share.RECEIVED:
-            self._unread[key] = None
+            self._arrivals += 1
+            self._unread.setdefault(record.service, {})[key] = self._arrivals
             return None
         self.outgoing.setdefault(record.label.recipient, {})[key] = None
         return record
@@ -97,19 +106,30 @@ class Spool:
         if self._remove(key):
             self.counters["spool_sent"] -= 1
 
-    @property
-    def readable(self) -> bool:
+    def is_readable(self, service: str | None, subscribed: Container[str]) -> bool:
         """Whether a call of `read` would do anything."""
-        return self._claim_written if self._claimed else bool(self._unread)
+        claim = self._claim_of(service, subscribed)
+        if claim is not None:
+            return claim.written
+        if service is not None:
+            return service in self._unread
+        return any(name not in subscribed for name in self._unread)
 
-    def read(self, now: int) -> Message | None:
-        """One call claims a message and starts a write. A call after that write returns it."""
+    def read(self, now: int, service: str | None, subscribed: Container[str]) -> Message | None:
+        """Read a message of this service, or with None of any service that is not `subscribed`.
+
+        One call claims a message and starts a write. A call after that write returns it.
+        """
         clock_ms = self.store.clock_ms(now)
-        while self.readable:
-            record, self._claimed, self._claim_written = self._claimed, None, False
-            if record is None:
-                self._claim()
-            elif clock_ms >= record.expires_ms:
+        while self.is_readable(service, subscribed):
+            claim = self._claim_of(service, subscribed)
+            if claim is None:
+                names = [name for name in self._unread if name not in subscribed]
+                self._claim(names if service is None else [service])
+                continue
+            self._claims.remove(claim)
+            record = claim.record
+            if clock_ms >= record.expires_ms:
                 self.counters["spool_expired"] += 1
                 self._env.emit(MessagesDropped(record.label.sender, 1))
             else:
@@ -119,19 +139,28 @@ class Spool:
                 return Message(sender, body, record.path, age_s, record.service, stored=True)
         return None
 
-    def _claim(self) -> None:
-        del self._unread[key := next(iter(self._unread))]
-        self._claimed = self.store.records[key]
-        self.store.put(replace(self._claimed, body=None))
-        self.store.after_write(ReadWritten())
+    def _claim_of(self, service: str | None, subscribed: Container[str]) -> ReadWritten | None:
+        for claim in self._claims:
+            name = claim.record.service
+            if name == service or (service is None and name not in subscribed):
+                return claim
+        return None
 
-    def on_read_written(self) -> None:
-        self._claim_written = True
+    def _claim(self, services: list[str]) -> None:
+        """Claim whichever unread message of these services arrived first."""
+        _, key = min(
+            [(n, key) for name in services for key, n in islice(self._unread[name].items(), 1)]
+        )
+        record = self.store.records[key]
+        self._unlist(key, record)
+        self._claims.append(ReadWritten(record))
+        self.store.put(replace(record, body=None))
+        self.store.after_write(self._claims[-1])
 
     def close(self) -> None:
-        if self._claimed:  # it was never handed over, so it is unread again
-            self.store.put(self._claimed)
-            self._claimed = None
+        for claim in self._claims:  # these were never handed over, so they are unread again
+            self.store.put(claim.record)
+        self._claims.clear()
         self.store.close()
 
     # The side of other nodes
@@ -246,7 +275,10 @@ class Spool:
         return record
 
     def _unlist(self, key: bytes, record: Record) -> None:
-        self._unread.pop(key, None)
+        unread = self._unread.get(record.service, {})
+        unread.pop(key, None)
+        if not unread:
+            self._unread.pop(record.service, None)
         keys = self.outgoing.get(record.label.recipient, {})
         keys.pop(key, None)
         if not keys:
