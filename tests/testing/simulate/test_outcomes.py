@@ -269,3 +269,13 @@ def test_an_unknown_long_after_an_outage_is_found(monkeypatch):
     outputs.verdicts = say(UNKNOWN)(*withheld)
     with pytest.raises(PropertyViolation, match="known: train-1 was told UNKNOWN"):
         scene.train.deliver(outputs)
+
+
+def test_a_session_between_trains_lasts_while_a_message_waits_to_be_read():
+    scene = Scene(WIFI_ONLY, heartbeat_ms=1000)
+    other = scene.sim.add_train("train-2", WIFI_ONLY, heartbeat_ms=1000)
+    scene.advance(2)
+    scene.train.send("train-2", b"this starts the search")
+    scene.advance(2)
+    other.reading = False
+    assert confirm(scene.sim, scene.train, other, count=1, lifetime_ms=70_000) == {DROPPED: 1}
