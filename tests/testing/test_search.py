@@ -56,6 +56,13 @@ def test_the_core_keeps_its_promises_in_random_scenarios(scenario):
         assert sum(peer.joined for peer in peers.values()) == scenario.setup.trains
 
 
+@settings(SEEDED, max_examples=6)
+@given(strategies.scenarios(trains_max=1, congested=True))
+def test_the_core_keeps_its_promises_in_congested_scenarios(scenario):
+    with scenario.run() as sim:
+        assert all(link.up.model.bandwidth_kbps for link in sim.links.values())
+
+
 def test_the_core_keeps_its_promises_under_the_machine():
     run_state_machine_as_test(
         OverlayMachine, settings=settings(SEEDED, max_examples=6, stateful_step_count=20)

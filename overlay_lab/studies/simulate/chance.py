@@ -15,7 +15,9 @@ from overlay.testing.trace.model import Trace
 
 TRAINS = 1, 4
 CONVOY_TRAINS = 3, 6
-_DIRECTIONS: tuple[Direction, ...] = ("both", "both", "up", "down")
+BULK_SERVICES = "video", "log"
+SERVICES = *BULK_SERVICES, "status", "route", "limit"
+DIRECTIONS: tuple[Direction, ...] = ("both", "both", "up", "down")
 
 
 def spread(rng: Random, least: float, most: float) -> float:
@@ -62,6 +64,27 @@ def limits(rng: Random, path: str) -> dict[str, Any]:
     kinds: list[dict[str, Any]]
     kinds = [{"loss_percent_max": 10}, {"round_trip_ms_max": 100}, {"budget_mb": 0.2}]
     return rng.choice(kinds) if rng.random() < 0.08 else {}
+
+
+def services(rng: Random, paths: Sequence[str]) -> list[dict[str, Any]]:
+    """The [[service]] tables of one node. Half of the nodes have none."""
+    if rng.random() < 0.5:
+        return []
+    tables = []
+    for name in rng.sample(SERVICES, rng.randint(1, len(SERVICES))):
+        is_bulk = name in BULK_SERVICES
+        keys = {
+            # Bulk at the top priority would rightly starve the polls.
+            "priority": "bulk" if is_bulk else rng.choice(["control", "normal", "normal"]),
+            "lifetime_ms": rng.choice([400, 2000, 10_000]),
+            "paths": rng.sample(paths, rng.randint(1, len(paths))),
+            "duplicate": False,
+            "resend": False,
+            "in_order": True,
+            "rate_kbps": round(spread(rng, 50, 2000)),
+        }
+        tables.append({"name": name, **{k: v for k, v in keys.items() if rng.random() < 0.25}})
+    return tables
 
 
 def delay_ms(rng: Random, path: str) -> float:
@@ -112,7 +135,7 @@ def schedule(
                 fault = rng.choice(node_kinds)(rng.choice([train, rng.choice(nodes)]))
             else:
                 fault = rng.choice(link_kinds)(rng.choice([own[0], *own]))
-                fault = replace(fault, direction=rng.choice(_DIRECTIONS))
+                fault = replace(fault, direction=rng.choice(DIRECTIONS))
             longest_s = 100 if rng.random() < 0.1 else 10
             duration_s = min(spread(rng, 0.02, longest_s), max(seconds - at_s, 0))
             yield replace(fault, at_s=round(at_s, 3), duration_s=round(duration_s, 3))

@@ -19,6 +19,10 @@ CYCLE_MS = 500
 OTHER = b"\xc1"
 
 
+def _is_polling(message: Message) -> bool:
+    return not message.service and not message.payload.startswith(OTHER)
+
+
 class _Application:
     """Sleeps until its state machine's deadline, and dies and restarts with its node."""
 
@@ -37,6 +41,10 @@ class _Application:
 
     def _tick(self) -> float:
         raise NotImplementedError
+
+    def _send(self, peer: str, payload: bytes) -> None:
+        if not self.node.send(peer, payload):
+            self._sim.checker.refused(self.node, peer, len(payload))
 
     def _sleep(self, until_s: float) -> None:
         if until_s < self._wake_s:
@@ -60,14 +68,14 @@ class Control(_Application):
         self.server = Server(self._sim.now, cycle_ms=CYCLE_MS, rng=self._rng)
 
     def _receive(self, message: Message) -> None:
-        if not message.payload.startswith(OTHER):
+        if _is_polling(message):
             if answer := self.server.receive(self._sim.now, message.sender, message.payload):
-                self.node.send(message.sender, answer)
+                self._send(message.sender, answer)
             self._sleep(self.server.deadline_s)
 
     def _tick(self) -> float:
         for name, poll in self.server.tick(self._sim.now):
-            self.node.send(name, poll)
+            self._send(name, poll)
         return self.server.deadline_s
 
 
@@ -88,14 +96,14 @@ class OnBoard(_Application):
         self._driven_s = self._sim.now
 
     def _receive(self, message: Message) -> None:
-        if message.payload.startswith(OTHER):
+        if not _is_polling(message):
             return
         self._drive()
         now_s = self._sim.now
         if reply := self.vobc.receive(now_s, message.payload, self.train.status()):
             self._polled_s = now_s
             self._railway.counters["polls"] += 1
-            self.node.send(message.sender, reply)
+            self._send(message.sender, reply)
             self._railway.check_authority(self)
         self._sleep(self.vobc.deadline_s)
 
@@ -104,7 +112,7 @@ class OnBoard(_Application):
         if self.vobc.missed:
             self._drive()
         if request := self.vobc.tick(self._sim.now):
-            self.node.send(wayside, request)
+            self._send(wayside, request)
         if running and self.vobc.state is VobcState.HALTED:
             self._railway.check_halt(self, self._polled_s)
         return self.vobc.deadline_s

@@ -11,14 +11,17 @@ from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import PropertyViolation
 from overlay.testing.simulator import Simulator
 from overlay.testing.trace.model import Trace
-from overlay_lab.studies.simulate import chance
+from overlay_lab.studies.simulate import chance, congestion
 from overlay_lab.studies.simulate.convoy import Convoy
+from overlay_lab.studies.simulate.dialogue import Dialogue
 from overlay_lab.studies.simulate.railway import OTHER, Railway
 
 HEADWAY_M = 600.0
 OTHER_INTERVAL_S = 5.0
 # One seed in so many has trains that relay for each other. Such a run takes the longest.
 RELAYED_EVERY = 10
+# These seeds of every ten have narrow links, and bulk beside the polls.
+CONGESTED = (1, 3, 5, 7)
 _COUNTED = (
     "messages_sent",
     "messages_delivered",
@@ -52,18 +55,33 @@ class Result:
 def run_seed(seed: int, seconds: float, trace: Trace | None = None) -> Result:
     rng = Random(f"{seed} scenario")
     sim = Simulator(seed)
-    wayside = sim.add_wayside(lifetime_ms=rng.choice([1000, 3000, 10_000]))
+    wayside = sim.add_wayside(
+        lifetime_ms=rng.choice([1000, 3000, 10_000]), services=chance.services(rng, ["wifi", "lte"])
+    )
     railway = Railway(sim, wayside)
     numbers = itertools.count()
     relayed = seed % RELAYED_EVERY == RELAYED_EVERY - 1
-    for index in range(rng.randint(*chance.CONVOY_TRAINS if relayed else chance.TRAINS)):
+    congested = sim.checker.congestion = seed % 10 in CONGESTED
+    sizes = chance.CONVOY_TRAINS if relayed else congestion.TRAINS if congested else chance.TRAINS
+    for index in range(rng.randint(*sizes)):
         train = _add_train(sim, rng, f"train-{index + 1}", relayed=relayed)
         railway.add(train, -index * HEADWAY_M)
-        _other_traffic(sim, Random(rng.random()), numbers, train, wayside)
+        if congested:
+            for send in congestion.traffic(rng, (train.name, wayside.name), seconds):
+                send.apply(sim)
+        else:
+            _other_traffic(sim, Random(rng.random()), numbers, train, wayside)
     if relayed:
         nodes = [on_board.node for on_board in railway.trains]
         Convoy(sim, Random(rng.random()), nodes, numbers, seconds)
+    dialogue = Dialogue(sim, Random(rng.random()), numbers, seconds)
     faults = list(chance.schedule(rng, list(sim.links), list(sim.nodes), seconds, trace))
+    if congested:
+        for link in sim.links.values():
+            congestion.narrow(rng, link)
+        # Most of the other faults go, or too few links would be sound for long enough to judge.
+        faults = [fault for fault in faults if rng.random() < 0.3]
+        faults += congestion.schedule(rng, list(sim.links), seconds)
     sim.apply(faults)
     failure = None
     try:
@@ -73,7 +91,7 @@ def run_seed(seed: int, seconds: float, trace: Trace | None = None) -> Result:
         known = isinstance(error, PropertyViolation)
         name, detail = error.args if known else ("crash", _crash(error))
         failure = Failure(name, detail, round(sim.now, 6), sim.timeline().split("\n"))
-    counts = railway.counters + Counter(faults=len(faults))
+    counts = railway.counters + dialogue.counts() + Counter(faults=len(faults))
     digest = hashlib.sha256(repr([link.bytes for link in sim.links.values()]).encode())
     for node in sim.nodes.values():
         counts.update({name: node.totals()[name] for name in _COUNTED})
@@ -92,7 +110,9 @@ def run_seed(seed: int, seconds: float, trace: Trace | None = None) -> Result:
 def _add_train(sim: Simulator, rng: Random, name: str, *, relayed: bool) -> SimulatedNode:
     paths = chance.convoy_paths(rng) if relayed else chance.paths(rng)
     relays = relayed and rng.random() < 0.9
-    config = sim.fleet.train(name, paths, relays=relays, **chance.train_settings(rng))
+    services = chance.services(rng, list(paths))
+    settings = chance.train_settings(rng)
+    config = sim.fleet.train(name, paths, relays=relays, services=services, **settings)
     rows = tuple(replace(path, **chance.limits(rng, path.name)) for path in config.paths)
     train = sim.add(replace(config, paths=rows))
     for path in paths:
