@@ -36,7 +36,8 @@ def demo(seconds: float, trace: Path | None, trace_column: str | None, as_json: 
 
     A wayside and the trains run as real processes, over emulated links on loopback. One train has
     LTE as join-on-failure, one as complete redundancy, and one has no backup. The fourth loses LTE
-    as well, and its neighbour relays for it. With --trace, LTE replays a recording. The
+    as well, and its neighbour relays for it. Each also sends video, which stays on
+    Wi-Fi, and an upload that fills its link. With --trace, LTE replays a recording. The
     wayside serves its dashboard on loopback, at the address that is printed.
     """
     scene, lte_model = Scene(seconds), LTE_MODEL

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import msgspec
 import trio
@@ -14,6 +15,7 @@ import overlay
 from overlay.config import ListenConfig, MonitorConfig
 from overlay.polling import Server, Vobc, VobcState
 from overlay.util.address import Address
+from overlay_lab.demo import traffic
 from server_app import main as server_app
 from vobc_app import main as vobc_app
 from vobc_app.train import Train
@@ -50,6 +52,7 @@ class TrainReport(msgspec.Struct, frozen=True, tag=True):
 class WaysideReport(msgspec.Struct, frozen=True, tag=True):
     polls: int = 0
     replies: int = 0
+    received: dict[str, traffic.Received] = {}
 
 
 class _Reporter:
@@ -59,8 +62,9 @@ class _Reporter:
         self._polled_s = math.inf
         self._gap_s = 0.0
 
-    def wayside(self, node: overlay.Node, server: Server) -> None:
-        _write(WaysideReport(server.counters["polls"], server.counters["replies"]))
+    def wayside(self, meter: traffic.Meter, node: overlay.Node, server: Server) -> None:
+        counters = server.counters
+        _write(WaysideReport(counters["polls"], counters["replies"], meter.readings()))
 
     def train(self, node: overlay.Node, vobc: Vobc, train: Train) -> None:
         now_s = trio.current_time()
@@ -98,7 +102,7 @@ def _application(order: Order) -> Callable[[], Awaitable[None]]:
     if order.monitor_at:
         config = replace(config, monitor=MonitorConfig(order.monitor_at))
     if not order.paths:
-        return partial(server_app.run, config, observe=_Reporter().wayside)
+        return partial(_run_wayside, config)
     paths = tuple(
         replace(
             config.paths[0],
@@ -110,8 +114,24 @@ def _application(order: Order) -> Callable[[], Awaitable[None]]:
         for name, (use, remote) in order.paths.items()
     )
     listens = (ListenConfig(ADHOC, ADHOC, order.relays_at),) if order.relays_at else ()
-    config = replace(config, paths=paths, listens=listens)
-    return partial(vobc_app.run, config, position_m=order.position_m, observe=_Reporter().train)
+    config = replace(config, paths=paths, listens=listens, services=traffic.services(order.paths))
+    return partial(_run_train, config, order.position_m)
+
+
+async def _run_wayside(config: overlay.Config) -> None:
+    meter = traffic.Meter()
+    async with overlay.open_node(config) as node, trio.open_nursery() as nursery:
+        for service in (traffic.CAMERA, traffic.UPLOAD):
+            nursery.start_soon(meter.read, node, service)
+        metered = cast(overlay.Node, traffic.MeteredNode(node, meter))
+        await server_app.poll_trains(metered, observe=partial(_Reporter().wayside, meter))
+
+
+async def _run_train(config: overlay.Config, position_m: float | None) -> None:
+    async with overlay.open_node(config) as node, trio.open_nursery() as nursery:
+        for stream in (traffic.film, traffic.upload):
+            nursery.start_soon(stream, node, config.paths[0].peer)
+        await vobc_app.drive(node, position_m=position_m, observe=_Reporter().train)
 
 
 async def _run_while_parent_lives(order: Order) -> None:

@@ -15,12 +15,14 @@ from overlay.testing.link import LinkModel
 from overlay.util.address import Address
 from overlay_lab.demo.member import ADHOC, Order, TrainReport, WaysideReport
 from overlay_lab.demo.process import DemoError, Report, run_member
-from overlay_lab.demo.scene import LTE, WIFI, DemoTrain, Scene, Show
+from overlay_lab.demo.scene import DemoTrain, Scene, Show
+from overlay_lab.demo.traffic import LTE, WIFI
 from overlay_lab.emulator.emulator import Emulator, open_emulator
 from overlay_lab.support.measuring import LOOPBACK, free_ports
 
-WIFI_MODEL = LinkModel(delay_ms=2, jitter_ms=1)
-LTE_MODEL = LinkModel(delay_ms=30, jitter_ms=5)
+# The links are thin enough for the upload to fill them, and their queues hold seconds of it.
+WIFI_MODEL = LinkModel(delay_ms=2, jitter_ms=1, bandwidth_kbps=320)
+LTE_MODEL = LinkModel(delay_ms=30, jitter_ms=5, bandwidth_kbps=192)
 ADHOC_MODEL = LinkModel(delay_ms=3, jitter_ms=1)
 FRAME_S = 0.1
 START_WAIT_S = 60.0
@@ -99,7 +101,7 @@ class _Stage:
 
     def _take(self, train: DemoTrain | None, report: Report) -> None:
         if isinstance(report, WaysideReport):
-            self._scene.wayside = report
+            self._scene.update_wayside(report)
         elif isinstance(report, TrainReport) and train is not None:
             self._scene.update(train, report)
 

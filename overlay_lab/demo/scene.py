@@ -1,15 +1,17 @@
 """What the demo knows at each moment, for the views to show."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from statistics import median_low
 from typing import Any
 
 from overlay import PathState, Use
 from overlay.polling import VobcState
 from overlay_lab.demo.member import ADHOC, TrainReport, WaysideReport
+from overlay_lab.demo.traffic import LTE, WIFI, Received
 
 SUMMARY_VERSION = 1
-WIFI, LTE = "wifi", "lte"
 LINK_TITLES = {WIFI: "Wi-Fi", LTE: "LTE", ADHOC: "ad hoc"}
 
 OUTAGE_SHARE = 0.4
@@ -18,6 +20,7 @@ OUTAGE_S_MIN = 2.5
 OUTAGE_SHARE_MAX = 0.7
 # How far into the outage a train with a neighbour loses LTE too.
 LTE_FAILS_SHARE = 0.25
+RATE_WINDOW_S = 1.0
 
 
 @dataclass
@@ -30,6 +33,37 @@ class DemoTrain:
     lte_bytes: int = 0
     lte_bytes_before_failure: int = 0
     polls_through_neighbour: int = 0  # while no other path was up
+    # The wayside's readings within the last RATE_WINDOW_S and the one before, each with its time.
+    readings: deque[tuple[float, Received]] = field(default_factory=deque)
+    reply_ages_ms: list[int] = field(default_factory=list)
+
+    @property
+    def received(self) -> Received:
+        return self.readings[-1][1] if self.readings else Received()
+
+    @property
+    def reply_ms_median(self) -> int | None:
+        return median_low(self.reply_ages_ms) if self.reply_ages_ms else None
+
+    def recent_kbps(self) -> tuple[float, float]:
+        """The rates of the camera and of the upload, as they arrive at the wayside."""
+        if not self.readings or self.readings[0][0] == self.readings[-1][0]:
+            return 0, 0
+        (from_s, old), (to_s, new) = self.readings[0], self.readings[-1]
+        kbps_per_byte = 8 / 1000 / (to_s - from_s)
+        return (
+            (new.camera_bytes - old.camera_bytes) * kbps_per_byte,
+            (new.upload_bytes - old.upload_bytes) * kbps_per_byte,
+        )
+
+    def take_reading(self, now_s: float, received: Received) -> None:
+        if self.readings and received.replies != self.received.replies:
+            self.reply_ages_ms.append(received.reply_ms)
+        if self.readings and self.readings[-1][0] == now_s:
+            self.readings.pop()
+        self.readings.append((now_s, received))
+        while len(self.readings) > 1 and self.readings[1][0] <= now_s - RATE_WINDOW_S:
+            self.readings.popleft()
 
     @property
     def backup_title(self) -> str:
@@ -86,6 +120,12 @@ class Scene:
     def note(self, text: str) -> None:
         self.events.append((self.elapsed_s, text))
 
+    def update_wayside(self, report: WaysideReport) -> None:
+        self.wayside = report
+        if self.started:
+            for train in self.trains:
+                train.take_reading(self.elapsed_s, report.received.get(train.name, Received()))
+
     def update(self, train: DemoTrain, report: TrainReport) -> None:
         before, train.report = train.report, report
         if not self.started:
@@ -128,6 +168,10 @@ class Scene:
                     "rescued_by": train.rescued_by,
                     "polls_through_neighbour": train.polls_through_neighbour,
                     "relayed_bytes": train.report.relayed_bytes,
+                    "camera_bytes": train.received.camera_bytes,
+                    "camera_bytes_off_wifi": train.received.camera_bytes_off_wifi,
+                    "upload_bytes": train.received.upload_bytes,
+                    "reply_ms_median": train.reply_ms_median,
                 }
                 for train in self.trains
             ],

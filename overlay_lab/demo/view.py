@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from statistics import median_low
 
 import click
 from rich.console import Console, Group
@@ -12,13 +13,16 @@ from rich.text import Text
 
 from overlay.polling import VobcState
 from overlay_lab.demo.member import ADHOC
-from overlay_lab.demo.scene import LINK_TITLES, LTE, WIFI, DemoTrain, Scene, Show
+from overlay_lab.demo.scene import LINK_TITLES, DemoTrain, Scene, Show
+from overlay_lab.demo.traffic import LTE, WIFI
 
 KMH_PER_MPS = 3.6
 STATUS_INTERVAL_S = 2.0
-EVENTS_SHOWN = 9
+# So many fit on a terminal of 24 lines.
+EVENTS_SHOWN = 6
 TRACK_M_MIN = 2400.0
 RELAY_STYLE = "bold magenta"
+_TRAFFIC = "Each train also sends video, on Wi-Fi only, and an upload that fills its link."
 STYLES = {"running": "green", "up": "green", "halted": "bold red", "down": "bold red"}
 
 
@@ -44,6 +48,7 @@ class PlainView:
         self._dashboard_shown = False
         self._status_at_s = STATUS_INTERVAL_S
         click.echo(_title(scene), err=stderr)
+        click.echo(_TRAFFIC, err=stderr)
 
     def __call__(self, scene: Scene) -> None:
         if not self._dashboard_shown and (dashboard := _dashboard(scene)):
@@ -54,6 +59,8 @@ class PlainView:
         if scene.elapsed_s >= self._status_at_s:
             self._status_at_s = (scene.elapsed_s // STATUS_INTERVAL_S + 1) * STATUS_INTERVAL_S
             lines.append((scene.elapsed_s, " | ".join(map(_status, scene.trains))))
+            traffic = (f"{what}: {', '.join(each)}" for what, *each in _traffic_rows(scene))
+            lines.append((scene.elapsed_s, " | ".join(traffic)))
         for at_s, text in lines:
             click.echo(_line(at_s, text), err=self._stderr)
 
@@ -64,6 +71,21 @@ def _status(train: DemoTrain) -> str:
     if report.active_path == ADHOC:
         path = f"through {train.neighbour}"
     return f"{train.name} {report.state}, {report.speed_mps * KMH_PER_MPS:.0f} km/h, {path}"
+
+
+def _traffic_rows(scene: Scene) -> list[list[str]]:
+    """What arrives at the wayside. Each row has a heading, and then a figure for each train."""
+    camera, upload = zip(*(train.recent_kbps() for train in scene.trains), strict=True)
+    return [
+        ["camera kbit/s", *(f"{kbps:.0f}" for kbps in camera)],
+        ["upload kbit/s", *(f"{kbps:.0f}" for kbps in upload)],
+        ["reply ms", *map(_reply_age, scene.trains)],
+    ]
+
+
+def _reply_age(train: DemoTrain) -> str:
+    is_recent = train.readings and train.readings[0][1].replies != train.received.replies
+    return str(train.received.reply_ms) if is_recent else "-"
 
 
 @contextmanager
@@ -118,9 +140,21 @@ def render(scene: Scene, width: int) -> Group:
         legend,
         "",
         table,
+        _traffic_table(scene),
         "",
         *events,
     )
+
+
+def _traffic_table(scene: Scene) -> Table:
+    table = Table("at the wayside", box=None, padding=(0, 1, 0, 0), pad_edge=False)
+    for train in scene.trains:
+        table.add_column(train.name, justify="right")
+    table.add_column(style="dim")
+    notes = (" stays on Wi-Fi", " takes what is left", " goes ahead of both")
+    for row, note in zip(_traffic_rows(scene), notes, strict=True):
+        table.add_row(*row, note)
+    return table
 
 
 def _word(word: str) -> Text:
@@ -179,6 +213,7 @@ def summary_lines(scene: Scene) -> list[str]:
     ]
     lines = ["", f"Summary after {min(scene.elapsed_s, scene.seconds):.1f} s{early}"]
     lines += ["{:9}{:21}{:25}{:>12}{:>13}".format(*row) for row in rows]
+    lines += _traffic_summary(scene)
     lines += [
         f"{train.name} used {train.lte_bytes:,} bytes of LTE, "
         f"{train.lte_bytes_before_failure:,} of them before Wi-Fi failed."
@@ -192,6 +227,19 @@ def summary_lines(scene: Scene) -> list[str]:
         if train.polls_through_neighbour
     ]
     return lines
+
+
+def _traffic_summary(scene: Scene) -> list[str]:
+    received = [train.received for train in scene.trains]
+    ages_ms = [age_ms for train in scene.trains for age_ms in train.reply_ages_ms]
+    if not ages_ms:
+        return []
+    return [
+        f"The cameras delivered {sum(each.camera_bytes for each in received):,} bytes, "
+        f"{sum(each.camera_bytes_off_wifi for each in received):,} of them off Wi-Fi.",
+        f"Beside {sum(each.upload_bytes for each in received):,} bytes of uploads, "
+        f"a reply to a poll took {median_low(ages_ms)} ms at the median.",
+    ]
 
 
 def _outcome(train: DemoTrain) -> str:

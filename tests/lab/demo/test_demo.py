@@ -14,8 +14,9 @@ from rich.console import Console
 from overlay import PathState
 from overlay.polling import VobcState
 from overlay_lab.cli import main
-from overlay_lab.demo.member import TrainReport
+from overlay_lab.demo.member import TrainReport, WaysideReport
 from overlay_lab.demo.scene import Scene
+from overlay_lab.demo.traffic import Received
 from overlay_lab.demo.view import render, summary_lines
 
 COMMAND = [sys.executable, "-c", "from overlay_lab.cli import main; main()", "demo"]
@@ -73,6 +74,10 @@ def test_only_the_train_without_a_backup_halts():
     ]
     assert [train["relayed_bytes"] > 0 for train in trains] == [True, False, False, False]
     assert [train["lte_bytes"] > 0 for train in trains] == [True, True, False, True]
+    for train in trains:
+        assert train["upload_bytes"] > train["camera_bytes"] / 2 > 0
+        assert train["camera_bytes_off_wifi"] == 0
+        assert train["reply_ms_median"] < 300  # behind the upload it would be seconds
     assert "Wi-Fi returns" in [event["text"] for event in summary["events"]]
 
 
@@ -173,3 +178,25 @@ def test_a_rescue_is_shown_and_counts_only_polls_that_had_no_other_way():
     assert "polled through its neighbour, train-1" in capture.get()
     assert "rescued by train-1" in summary_lines(scene)[6]
     assert "train-4 got 2 of its polls through train-1" in summary_lines(scene)[-1]
+
+
+def test_the_live_view_shows_recent_rates_and_fits_a_small_terminal():
+    scene = Scene(20, started=True, events=[(0.0, "an event")] * 20)
+    for second in range(4):  # the camera and the replies of train-1 stop after 1 s
+        scene.elapsed_s, until = second, min(second, 1)
+        received = {
+            "train-1": Received(8000 * until, 0, 20_000 * second, until, 30),
+            "train-2": Received(8000 * second, 0, 0, second, 40),
+        }
+        scene.update_wayside(WaysideReport(received=received))
+    console = Console(width=80, force_terminal=False)
+    with console.capture() as capture:
+        console.print(render(scene, 80))
+    lines = capture.get().splitlines()
+    assert len(lines) < 24
+    assert [line.split()[:4] for line in lines[13:16]] == [
+        ["camera", "kbit/s", "0", "64"],
+        ["upload", "kbit/s", "160", "0"],
+        ["reply", "ms", "-", "40"],
+    ]
+    assert "Beside 60,000 bytes of uploads, a reply to a poll took 40 ms" in summary_lines(scene)[8]
