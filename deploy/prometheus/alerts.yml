@@ -66,6 +66,14 @@ groups:
         annotations:
           summary: "{{ $labels.node }} cannot write its spool."
 
+      # The alarm path-late is an event, with no series of its own. A late path is degraded.
+      - alert: OverlayPathDegraded
+        expr: overlay_path_degraded == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.path }} at {{ $labels.node }} delivers too late, is over its limits or is weak."
+
       - alert: OverlayPathLossy
         expr: overlay_path_loss_ratio > 0.1
         for: 5m

@@ -62,6 +62,18 @@ tests:
           - exp_labels: {severity: warning, node: t1, service: cctv}
             exp_annotations: {summary: "Messages of cctv at t1 ran out of lifetime, unacknowledged or unread."}
 
+  - name: a path that stays degraded, and not one that is late for a moment
+    interval: 30s
+    input_series:
+      - {series: 'overlay_path_degraded{node="t1", peer="w", path="wifi"}', values: 1 1 1}
+      - {series: 'overlay_path_degraded{node="t2", peer="w", path="wifi"}', values: 1 0 1}
+    alert_rule_test:
+      - alertname: OverlayPathDegraded
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: warning, node: t1, peer: w, path: wifi}
+            exp_annotations: {summary: "wifi at t1 delivers too late, is over its limits or is weak."}
+
   - name: spare paths that have died, until they are back
     interval: 30s
     input_series:

@@ -29,6 +29,7 @@ _PATH: dict[str, tuple[str, Callable[[PathStatistics], float | None]]] = {
     "up": ("1 if the path is up. A cold backup is not.", lambda p: p.state is PathState.UP),
     "down": ("1 if the path was last seen to fail.", lambda p: p.state == "down"),
     "carrying": ("1 if the path carries messages.", lambda p: p.carrying),
+    "degraded": ("1 if the path is late, over its limits or weak.", lambda p: p.degraded),
     "round_trip_seconds": (
         "Smoothed round trip, while the path is up.",
         lambda p: p.round_trip_ms / 1000 if p.state == "up" and p.round_trip_ms else None,

@@ -7,10 +7,13 @@ import msgspec
 from prometheus_client.parser import text_string_to_metric_families
 
 import overlay.blocking
+from overlay import ServiceStatistics
 from overlay.core import counters
 from overlay.observe.monitor import metrics
 from overlay.observe.monitor.metrics import render_metrics
+from overlay.testing import Simulator
 from tests.support.monitor import eventually, free_tcp_port, get_json, status_of
+from tests.support.scene import WIFI_ONLY, Scene
 
 ROOT = Path(__file__).parents[3]
 DEPLOY = ROOT / "deploy" / "prometheus"
@@ -24,6 +27,7 @@ def by_peer(status, name):
 
 def test_promtool_accepts_the_metrics_with_every_counter_in_the_source(line, system_tool):
     status = status_of(line.nodes["wayside"])
+    status.services["cctv"] = ServiceStatistics()
     status.counters.update(dict.fromkeys([*counters.ALL, "adhoc_handshakes"], 1))
     command = [system_tool("promtool"), "check", "metrics"]
     done = subprocess.run(command, input=render_metrics(status), capture_output=True)
@@ -39,6 +43,43 @@ def test_the_metrics_name_the_trains_in_trouble_and_use_base_units(line):
     round_trips = by_peer(status, "overlay_path_round_trip_seconds")
     assert round_trips["train-1"] == status.peers["train-1"].paths["wifi"].round_trip_ms / 1000
     assert "train-4" not in round_trips
+
+
+def test_each_services_figures_reach_the_status_and_the_metrics():
+    sim = Simulator()
+    wayside, train = sim.add_wayside(), sim.add_train()
+    sim.advance(1)
+    for service in ("007", "007", *(f"s{number}" for number in range(100))):
+        train.send("wayside", b"12345", service=service)
+        sim.advance(0.01)
+    sim.advance(0.5)
+
+    def by_service(node, name):
+        families = text_string_to_metric_families(render_metrics(status_of(node)).decode())
+        samples = [sample for family in families for sample in family.samples]
+        return {
+            s.labels["service"]: s.value for s in samples if s.name == f"overlay_service_{name}"
+        }
+
+    assert status_of(train).services["007"] == ServiceStatistics(sent=2, sent_bytes=10)
+    for counts in (
+        by_service(train, "sent_messages_total"),
+        by_service(wayside, "delivered_messages_total"),
+    ):
+        assert (counts["007"], sum(counts.values())) == (2, 102)
+        assert counts["(other)"] > 0 and len(counts) <= 66
+    assert by_service(wayside, "delivered_bytes_total")["007"] == 10
+
+
+def test_a_late_path_shows_as_degraded_on_the_train():
+    scene = Scene(WIFI_ONLY).joined().talk(interval_s=0.1)
+    assert by_peer(status_of(scene.train), "overlay_path_degraded") == {"wayside": 0}
+    for delay_ms in range(50, 650, 50):
+        scene.wifi.set(delay_ms=delay_ms)
+        scene.advance(0.5)
+    scene.advance(2)
+    assert "path-late" in [alarm.reason for alarm in scene.train.events(overlay.Alarm)]
+    assert by_peer(status_of(scene.train), "overlay_path_degraded") == {"wayside": 1}
 
 
 def test_past_the_bound_only_the_worst_peers_have_series(line, monkeypatch):
