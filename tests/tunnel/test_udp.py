@@ -199,3 +199,29 @@ async def test_one_trains_full_queue_holds_up_no_other(
             await until(lambda handled=handled: wayside.counters.total() > handled)
         await server.send(b"answer", await vobc.source_at(server, port))
         assert await vobc.receive() == (b"answer", port)
+
+
+async def test_all_clients_share_their_forwards_rules_and_a_reload_changes_them(
+    daemon, forward, program, port, free_port, caplog
+):
+    caplog.set_level("INFO", "overlay")
+    server, clients, vobc = program(), [program() for _ in range(3)], program()
+    for service in ("cbtc", "doors"):
+        forward("wayside", service, target=server.port)
+    file = forward("train-1", "doors", peer="wayside", listen=(doors := free_port()))
+    plain = file.read_text().replace("misses = 3", "misses = 100")
+    # The backup is cold and stays so, and therefore this rule lets nothing through.
+    file.write_text(plain + '[[service]]\nname = "cbtc"\npaths = ["lte"]\nlifetime_ms = 50')
+    async with daemon("wayside") as wayside, daemon("train-1") as train:
+        for client in clients:
+            await client.send(b"held back", port)
+        await until(lambda: train.counters["expired"] == 3)
+        await vobc.source_at(server, doors)
+        file.write_text(plain)
+        await train.node.reload()
+        assert "event=reloaded node=train-1 services=cbtc" in caplog.messages
+        for client in clients:
+            await client.source_at(server, port)
+        sent, read = (end.node.statistics().services for end in (train, wayside))
+    assert (sent["cbtc"].sent, sent["cbtc"].expired, read["cbtc"].delivered) == (6, 3, 3)
+    assert sent.keys() - {""} == read.keys() - {""} == {"cbtc", "doors"}
