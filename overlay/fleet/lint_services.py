@@ -16,7 +16,7 @@ def service_warnings(config: Config, detection_ms: int) -> Iterator[str]:
     """`detection_ms` is the longest that a switchover waits for a failure to be noticed."""
     if config.overlay.in_order:
         yield (
-            "in_order in [overlay] puts all services in one queue, in both directions, which "
+            "in_order in [overlay] keeps one order for all services, in both directions, which "
             "defeats priorities: a poll waits behind any bulk that was sent before it. "
             "Remove it, and set in_order = true in the [[service]] that needs order."
         )
