@@ -33,10 +33,10 @@ OVERLOAD = 1.5
 POLLS_KBPS, PAYLOAD_SHARE = 30, 0.9
 
 PRIMARY_KBPS, THIN_KBPS, BUSY_KBPS = 10_000, 256, 3000
-THIN_BACKUP_S, FAST_BACKUP_S, FLAPPING_S, SHAPED_S = 16, 3, 300, 8
+THIN_BACKUP_S, FAST_BACKUP_S, FLAPPING_S, SHAPED_S = 12, 3, 300, 8
 # The simulator's work follows the bytes, so a run lasts until its link could have carried so many.
-STEADY_BYTES, STEADY_S_MIN, STEADY_S_MAX = 1_500_000, 3, 30
-RECORDING_BYTES, RECORDING_S_MAX = 30_000_000, 120
+STEADY_BYTES, STEADY_S_MIN, STEADY_S_MAX = 1_000_000, 3, 20
+RECORDING_BYTES, RECORDING_S_MAX = 40_000_000, 120
 # Bulk counts in whole messages, so a steady run needs room for this many to give a fair rate.
 MESSAGES_MIN = 25
 
@@ -144,13 +144,16 @@ PLANS = {
 def _bulks(choice: Choice, usual: Choice, kbps: float, slowest_kbps: float) -> Iterator[Bulk]:
     """Every combination whose messages could cross the slowest link within their lifetime."""
     payload_kbps = max(slowest_kbps - POLLS_KBPS, 0) * PAYLOAD_SHARE
-    for size, direction, sender, lifetime_ms in product(
+    lifetimes_ms = choice.lifetimes_ms or usual.lifetimes_ms
+    for size, direction, sender in product(
         choice.message_bytes or usual.message_bytes,
         choice.directions or usual.directions,
         choice.senders or usual.senders,
-        choice.lifetimes_ms or usual.lifetimes_ms,
     ):
-        if size * 8 < (lifetime_ms - DELAY_MS) * payload_kbps:
+        possible_ms = [ms for ms in lifetimes_ms if size * 8 < (ms - DELAY_MS) * payload_kbps]
+        # To save time, bulk in one direction tries only the shortest, unless the user chose them.
+        tries_all = choice.lifetimes_ms or direction == "both"
+        for lifetime_ms in possible_ms if tries_all else possible_ms[:1]:
             waits = sender == "waiting"
             yield Bulk(direction, size, waits, lifetime_ms, None if waits else OVERLOAD * kbps)
 

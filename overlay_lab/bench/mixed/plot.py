@@ -51,7 +51,7 @@ def _panel(axes: Axes, kind: Kind, runs: Sequence[Result]) -> None:
     axes.set_yscale("symlog", linthresh=1, linscale=2)
     axes.set_yticks([-1, 0, 0.5, 1, 2, 5, 10, RATIO_MAX])
     axes.yaxis.set_major_formatter("{x:g}")
-    axes.set(xlim=(-3, 105), ylim=(bottom, 1.3 * max(1.5, *ratios)), title=title)
+    axes.set(xlim=(-3, 105), ylim=(bottom, 1.3 * max(2, *ratios)), title=title)
     axes.set(xlabel=f"bulk, % of {whole}", ylabel="time added to polls / its limit")
     axes.legend(fontsize=8, loc="best")
 
