@@ -78,7 +78,7 @@ def end(request):
     return request.param
 
 
-@pytest.mark.parametrize(("high", "low"), [("normal", "bulk")])
+@pytest.mark.parametrize(("high", "low"), [("control", "normal"), ("normal", "bulk")])
 def test_a_higher_priority_takes_the_whole_link_until_a_reload_makes_them_equal(end, high, low):
     rules = ServiceConfig("a", priority=low), ServiceConfig("b", priority=high)
     line = Line(end, *rules, bandwidth_kbps=300)
@@ -190,6 +190,16 @@ def test_a_reload_moves_a_service_to_another_path(end):
     assert [message.path for message in line.got("logs")] == ["wifi"] * count + ["lte"] * count
 
 
+def test_a_reload_also_moves_what_is_waiting(end):
+    line = Line(end, ServiceConfig("logs", paths=("wifi",), lifetime_ms=5000), paths=REDUNDANT)
+    line.link("wifi").cut()
+    count = line.stream(1, "logs")
+    assert line.got("logs") == []
+    line.reload(ServiceConfig("logs", paths=("lte",), lifetime_ms=5000))
+    line.advance(0.5)
+    assert [message.path for message in line.got("logs")] == ["lte"] * count
+
+
 def test_a_waysides_rule_for_a_path_that_this_train_lacks_sends_it_nothing():
     line = Line("wayside", ServiceConfig("films", paths=("depot",)))
     count = line.stream(0.5, "films", "polls")
@@ -266,6 +276,16 @@ def test_order_holds_through_losses_and_a_switchover(end):
     line.advance(2)
     numbers = [int.from_bytes(message.payload) for message in line.got("logs")]
     assert numbers == list(range(1, count + 1))
+
+
+def test_order_holds_when_a_reload_changes_a_service_that_has_a_backlog(end):
+    logs = ServiceConfig("logs", in_order=True, lifetime_ms=9000, rate_kbps=80)
+    line = Line(end, logs)
+    line.stream(0.1, "logs", size=1000, interval_s=0.01)
+    line.reload(replace(logs, rate_kbps=160))
+    line.stream(0.1, "logs", size=1000, interval_s=0.01)
+    line.advance(3)
+    assert [int.from_bytes(message.payload) for message in line.got("logs")] == list(range(1, 21))
 
 
 def test_a_cap_holds_its_service_alone_through_a_switchover_and_follows_a_reload(end):
