@@ -335,9 +335,10 @@ class Node:
     def _read(self, now: int) -> Message | None:
         if self._closed:
             self._check_open()
-        if self._subscriptions.dropped:
-            self._subscriptions.end_dropped()
         message = self._engine.read(now)
+        if message is None and self._subscriptions.dropped:  # their unread messages are now ours
+            self._subscriptions.end_dropped()
+            message = self._engine.read(now)
         if self._engine.poll_due:
             self._flush()
         return message

@@ -17,10 +17,11 @@ from overlay.core.engine import (
     DiskChanges,
     Engine,
     Outputs,
+    SendResult,
     SpoolSetup,
     Ticket,
 )
-from overlay.core.events import Event, Message, MessageExpired, Outcome, Statistics
+from overlay.core.events import Event, Message, MessageExpired, Statistics
 from overlay.core.units import NEVER, SECOND
 from overlay.runtime.loop import DriveLoop
 from overlay.runtime.requests import answer_within_ms
@@ -28,7 +29,7 @@ from overlay.testing.disk import Disk
 from overlay.testing.ledger import Ledger
 from overlay.testing.network import Schedule
 from overlay.testing.outcome_properties import OutcomeChecker
-from overlay.testing.pending import Pending, lost_with_process
+from overlay.testing.pending import Pending, PendingSends, lost_with_process
 from overlay.testing.witness import Witness
 
 # What the sockets of a paused node hold. More is dropped.
@@ -90,7 +91,7 @@ class SimulatedNode:
         self._rng = rng
         self._ledger = ledger
         self._outcomes = outcomes
-        self._pending: dict[int, Pending] = {}
+        self._pending = PendingSends()
         self._subscribers: dict[str, Callable[[Message], None]] = {}
         self._world = world
         self.witness = Witness(self, world.nodes, ledger, outcomes, world._passes)
@@ -326,7 +327,7 @@ class SimulatedNode:
                 self._ledger.expired(self.name, event.peer, event.payload)
         if outputs.verdicts:
             self._outcomes.told(self.host, outputs)
-            self._settle(outputs)
+            self._pending.settle(outputs)
         self.listener(outputs)
 
     def wake_by(self, deadline_us: int) -> None:
@@ -343,36 +344,22 @@ class SimulatedNode:
         self, peer: str, payload: bytes, lifetime_ms: int | None, service: str, within: int | None
     ) -> Pending:
         if not self.awake:
-            return Pending(Outcome.DROPPED, failure="dropped")
+            return self._pending.add(BLOCKED)
         now = self.now()
-        while True:
+        result: SendResult | Ticket = AGAIN
+        while result is AGAIN:
             result = self.engine.send_tracked(
                 now, peer, payload, lifetime_ms, service, answer_within_ms=within
             )
-            if result is not AGAIN:
-                break
-        if isinstance(result, Ticket):
-            pending = self._pending[result.id] = Pending()
-        else:
-            pending = Pending(
-                Outcome.DROPPED, failure="no-peer" if result is NO_PEER else "dropped"
-            )
+        pending = self._pending.add(result)
         self.flush(now)
         return pending
 
-    def _settle(self, outputs: Outputs) -> None:
-        for verdict in outputs.verdicts:
-            if pending := self._pending.pop(verdict.ticket, None):
-                pending.settle(verdict)
-
     def _abandon_tickets(self) -> None:
         """A test, and Trio code in its `main`, outlive the engine, and must not wait for ever."""
-        if tickets := self._outcomes.open_tickets(self.host):
-            for ticket in tickets:
-                self._outcomes.forget(self.host, ticket)
-            outputs = Outputs()
-            outputs.verdicts = [lost_with_process(ticket) for ticket in tickets]
-            self._settle(outputs)
+        if tickets := self._outcomes.forget_all(self.host):
+            outputs = lost_with_process(tickets)
+            self._pending.settle(outputs)
             self.listener(outputs)
 
     def _serve(self, outputs: Outputs) -> None:

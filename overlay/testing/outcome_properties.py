@@ -129,6 +129,13 @@ class OutcomeChecker:
             message.tally.open_tickets -= 1
         return message
 
+    def forget_all(self, host: str) -> list[int]:
+        """A host's process has ended. Return the tickets that it left open."""
+        tickets = self.open_tickets(host)
+        for ticket in tickets:
+            self.forget(host, ticket)
+        return tickets
+
     def open_tickets(self, host: str) -> list[int]:
         return list(self._tracked.get(host, ()))
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from overlay.core.engine import Verdict
+from overlay.core.engine import NO_PEER, Outputs, SendResult, Ticket, Verdict
 from overlay.core.events import Message, Outcome
 
 
@@ -17,10 +17,28 @@ class Pending:
     reply: Message | None = None
     failure: str = ""
 
-    def settle(self, verdict: Verdict) -> None:
-        self.outcome, self.reply, self.failure = verdict.outcome, verdict.answer, verdict.failure
+
+class PendingSends:
+    """Those of one node that have no outcome yet."""
+
+    def __init__(self) -> None:
+        self._by_ticket: dict[int, Pending] = {}
+
+    def add(self, result: SendResult | Ticket) -> Pending:
+        """Take what `Engine.send_tracked` has returned."""
+        if isinstance(result, Ticket):
+            return self._by_ticket.setdefault(result.id, Pending())
+        return Pending(Outcome.DROPPED, failure="no-peer" if result is NO_PEER else "dropped")
+
+    def settle(self, outputs: Outputs) -> None:
+        for verdict in outputs.verdicts:
+            if pending := self._by_ticket.pop(verdict.ticket, None):
+                pending.outcome = verdict.outcome
+                pending.reply, pending.failure = verdict.answer, verdict.failure
 
 
-def lost_with_process(ticket: int) -> Verdict:
-    """The verdict on a message whose sender's engine was killed before it could give one."""
-    return Verdict(ticket, Outcome.UNKNOWN, None, "peer-left")
+def lost_with_process(tickets: list[int]) -> Outputs:
+    """The verdicts on messages whose sender's engine was killed before it could give any."""
+    outputs = Outputs()
+    outputs.verdicts = [Verdict(ticket, Outcome.UNKNOWN, None, "peer-left") for ticket in tickets]
+    return outputs

@@ -44,7 +44,6 @@ PLUMBING = {
     "Branch": {"end", "start"},
     "Config": {"files", "hop_key", "identity", "settings"},
     "Fault": {"begin", "changes", "end"},
-    "Pending": {"settle"},
     "RandomLine": {"grid_points", "span_km", "work", "working", "working_km"},
     "Timetable": {"distance_km", "is_plain", "places"},
     "Trip": {"knots", "places", "times_s"},
