@@ -109,7 +109,7 @@ class Node:
             if result is AGAIN:
                 self._flush()
             elif result is BLOCKED:
-                await self._senders.wait_for_room(peer, len(payload), lifetime_ms, service)
+                await self._senders.wait_for_room((peer, len(payload), lifetime_ms, service))
             else:
                 break
         self._after_send(result, more)
@@ -325,7 +325,8 @@ class Node:
             if isinstance(result, Ticket):
                 return result
             if result is BLOCKED:
-                await self._senders.wait_for_room(peer, len(payload), lifetime_ms, service)
+                wanted = peer, len(payload), lifetime_ms, service
+                await self._senders.wait_for_room(wanted, tracked=True)
                 continue
             self._flush()
             if result is NO_PEER:
@@ -359,7 +360,8 @@ class Node:
             self._readers.unpark_all()
         if self._subscriptions.services:
             self._subscriptions.wake()
-        self._senders.wake(outputs)
+        if self._senders.in_use:
+            self._senders.wake(outputs)
 
     async def _linger(self) -> None:
         self._flush()

@@ -8,6 +8,9 @@ from trio.lowlevel import ParkingLot
 from overlay.core.engine import Outputs, Stored, Ticket, Verdict
 from overlay.runtime.driver import Driver
 
+# The arguments of `Engine.can_send`: a message's peer, size, lifetime and service.
+_Wanted = tuple[str, int, int | None, str]
+
 
 class _AwaitedVerdict:
     def __init__(self) -> None:
@@ -22,23 +25,23 @@ class WaitingSenders:
         self._driver = driver
         self._engine = driver.engine
         self._check_open = check_open
-        # By the arguments of `Engine.can_send`: the message's peer, size, lifetime and service.
-        self._for_room: dict[tuple[str, int, int | None, str], ParkingLot] = {}
+        self._for_room: dict[tuple[_Wanted, bool], ParkingLot] = {}
         self._for_disk: dict[Stored, ParkingLot] = {}
         self._for_verdict: dict[int, _AwaitedVerdict] = {}
+        # While this is False, the node spares each flush the call of `wake`.
+        self.in_use = False
         # The stored messages that `close` has taken back.
         self._withdrawn: set[Stored] = set()
 
-    async def wait_for_room(
-        self, peer: str, payload_bytes: int, lifetime_ms: int | None, service: str
-    ) -> None:
+    async def wait_for_room(self, wanted: _Wanted, *, tracked: bool = False) -> None:
         """Return when it is worth trying again, or when the node closes."""
-        key = peer, payload_bytes, lifetime_ms, service
-        await self._for_room.setdefault(key, ParkingLot()).park()
+        self.in_use = True
+        await self._for_room.setdefault((wanted, tracked), ParkingLot()).park()
 
     async def wait_for_disk(self, stored: Stored) -> None:
         """If the wait is cut short, the message is taken back, so that `send` has done nothing."""
         self._for_disk[stored] = lot = ParkingLot()
+        self.in_use = True
         try:
             await lot.park()
         except BaseException:
@@ -52,6 +55,7 @@ class WaitingSenders:
     async def wait_for_verdict(self, ticket: Ticket) -> Verdict:
         """Send the ticket's message off, and wait. It stays on its way if the wait is cut short."""
         self._for_verdict[ticket.id] = awaited = _AwaitedVerdict()
+        self.in_use = True
         try:
             # This comes after the ticket is noted, since the verdict may be in this very flush.
             self._driver.flush(self._driver.now())
@@ -67,19 +71,21 @@ class WaitingSenders:
 
     def wake(self, outputs: Outputs) -> None:
         """Wake the tasks that can go on after this flush."""
-        if self._for_room:
-            for key, lot in list(self._for_room.items()):
-                if not lot or self._engine.can_send(*key):
-                    self._for_room.pop(key).unpark_all()
-        if self._for_disk:
-            for stored in map(Stored, outputs.stored):
-                if stored in self._for_disk:
-                    self._for_disk.pop(stored).unpark_all()
-        if self._for_verdict:
-            for verdict in outputs.verdicts:
-                if awaited := self._for_verdict.pop(verdict.ticket, None):
-                    awaited.verdict = verdict
-                    awaited.ended.set()
+        for (wanted, tracked), lot in list(self._for_room.items()):
+            if lot and self._engine.can_send(*wanted):
+                # A tracked message also needs a ticket, which may be scarce while there is room.
+                # So such senders try one at a time, and the flush of each one wakes the next.
+                lot.unpark(count=1 if tracked else len(lot))
+            if not lot:
+                del self._for_room[wanted, tracked]
+        for stored in map(Stored, outputs.stored):
+            if stored in self._for_disk:
+                self._for_disk.pop(stored).unpark_all()
+        for verdict in outputs.verdicts:
+            if awaited := self._for_verdict.pop(verdict.ticket, None):
+                awaited.verdict = verdict
+                awaited.ended.set()
+        self.in_use = bool(self._for_room or self._for_disk or self._for_verdict)
 
     def close(self) -> None:
         """End every wait, and take back what is not on disk yet. Call it before `Engine.close`."""

@@ -131,6 +131,23 @@ async def test_the_timeout_covers_the_wait_for_room(sim, train, wayside, tasks):
     assert sim.now - start_s == pytest.approx(0.2, abs=0.02)
 
 
+@on_a_pair
+async def test_thousands_of_senders_at_once_all_learn_their_outcome(sim, train, wayside, tasks):
+    outcomes = []
+
+    async def confirm(payload):
+        outcomes.append(await train.send_confirmed("wayside", payload, lifetime_ms=20_000))
+
+    async with trio.open_nursery() as sending:
+        for number in range(3100):
+            sending.start_soon(confirm, b"%d" % number)
+        await trio.sleep(2)
+        for _ in range(3100):
+            await wayside.receive()
+    assert outcomes == [Outcome.READ] * 3100
+    assert await train.send_confirmed("wayside", b"unread") is Outcome.DROPPED
+
+
 def test_the_error_reads_well_and_survives_pickling():
     error = pickle.loads(pickle.dumps(RequestFailed("wayside", "timeout", Outcome.READ)))
     assert str(error) == "the request to wayside failed: no reply came in time"
