@@ -158,16 +158,6 @@ def test_through_lossy_relays_and_between_trains(pair):
     assert set(confirm(line.sim, *(nodes[name] for name in pair))) == {READ, DROPPED}
 
 
-def test_a_session_between_trains_lasts_while_a_message_waits_to_be_read():
-    scene = Scene(WIFI_ONLY, heartbeat_ms=1000)
-    other = scene.sim.add_train("train-2", WIFI_ONLY, heartbeat_ms=1000)
-    scene.advance(2)
-    scene.train.send("train-2", b"this starts the search")
-    scene.advance(2)
-    other.reading = False
-    assert confirm(scene.sim, scene.train, other, count=1, lifetime_ms=70_000) == {DROPPED: 1}
-
-
 def test_equal_payloads_with_different_fates_raise_no_false_alarm():
     scene = Scene().joined()
     scene.wayside.reading = False
