@@ -21,6 +21,8 @@ TARGET_US: Final = 15 * MS
 WINDOW_BYTES_MIN: Final = 2 * FRAME_BYTES
 WINDOW_BYTES_INITIAL: Final = 4 * FRAME_BYTES
 WINDOW_BYTES_MAX: Final = 1_000_000
+# A path that starts with a queue this long gets the least window, and not the initial one.
+BACKLOG_US: Final = 250 * MS
 # After so many round trips with no queue and no loss, the link has probably become faster.
 CALM_ROUNDS: Final = 3
 # Radios lose frames without being congested. Above this share the window grows only as Reno's does.
@@ -40,6 +42,8 @@ class DelayBased(Controller):
         self._drain_until_us = LONG_AGO
         # The most that was in flight in this period of the base delay.
         self._flight_bytes_max = 0
+        # The same for earlier periods. It halves with each one that passes.
+        self._flight_bytes_before = 0
         self._calm_since_us = LONG_AGO
         self._loss = 0.0
         self.restart(WINDOW_BYTES_INITIAL)
@@ -53,11 +57,16 @@ class DelayBased(Controller):
         self._delay, self.queue_delay_us = QueueDelay(), 0
 
     def on_delay(self, now: int, one_way_us: int) -> None:
-        # If even the least window finds a queue, it is not ours, or the route has grown longer.
-        hurry = self._window_bytes <= WINDOW_BYTES_MIN and self.queue_delay_us > TARGET_US
+        # If the delay stays though the window has collapsed, the route may have grown longer.
+        collapsed_bytes = max(
+            self._flight_bytes_before // 2, self._flight_bytes_max // 2, WINDOW_BYTES_MIN
+        )
+        hurry = self._window_bytes <= collapsed_bytes and self.queue_delay_us > 2 * TARGET_US
         if self._delay.turn_period(now, hurry=hurry):
             self._begin_period(now)
-        self.queue_delay_us = self._delay.add(now, one_way_us, self._rtt.least_us >> 3)
+        self.queue_delay_us = self._delay.add(now, one_way_us, self._rtt.least_us >> 2)
+        if self.probing and self.queue_delay_us > BACKLOG_US:
+            self.window_bytes = self._window_bytes = WINDOW_BYTES_MIN
 
     def on_ack(
         self, now: int, acked_bytes: int, lost_bytes: int, sent_us: int, flight_bytes: int
@@ -109,6 +118,7 @@ class DelayBased(Controller):
 
     def _begin_period(self, now: int) -> None:
         used_bytes, self._flight_bytes_max = self._flight_bytes_max, 0
+        self._flight_bytes_before = max(used_bytes, self._flight_bytes_before // 2)
         if 2 * used_bytes + FRAME_BYTES < self._window_bytes:
             # A window that is not used goes out of date, as RFC 7661 says.
             self.restart(max(2 * used_bytes, min(self._window_bytes, WINDOW_BYTES_INITIAL)))

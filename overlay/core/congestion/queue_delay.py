@@ -13,6 +13,8 @@ from overlay.core.units import LONG_AGO, MS, NEVER, SECOND, stamp_difference
 # drift and routes change.
 PERIOD_US: Final = 5 * SECOND
 PERIOD_US_HURRIED: Final = SECOND
+# The base delay outlasts an outage of up to this long, so that we see what a modem still holds.
+OUTAGE_US_MAX: Final = 60 * SECOND
 # Jitter only ever adds delay, so the current delay is the least over a short time.
 FILTER_US_MIN: Final = 5 * MS
 
@@ -33,7 +35,9 @@ class QueueDelay:
         lasted_us = now - self._period_began_us
         if lasted_us < (PERIOD_US_HURRIED if hurry else PERIOD_US):
             return False
-        self._base_before_us = self._base_us if lasted_us < 2 * PERIOD_US else NEVER
+        self._base_before_us = self._base_us if lasted_us < OUTAGE_US_MAX else NEVER
+        if lasted_us > 2 * PERIOD_US:
+            self._base_before_us += lasted_us // 1000  # the most that the clocks can have drifted
         self._period_began_us, self._base_us = now, NEVER
         return True
 

@@ -7,7 +7,7 @@ from overlay.core.units import LONG_AGO, MS, SECOND
 # What headers and heartbeats leave of 64 kbit/s. A link is taken to be this slow until it proves
 # to be faster.
 BYTES_PER_S_MIN: Final = 5_000
-# The recent rate is sampled over this time, and falls by at most a quarter with each sample.
+# The recent rate is sampled over this time, and falls by at most an eighth with each sample.
 SAMPLE_US: Final = 250 * MS
 OVERLOADED_US: Final = 10 * SECOND
 
@@ -48,7 +48,7 @@ class Backpressure:
         lasted_us = now - self._sample_began_us
         if lasted_us >= SAMPLE_US:
             sample = self._sample_bytes * SECOND // lasted_us
-            self.recent_bytes_per_s = max(sample, self.recent_bytes_per_s * 3 // 4)
+            self.recent_bytes_per_s = max(sample, self.recent_bytes_per_s * 7 // 8)
             self._sample_began_us, self._sample_bytes = now, 0
 
     def note_round_trip(self, least_us: int, *, drained: bool) -> None:

@@ -219,6 +219,8 @@ class Sender:
         """When this queue may send, or NEVER if it must wait for an echo."""
         if self._silent:
             return self._trickle.next_us if queue.urgent else NEVER
+        if self.controller.queue_delay_us > (queue.wholes or queue.fragments)[0].lifetime_ms * MS:
+            return NEVER  # it would go stale in the link's queue, and only make that longer
         flight_bytes, window_bytes = self.recovery.flight_bytes, self.controller.window_bytes
         if queue.urgent:
             # When the window shrinks, more than the reserve may be in flight beyond it.

@@ -102,18 +102,18 @@ def test_a_long_pause_is_not_taken_for_a_long_round_trip(phase_s):
 
 
 def test_pieces_that_are_refused_do_not_starve_a_sound_path_or_shrink_its_frames():
-    scene = Scene(WIFI_ONLY, in_order=True, misses=2).joined()
-    scene.wifi.set("up", size_max=100)
+    scene = Scene(WIFI_ONLY, misses=2).joined()
+    scene.wayside.reading = False
+    while not scene.wayside.statistics().counters["messages_refused"]:
+        scene.train.send("wayside", bytes(60_000), lifetime_ms=30_000)
+        scene.advance(0.01)
     scene.train.send("wayside", bytes(900), lifetime_ms=30_000)
-    scene.train.send("wayside", b"urgent", lifetime_ms=100)
-    scene.advance(0.1)
-    scene.wifi.set("up", size_max=None)
-    scene.advance(4)
+    scene.advance(1)
     marks, path = len(scene.train.timeline), peer_of(scene.train, "wayside").paths[0]
     for _ in range(100):
         scene.advance(0.1)
         assert path.mtu.frame_bytes == path.mtu.limit_bytes
-    assert scene.wayside.statistics().counters["messages_out_of_order"] > 10
+    assert scene.wayside.statistics().counters["messages_refused"] > 10
     assert scene.train.timeline[marks:] == []
 
 
