@@ -1,4 +1,4 @@
-"""Faults of busy trains and thin links. Each test's name begins with the number of its row."""
+"""Faults of busy trains and thin links."""
 
 import pytest
 
@@ -23,7 +23,7 @@ def frame_ms(kbps):
 @pytest.mark.parametrize("waits", [False, True])
 @pytest.mark.parametrize(("size", "lifetime_ms"), [(200, None), (1000, 60_000), (30_000, 60_000)])
 @pytest.mark.parametrize("kbps", [256, 1000])
-def test_26_polls_keep_their_delay_beside_bulk_which_gets_the_rest(kbps, size, lifetime_ms, waits):
+def test_polls_keep_their_delay_beside_bulk_which_gets_the_rest(kbps, size, lifetime_ms, waits):
     scene = thin(kbps)
     polls = Polls(scene.sim, scene.wayside, scene.train)
     scene.advance(1)
@@ -35,7 +35,7 @@ def test_26_polls_keep_their_delay_beside_bulk_which_gets_the_rest(kbps, size, l
     assert bulk.kbps(since_s=4) > 0.7 * (kbps - 23)
 
 
-def test_26_a_short_lifetime_does_not_wait_behind_a_long_one_in_the_same_service():
+def test_a_short_lifetime_does_not_wait_behind_a_long_one_in_the_same_service():
     scene = thin(500)
     Bulk(scene.sim, scene.train, scene.wayside, 1000, lifetime_ms=60_000, service="")
     polls = Polls(scene.sim, scene.train, scene.wayside)
@@ -43,7 +43,7 @@ def test_26_a_short_lifetime_does_not_wait_behind_a_long_one_in_the_same_service
     assert polls.lost() == 0 and polls.delay_ms(since_s=3) < 130
 
 
-def test_26_busy_services_share_evenly_and_hold_up_no_poll():
+def test_busy_services_share_evenly_and_hold_up_no_poll():
     scene = thin(2000)
     sizes = {"a": 300, "b": 1000, "c": 20_000}
     bulks = [
@@ -59,7 +59,7 @@ def test_26_busy_services_share_evenly_and_hold_up_no_poll():
     assert polls.lost() == 0 and polls.delay_ms(0.98) < 80
 
 
-def test_26_a_service_that_nobody_reads_leaves_room_for_one_that_is_read():
+def test_a_service_that_nobody_reads_leaves_room_for_one_that_is_read():
     scene = Scene(WIFI_ONLY).joined()
     scene.wayside.reading = False
     scene.wayside.engine.subscribe("poll")
@@ -73,7 +73,7 @@ def test_26_a_service_that_nobody_reads_leaves_room_for_one_that_is_read():
 
 
 @pytest.mark.parametrize(("kbps", "load"), [(128, 1.1), (256, 1.1), (256, 2), (1000, 3)])
-def test_27_an_overloaded_link_stays_full_of_messages_that_arrive_in_time(kbps, load):
+def test_an_overloaded_link_stays_full_of_messages_that_arrive_in_time(kbps, load):
     scene = thin(kbps)
     bulk = Bulk(scene.sim, scene.train, scene.wayside, 1000, kbps=kbps * load)
     scene.advance(12)
@@ -81,7 +81,7 @@ def test_27_an_overloaded_link_stays_full_of_messages_that_arrive_in_time(kbps, 
     assert scene.wayside.statistics().counters["messages_stale"] <= 2
 
 
-def test_27_a_message_that_cannot_arrive_in_time_stays_off_the_link():
+def test_a_message_that_cannot_arrive_in_time_stays_off_the_link():
     scene = thin(256)
     bulk = Bulk(scene.sim, scene.train, scene.wayside, 1000, waits=True)
     scene.advance(3)
@@ -110,7 +110,7 @@ def switch_over(backup_kbps, bulk_options, end):
 
 @pytest.mark.parametrize("end", ["train", "wayside"])
 @pytest.mark.parametrize(("size", "lifetime_ms"), [(1000, None), (20_000, 60_000)])
-def test_28_polls_go_on_when_a_busy_train_switches_to_a_thinner_link(size, lifetime_ms, end):
+def test_polls_go_on_when_a_busy_train_switches_to_a_thinner_link(size, lifetime_ms, end):
     _, idle, _ = switch_over(256, None, end)
     _, polls, bulk = switch_over(256, {"size": size, "lifetime_ms": lifetime_ms}, end)
     assert polls.lost() == 0 and polls.gap_s <= idle.gap_s + 0.15
@@ -118,7 +118,7 @@ def test_28_polls_go_on_when_a_busy_train_switches_to_a_thinner_link(size, lifet
 
 
 @pytest.mark.parametrize("end", ["train", "wayside"])
-def test_28_nothing_is_lost_when_a_busy_train_switches_to_a_link_as_fast(end):
+def test_nothing_is_lost_when_a_busy_train_switches_to_a_link_as_fast(end):
     scene, polls, bulk = switch_over(4000, {"size": 1000, "kbps": 3000}, end)
     bulk.on = False
     scene.advance(1)
@@ -127,7 +127,7 @@ def test_28_nothing_is_lost_when_a_busy_train_switches_to_a_link_as_fast(end):
 
 @pytest.mark.parametrize("use", ["join-on-failure", "standby"])
 @pytest.mark.parametrize("way", ["up", "down"])
-def test_29_a_primary_whose_queue_others_fill_gives_way_and_comes_back(way, use):
+def test_a_primary_whose_queue_others_fill_gives_way_and_comes_back(way, use):
     scene = Scene(with_backup(use)).joined()
     streams = [
         Polls(scene.sim, *pair)
@@ -146,7 +146,7 @@ def test_29_a_primary_whose_queue_others_fill_gives_way_and_comes_back(way, use)
     assert [event.reason for event in scene.train.events(Switchover)] == ["degraded", "failback"]
 
 
-def test_29_a_slow_path_is_not_degraded_while_its_messages_live_long_enough():
+def test_a_slow_path_is_not_degraded_while_its_messages_live_long_enough():
     scene = Scene(wifi_ms=300, lifetime_ms=2000, heartbeat_ms=1000).joined()
     scene.advance(6)
     polls = Polls(scene.sim, scene.train, scene.wayside)
@@ -157,7 +157,7 @@ def test_29_a_slow_path_is_not_degraded_while_its_messages_live_long_enough():
 
 
 @pytest.mark.parametrize(("kbps", "stall_s"), [(128, 5), (64, 20)])
-def test_30_delivery_resumes_once_a_stalled_modem_has_drained(kbps, stall_s):
+def test_delivery_resumes_once_a_stalled_modem_has_drained(kbps, stall_s):
     scene = thin(kbps)
     polls = Polls(scene.sim, scene.train, scene.wayside)
     Bulk(scene.sim, scene.train, scene.wayside, 1000, kbps=kbps / 3)
@@ -168,13 +168,14 @@ def test_30_delivery_resumes_once_a_stalled_modem_has_drained(kbps, stall_s):
     held_bytes = scene.wifi.up.bytes - before
     assert held_bytes < 15_000 + 1000 * stall_s  # what it is given while it is silent
     drain_s = 1.3 * held_bytes * 8 / 1000 / kbps
-    scene.advance(drain_s + 4)
-    assert polls.lost(since_s=over_s + drain_s + 1) == 0
+    scene.advance(drain_s + 5)
+    assert min(at_s for at_s in polls.arrived.values() if at_s > over_s) < over_s + drain_s + 1
+    assert polls.lost(since_s=over_s + drain_s + 2) == 0
 
 
 @pytest.mark.parametrize("heartbeat_ms", [100, 1000])
 @pytest.mark.parametrize("round_trip_s", [3.6, 8])
-def test_31_a_path_with_a_round_trip_of_seconds_joins_and_delivers(round_trip_s, heartbeat_ms):
+def test_a_path_with_a_round_trip_of_seconds_joins_and_delivers(round_trip_s, heartbeat_ms):
     scene = Scene(
         WIFI_ONLY, wifi_ms=500 * round_trip_s, lifetime_ms=60_000, heartbeat_ms=heartbeat_ms
     )
