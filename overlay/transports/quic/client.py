@@ -74,6 +74,10 @@ class QuicPath(QuicEndpoint):
         attempt = self._add(now, QuicConnection(configuration=self._configuration), None)
         self._attempts.append(attempt)
         attempt.transmit(now)
+        if len(self._attempts) > 1:
+            # The link may be a stalled modem, which keeps all that it is given. The next attempt
+            # comes soon enough, so this one is not repeated while it has no answer.
+            attempt.rest()
         self._reschedule(now, attempt)
 
     def _receive(self, now: float, header: QuicHeader, datagram: bytes, source: Hashable) -> Frames:

@@ -5,6 +5,7 @@ pinned.
 """
 
 import logging
+import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
@@ -127,6 +128,10 @@ class Connection:
 
     def is_busy(self, now: float) -> bool:
         return now < self._busy_s + LINGER_S
+
+    def rest(self) -> None:
+        """Stop QUIC's own timers until the next frame is sent or packet is received."""
+        self._busy_s = -math.inf
 
     def receive(self, now: float, datagram: bytes) -> list[bytes] | None:
         """The frames inside, or None if the datagram is not a fresh packet of this connection."""

@@ -104,6 +104,16 @@ async def test_a_path_recovers_within_a_second_and_brings_nothing_stale(
         assert count(train, "messages_stale") == count(wayside, "messages_stale") == 0
 
 
+async def test_a_silent_link_gets_each_further_handshake_only_once(network, autojump_clock):
+    async with network.joined() as (train, _):
+        network.cut(network.lte)
+        await trio.sleep(2)
+        sent_bytes, handshakes = network.bytes[network.lte], count(train, "quic_handshakes")
+        await trio.sleep(10)
+        handshakes = count(train, "quic_handshakes") - handshakes
+        assert 0 < network.bytes[network.lte] - sent_bytes < 3000 * handshakes
+
+
 @pytest.mark.parametrize("silently", [False, True])
 async def test_the_wayside_restarts(network, autojump_clock, silently):
     async with overlay.open_node(network.quic_only()) as train:
