@@ -60,7 +60,7 @@ def test_the_tutorial_finds_both_bugs_and_fixes_them(tmp_path):
 
 def test_the_examples_of_the_reference_pass(tmp_path):
     outcomes, output = run_section(tmp_path, "The testing kit")
-    assert list(outcomes.values()) == ["PASSED"] * 4, output
+    assert list(outcomes.values()) == ["PASSED"] * 5, output
 
 
 def test_the_fixture_shows_the_timeline_of_a_failure_and_needs_no_hypothesis(tmp_path):

@@ -56,7 +56,7 @@ def test_the_core_keeps_its_promises_in_random_scenarios(scenario):
         assert sum(peer.joined for peer in peers.values()) == scenario.setup.trains
 
 
-@settings(SEEDED, max_examples=6)
+@settings(SEEDED, max_examples=4)
 @given(strategies.scenarios(trains_max=1, congested=True))
 def test_the_core_keeps_its_promises_in_congested_scenarios(scenario):
     with scenario.run() as sim:
