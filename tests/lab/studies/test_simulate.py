@@ -31,10 +31,11 @@ def test_a_seed_prints_the_same_bytes_in_any_process():
 
 
 def test_a_failure_prints_the_command_that_replays_it(monkeypatch):
-    monkeypatch.setattr(Sender, "start", lambda self: setattr(self, "carrying", True))
+    monkeypatch.setattr(Sender, "load", lambda *_: None)
     result = simulate("--runs", "8", "--seconds", "60", "--json")
     assert result.exit_code == 1
     failure = json.loads(result.stdout)["failures"][0]
+    assert failure["property"] != "crash"
     again = simulate(*failure["replay"].split()[2:])
     assert f"fails `{failure['property']}` at {failure['at_s']} s" in again.stdout
     assert f"Replay it: {failure['replay']}" in again.stdout

@@ -74,13 +74,15 @@ def test_a_stale_message_is_found(monkeypatch):
 
 
 def test_a_loss_that_nobody_is_told_of_is_found(monkeypatch):
-    monkeypatch.setattr(outbox, "MessageExpired", lambda peer, *_: inbox.MessagesDropped(peer, 0))
+    monkeypatch.setattr(
+        outbox, "MessageExpired", lambda peer, *_, **__: inbox.MessagesDropped(peer, 0)
+    )
     with broken("told"):
         chatter(Scene(WIFI_ONLY), faults.Cut("train-1/wifi", duration_s=3))
 
 
 def test_a_switchover_with_no_rescue_is_found(monkeypatch):
-    monkeypatch.setattr(Sender, "start", lambda self: setattr(self, "carrying", True))
+    monkeypatch.setattr(Sender, "load", lambda *_: None)
     with broken("delivered"):
         chatter(Scene(), faults.Cut("train-1/wifi", duration_s=3))
 
@@ -132,7 +134,7 @@ def test_overlapping_authorities_are_found(monkeypatch):
 
 
 def test_a_violation_carries_the_timeline(monkeypatch):
-    monkeypatch.setattr(Sender, "start", lambda self: setattr(self, "carrying", True))
+    monkeypatch.setattr(Sender, "load", lambda *_: None)
     with broken("delivered") as caught:
         chatter(Scene(), faults.Cut("train-1/wifi", duration_s=3))
     (note,) = caught.value.__notes__
