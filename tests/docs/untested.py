@@ -27,7 +27,7 @@ BLOCKS = {
     ("guide/api.md", "python"): (6, "docs/test_programs.py", "blocking/test_blocking.py"),
     ("guide/paths.md", "python"): (1, "docs/test_programs.py"),
     ("guide/relays.md", "python"): (2, "docs/test_programs.py"),
-    ("guide/testing.md", "python"): (9, "testing/test_pages.py"),
+    ("guide/testing.md", "python"): (10, "testing/test_pages.py"),
     ("guide/tunnel.md", "c"): (1, "tunnel/test_daemon.py"),
     ("guide/tunnel.md", "python"): (1, "tunnel/test_daemon.py"),
     ("guide/tunnel.md", "toml"): (4, "tunnel/test_daemon.py"),
