@@ -79,7 +79,7 @@ class PropertyChecker:
     def usable(self, train: str, peer: str, start_us: int, end_us: int, spare_us: int = 0) -> bool:
         """Whether a path worked for long enough in this time, and `spare_us` more."""
         ends = self._nodes[train], self._nodes[peer]
-        if not self._members(*ends):
+        if not self._members(*ends) or _may_block(*ends) or _may_block(*ends[::-1]):
             return False
         windows = Windows(*ends, self._links).for_any_message(start_us, end_us)
         return any(window.fits(spare_us) for window in windows)
@@ -124,7 +124,7 @@ class PropertyChecker:
         """A message has not arrived. Raise if some path should have delivered it."""
         train, wayside = (sender, receiver) if sender.config.paths else (receiver, sender)
         service = _promised(sender, entry.service)
-        if service is None or not self._members(train, wayside):
+        if service is None or _may_block(sender, receiver) or not self._members(train, wayside):
             return
         windows = Windows(train, wayside, self._links, service)
         life = entry.sent_us, entry.sent_us + entry.lifetime_us
@@ -269,6 +269,14 @@ def _promised(sender: SimulatedNode, name: str) -> ServiceSettings | None:
 def _in_order(sender: SimulatedNode, receiver: SimulatedNode, service: ServiceSettings) -> bool:
     """A message that must keep its turn has to wait for whatever was sent before it."""
     return service.in_order or any(node.config.overlay.in_order for node in (sender, receiver))
+
+
+def _may_block(sender: SimulatedNode, receiver: SimulatedNode) -> bool:
+    """With one order for all services, a message that its own rules hold back holds up the rest."""
+    return _in_order(sender, receiver, ANY_SERVICE) and any(
+        rules.paths or rules.rate_kbps or not (rules.resend and rules.duplicate)
+        for rules in sender.engine.settings.services
+    )
 
 
 def _has_limits(path: PathConfig) -> bool:

@@ -4,8 +4,9 @@ import pytest
 
 from overlay import MessageExpired, PathState
 from overlay.core.handshake import credentials
-from overlay.testing import faults
+from overlay.testing import Simulator, faults
 from overlay.testing.trace.model import CapacityTrace
+from overlay_lab.studies.simulate.railway import Railway
 from tests.core.outsider import watched
 from tests.support.inside import peer_of
 from tests.support.scene import WIFI_ONLY, Scene, lose, renewal, update, with_backup
@@ -124,3 +125,14 @@ def test_a_link_that_was_too_slow_for_a_lifetime_raises_no_false_alarm_once_it_i
     scene.train.send("wayside", b"too late", lifetime_ms=800)
     scene.advance(3)
     assert scene.wayside.payloads == []
+
+
+def test_one_order_for_all_services_lets_a_pinned_message_hold_up_the_polls():
+    sim = Simulator()
+    wayside = sim.add_wayside(lifetime_ms=10_000, services=[{"name": "video", "paths": ["lte"]}])
+    railway = Railway(sim, wayside)
+    railway.add(sim.add_train(in_order=True), 0)
+    sim.advance(8)
+    wayside.send("train-1", b"frame", service="video")
+    sim.advance(5)
+    assert railway.counters["halts"] == 1
