@@ -103,7 +103,9 @@ class DelayBased(Controller):
     ) -> int:
         queue_us = min(self.queue_delay_us, taken_us)
         ideal = flight_bytes * (taken_us - queue_us + TARGET_US) // max(taken_us, 1) + FRAME_BYTES
-        if queue_us > TARGET_US // 2 or now < self._drain_until_us + taken_us:
+        # A thin link's time for one frame looks like a queue, so that alone does not count.
+        queueing = 2 * flight_bytes * (queue_us - TARGET_US // 2) > FRAME_BYTES * taken_us
+        if queueing or now < self._drain_until_us + taken_us:
             self.probing, self._calm_since_us = False, now
         elif self._loss > LOSS_TOLERATED:
             self._calm_since_us = now

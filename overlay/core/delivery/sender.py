@@ -185,6 +185,12 @@ class Sender:
             self._mtu.on_echo(now, settled.largest_acked, settled.largest_lost)
             self.size_suspected = settled.largest_lost > max(settled.largest_acked, FRAME_BYTES_MIN)
 
+    def on_delay(self, now: int, one_way_us: int) -> None:
+        self.controller.on_delay(now, one_way_us)
+        if self._pacer.next_us > now + 2 * self._rtt.latest_us and not self.controller.lossy:
+            self._update_rate()
+            self._pacer.reset()  # its wait was worked out when the round trip was much longer
+
     def handle_timeout(self, now: int, heartbeat_us: int, *, path_up: bool) -> bool:
         """Return whether a frame is overdue."""
         overdue_bytes = self.recovery.handle_timeout(now, heartbeat_us, path_up=path_up)
@@ -213,7 +219,9 @@ class Sender:
     def _update_rate(self) -> None:
         if self._rtt.known:
             window_bytes = max(self.controller.window_bytes, FRAME_BYTES)
-            self.bytes_per_s = window_bytes * SECOND // max(self._rtt.smoothed_us, 100) + 1
+            # After a stall, the smoothed round trip stays far too long for a while.
+            round_trip_us = min(self._rtt.smoothed_us, 2 * self._rtt.latest_us)
+            self.bytes_per_s = window_bytes * SECOND // max(round_trip_us, 100) + 1
 
     def _earliest_us(self, now: int, queue: Queue) -> int:
         """When this queue may send, or NEVER if it must wait for an echo."""
@@ -255,7 +263,7 @@ class Sender:
         transit_us = self._rtt.least_us + self.controller.queue_delay_us
         if piece.flags == PACKET:
             return False
-        transit_us += (transit_us >> 2) + 2 * FRAME_BYTES * SECOND // (self.bytes_per_s or NEVER)
+        transit_us += (transit_us >> 3) + FRAME_BYTES * SECOND // (self.bytes_per_s or NEVER)
         # The estimate is too rough to refuse a whole service on, so a young piece always has a try.
         transit_us = min(transit_us, piece.lifetime_ms * MS * 3 // 4)
         if piece.parts is not None and not (piece.index or piece.sent or self.controller.probing):

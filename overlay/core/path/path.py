@@ -262,7 +262,7 @@ class Path:
                 sample_us = 0
             if stamp_us > self.echoed_us and self.state is not IDLE:
                 self._on_fresh_echo(now, stamp_us, sample_us, held_us)
-                self.sender.controller.on_delay(now, sent - held_us - echo)
+                self.sender.on_delay(now, sent - held_us - echo)
             transit_us = sample_us + held_us // DRIFT_DIVISOR
         recovery = self.sender.recovery
         if newest and recovery.flights:
