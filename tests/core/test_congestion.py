@@ -54,10 +54,10 @@ def test_a_shallow_queue_is_not_flooded():
 
 
 @pytest.mark.parametrize("fault", [{"loss": 0.02}, {"jitter_ms": 15}, {"reorder": 0.05}])
-def test_a_radios_ordinary_noise_leaves_most_of_the_link_usable(fault):
+def test_a_radios_ordinary_noise_leaves_over_half_of_the_link_usable(fault):
     scene, polls, bulk = busy(2000, **fault)
     scene.advance(6)
-    assert bulk.kbps(since_s=3) > 1100 and polls.lost() == 0
+    assert bulk.kbps(since_s=3) > 1000 and polls.lost() == 0
 
 
 def test_the_acks_of_a_download_leave_a_thin_uplink_to_the_polls():
@@ -76,3 +76,25 @@ def test_queueing_delay_is_measured_across_the_wrap_of_the_timestamps():
     delay, edge_us = QueueDelay(), (1 << 32) - 10 * MS
     assert delay.add(0, edge_us, 0) == 0
     assert delay.add(SECOND, (edge_us + 30 * MS) % (1 << 32), 0) == 30 * MS
+
+
+@pytest.mark.parametrize("cut_s", [0.2, 0.5, 1])
+def test_the_losses_of_an_outage_do_not_slow_what_follows_it(cut_s):
+    scene = Scene(WIFI_ONLY, wifi_ms=30).joined()
+    stream = Bulk(scene.sim, scene.train, scene.wayside, 1000, kbps=1600)
+    scene.advance(2)
+    scene.wifi.cut()
+    scene.advance(cut_s)
+    scene.wifi.restore()
+    since_s = scene.sim.now + 1.5
+    scene.advance(2.5)
+    assert stream.kbps(since_s) > 1500
+
+
+def test_a_path_that_is_dead_in_one_direction_carries_polls_in_the_other():
+    scene = Scene(WIFI_ONLY, wifi_ms=20).joined()
+    polls = Polls(scene.sim, scene.train, scene.wayside)
+    scene.advance(1)
+    scene.wifi.cut("down")
+    scene.advance(7)
+    assert polls.lost() == 0

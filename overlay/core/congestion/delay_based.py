@@ -74,14 +74,16 @@ class DelayBased(Controller):
         if flight_bytes > self._flight_bytes_max:
             self._flight_bytes_max = flight_bytes
         if lost_bytes or self._loss:
-            weight = min((acked_bytes + lost_bytes) / LOSS_HORIZON_BYTES, 1.0)
-            self._loss = self._loss * (1 - weight) + min(lost_bytes / LOSS_HORIZON_BYTES, weight)
+            # A long run of losses is an outage, which says little about the link afterwards.
+            counted_bytes = min(lost_bytes, acked_bytes + FRAME_BYTES)
+            weight = min((acked_bytes + counted_bytes) / LOSS_HORIZON_BYTES, 1.0)
+            self._loss = self._loss * (1 - weight) + min(counted_bytes / LOSS_HORIZON_BYTES, weight)
         window = self._window_bytes
         # If the window was far from full, this says nothing about its size.
         if 2 * flight_bytes + FRAME_BYTES >= window:
             if lost_bytes:
                 self.probing, self._calm_since_us = False, now
-                window -= lost_bytes
+                window -= min(lost_bytes, window // 2)
             if acked_bytes:
                 window = self._follow_delay(now, window, acked_bytes, now - sent_us, flight_bytes)
             window = self._window_bytes = min(max(window, WINDOW_BYTES_MIN), WINDOW_BYTES_MAX)
@@ -91,7 +93,7 @@ class DelayBased(Controller):
 
     def _set_pacing(self) -> None:
         # While the queue is short, the pacer runs ahead, so that it is the window which limits.
-        percent = 140 if self.probing else 125 if self.queue_delay_us < TARGET_US else 100
+        percent = 200 if self.probing else 125 if self.queue_delay_us < TARGET_US else 100
         self.lossy = self._loss > LOSS_TOLERATED
         if self.lossy:
             # With a short round trip, even the least window can be far too much for a policer.
@@ -129,6 +131,6 @@ class DelayBased(Controller):
             # Drain the queue for a moment. Otherwise the new base delay would include our own
             # queue, which would then grow by one target with each period.
             smoothed_us = max(self._rtt.smoothed_us, 1)
-            unqueued_us = max(smoothed_us - self.queue_delay_us, 0)
+            unqueued_us = max(smoothed_us - self.queue_delay_us, self._rtt.least_us // 2)
             self.window_bytes = self._window_bytes * unqueued_us * 7 // (8 * smoothed_us)
             self._drain_until_us = now + 3 * smoothed_us // 2

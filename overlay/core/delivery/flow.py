@@ -35,6 +35,8 @@ class Parts:
         self.pieces: list[Outgoing] = []
         self.open = 0
         self.never_sent = 0
+        # The room of those that are done. The peer holds them until the last one has arrived.
+        self.held_bytes = 0
 
 
 class Outgoing:
@@ -140,6 +142,9 @@ class Flow:
             self.unsent_bytes[fragment] -= piece.record_bytes
         self.unacked_bytes[fragment] -= piece.record_bytes
         cost = len(piece.body) + MESSAGE_COST_BYTES * len(piece.payloads)
+        if piece.parts is not None:
+            piece.parts.held_bytes += cost
+            cost = piece.parts.held_bytes if piece.parts.open == 1 else 0
         self.held_bytes -= cost
         return cost
 

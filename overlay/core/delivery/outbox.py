@@ -16,13 +16,15 @@ from overlay.core.wire import frames, structs
 
 FLOW_BYTES_MAX: Final = 1 << 20
 # Once a peer's flows together hold OUTBOX_BYTES_BUSY, only those that hold less than
-# FLOW_BYTES_ASSURED take more. So busy services cannot shut out a light one.
+# FLOW_BYTES_ASSURED and one message take more. So busy services cannot shut out a light one.
 OUTBOX_BYTES_BUSY: Final = 3 << 19
 FLOW_BYTES_ASSURED: Final = 16_000
 OUTBOX_BYTES_MAX: Final = 8 << 20
 # A flow has room for at least so many bytes that no path has sent yet, unless its messages have
 # been expiring.
-UNSENT_BYTES_MIN: Final = 32_000
+UNSENT_BYTES_MIN: Final = 64_000
+# A sender that can wait does so once this much is unsent.
+UNSENT_BYTES_PACED: Final = 32_000
 # Finding the expired messages takes a scan, so it is done no more often than this.
 EXPIRY_INTERVAL_US: Final = 10 * MS
 
@@ -61,7 +63,10 @@ class Outbox:
         """
         if flow.held_bytes >= FLOW_BYTES_MAX or (
             self.held_bytes >= OUTBOX_BYTES_BUSY
-            and (flow.held_bytes >= FLOW_BYTES_ASSURED or self.held_bytes >= OUTBOX_BYTES_MAX)
+            and (
+                flow.held_bytes >= FLOW_BYTES_ASSURED + payload_bytes
+                or self.held_bytes >= OUTBOX_BYTES_MAX
+            )
         ):
             return False
         unsent_bytes = flow.unsent_bytes[payload_bytes > self.body_bytes]
@@ -82,12 +87,12 @@ class Outbox:
         # The new message counts for less than its size, or else a small backlog could never grow.
         if payload_bytes <= self.body_bytes:
             return not wholes_bytes or (
-                flow.unsent_bytes[0] < UNSENT_BYTES_MIN
+                flow.unsent_bytes[0] < UNSENT_BYTES_PACED
                 and flow.backpressure.admits(wholes_bytes, lifetime_ms)
             )
         backlog_bytes = wholes_bytes + fragments_bytes + payload_bytes // 2
         return not fragments_bytes or (
-            flow.unsent_bytes[1] < UNSENT_BYTES_MIN
+            flow.unsent_bytes[1] < UNSENT_BYTES_PACED
             and flow.backpressure.admits(backlog_bytes, lifetime_ms)
         )
 
@@ -174,6 +179,11 @@ class Outbox:
             1 if parts is None else len(parts.pieces),
             piece.body,
         )
+
+    def keep_place(self, piece: Outgoing) -> None:
+        """A path passes over this piece. If another sends it later, it must still be in order."""
+        if piece.flow.fifo and piece.number == UNNUMBERED:
+            self._number(piece)
 
     def acknowledge(self, now: int, ack: frames.Ack, round_trip_us: int) -> None:
         numbered = self._numbered

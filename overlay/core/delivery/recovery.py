@@ -137,9 +137,9 @@ class LossRecovery:
             for piece in flight.pieces:
                 if not piece.done and piece.flags != PACKET:
                     lost.append(piece)
-            if len(lost) > lost_before:
+            if len(lost) > lost_before and not lossless:
                 settled.lost_bytes += flight.size
-                if not lossless and flight.frame_bytes > settled.largest_lost:
+                if flight.frame_bytes > settled.largest_lost:
                     settled.largest_lost = flight.frame_bytes
             elif not flight.pieces:  # a probe has taken them over
                 pass

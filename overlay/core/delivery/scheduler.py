@@ -2,9 +2,10 @@
 
 Each flow has a queue. Priorities are strict. Within one priority the queues take turns by deficit
 round robin, but a sparse queue, which has sent little lately, goes first. That is how fq_codel (RFC
-8290) works, and it is why polls need no settings.
+8290) works, and it is why polls need no settings. Among sparse queues, the earliest expiry wins.
 """
 
+from bisect import insort
 from collections import deque
 from typing import Final
 
@@ -17,6 +18,8 @@ QUANTUM_BYTES: Final = FRAME_BYTES
 # quarter of the path's rate and never less than CREDIT_BYTES_PER_S_MIN.
 CREDIT_BYTES_MAX: Final = 3 * FRAME_BYTES
 CREDIT_BYTES_PER_S_MIN: Final = 4_000
+# A service cannot multiply its credit by using many lifetimes. Only so many flows are sparse.
+SPARSE_KIN_MAX: Final = 2
 # A faster path may have delivered most of a long queue, which is then cleared of those pieces.
 QUEUE_PIECES_MAX: Final = 8192
 # The queues of retired flows are dropped once there are so many queues.
@@ -50,6 +53,10 @@ class Queue:
             pieces = self.wholes or self.fragments
         return None
 
+    def due_us(self) -> int:
+        pieces = self.wholes or self.fragments
+        return pieces[0].expires_us if pieces else LONG_AGO
+
     def holder_of(self, piece: Outgoing) -> deque[Outgoing]:
         return self.wholes if piece.parts is None or self.flow.fifo else self.fragments
 
@@ -61,7 +68,8 @@ class Scheduler:
         self._lists: list[deque[Queue]] = [deque() for _ in range(2 * (BULK + 1))]
         # How many queues are in those lists.
         self.listed = 0
-        # The queues that wait for their service's rate cap, and when the first may go on.
+        # The queues that wait for their service's rate cap or were set aside, and when the first
+        # may go on.
         self._capped: list[Queue] = []
         self.capped_until_us = NEVER
 
@@ -94,8 +102,8 @@ class Scheduler:
         queue.holder_of(piece).appendleft(piece)
         if not queue.listed:
             self._list(now, queue, piece.record_bytes, 0)
-        elif self._capped:
-            self._uncap()
+        else:
+            self.resume()
 
     def drop(self, flow: Flow) -> None:
         queue = self.queues.pop(flow, None)
@@ -113,7 +121,7 @@ class Scheduler:
     def peek(self, now: int) -> Queue | None:
         """Return the queue whose turn it is. Its head is then a piece that may leave."""
         if now >= self.capped_until_us:
-            self._uncap()
+            self.resume()
         for queues in self._lists:
             while queues:
                 queue = queues[0]
@@ -121,8 +129,7 @@ class Scheduler:
                 if piece is None:
                     self._unlist(now, queues)
                 elif cap is not None and now < cap.next_us and not piece.sent:
-                    self._capped.append(queues.popleft())
-                    self.listed -= 1
+                    self.set_aside(queue)
                     self.capped_until_us = min(self.capped_until_us, cap.next_us)
                 elif queue.sparse and piece.record_bytes > queue.credit_bytes:
                     queue.credit_bytes = 0
@@ -148,6 +155,19 @@ class Scheduler:
         if not (queue.wholes or queue.fragments):
             self._unlist(now, queues)
 
+    def set_aside(self, queue: Queue) -> None:
+        """The queue that `peek` has just returned must wait for `resume`, and others need not."""
+        self._capped.append(self._lists[2 * queue.flow.level + (not queue.sparse)].popleft())
+        self.listed -= 1
+
+    def resume(self) -> None:
+        if self._capped:
+            for queue in self._capped:
+                self._append(queue, sparse=queue.sparse)
+            self.listed += len(self._capped)
+            self._capped.clear()
+        self.capped_until_us = NEVER
+
     def rivals(self, queue: Queue) -> int:
         """Among how many queues this one's share of the path is divided."""
         return len(self._lists[2 * queue.flow.level + 1])
@@ -165,22 +185,28 @@ class Scheduler:
             queue.credit_bytes = min(queue.credit_bytes + earned_bytes, CREDIT_BYTES_MAX)
         queue.listed = True
         self.listed += 1
-        self._append(queue, sparse=size <= queue.credit_bytes)
+        sparse = size <= queue.credit_bytes and (
+            self.listed <= SPARSE_KIN_MAX or self._kin_ahead(queue) < SPARSE_KIN_MAX
+        )
+        self._append(queue, sparse=sparse)
+
+    def _kin_ahead(self, queue: Queue) -> int:
+        """How many other flows of this service have a piece queued that expires sooner."""
+        flow, due_us = queue.flow, queue.due_us()
+        others = [*self._lists[2 * flow.level], *self._lists[2 * flow.level + 1]]
+        return sum([each.flow.family == flow.family and each.due_us() < due_us for each in others])
 
     def _append(self, queue: Queue, *, sparse: bool) -> None:
         level = queue.flow.level
         queue.sparse = sparse
         queue.urgent = sparse and level != BULK
-        self._lists[2 * level + (not sparse)].append(queue)
+        queues = self._lists[2 * level + (not sparse)]
+        if sparse and queues:
+            insort(queues, queue, key=Queue.due_us)
+        else:
+            queues.append(queue)
 
     def _unlist(self, now: int, queues: deque[Queue]) -> None:
         queue = queues.popleft()
         queue.listed, queue.emptied_us = False, now
         self.listed -= 1
-
-    def _uncap(self) -> None:
-        for queue in self._capped:
-            self._append(queue, sparse=queue.sparse)
-        self.listed += len(self._capped)
-        self._capped.clear()
-        self.capped_until_us = NEVER

@@ -30,9 +30,10 @@ WINDOW_BYTES_RESCUE: Final = 8 * FRAME_BYTES
 # Timers are good to about a millisecond, so the pacer allows bursts of twice that.
 PACING_SLACK_US: Final = 2 * MS
 # A silent path may be a stalled modem, which keeps all that it is given and must send it later. It
-# may also be dead in the other direction alone. So it carries urgent pieces, but only this fast.
-TRICKLE_BYTES_PER_S: Final = 500
-TRICKLE_SLACK_US: Final = 4 * SECOND
+# may also be dead in the other direction alone. So it carries urgent pieces, but only at a quarter
+# of its last rate, and no faster than ordinary polling needs.
+TRICKLE_BYTES_PER_S_MAX: Final = 3_000
+TRICKLE_SLACK_US: Final = SECOND
 # On a lossy path, so many new frames are sent after each timeout to draw an echo, as in QUIC.
 PROBE_FRAMES: Final = 2
 # The most packets that wait on a path for one pair of nodes.
@@ -66,6 +67,8 @@ class Sender:
         # Whether this is the only path that carries. Only then can it give a message up.
         self._alone = True
         self._silent = False
+        # Whether a queue has been set aside because the link's own queue is too long for it.
+        self._stale_in_queue = False
         # How many frames may leave whatever the window says, because an echo is overdue.
         self._probe_frames = 0
         # The queue that `ready` has found, and the message whose fragments are being passed over.
@@ -94,6 +97,7 @@ class Sender:
     def set_silent(self, silent: bool) -> None:
         if self._silent and not silent:
             self._restart_controller(WINDOW_BYTES_RESCUE)
+            self.scheduler.resume()
         self._silent = silent
         self._update_rate()
 
@@ -164,7 +168,8 @@ class Sender:
             if self._probe_frames:
                 self._probe_frames -= 1
             if self._silent:
-                self._trickle.on_sent(now, size, TRICKLE_BYTES_PER_S)
+                trickle_per_s = min(self.bytes_per_s >> 2 or NEVER, TRICKLE_BYTES_PER_S_MAX)
+                self._trickle.on_sent(now, size, trickle_per_s)
             elif self.bytes_per_s:
                 paced_per_s = self.bytes_per_s * self.controller.pacing_percent // 100 + 1
                 self._pacer.on_sent(now, size, paced_per_s)
@@ -186,7 +191,11 @@ class Sender:
             self.size_suspected = settled.largest_lost > max(settled.largest_acked, FRAME_BYTES_MIN)
 
     def on_delay(self, now: int, one_way_us: int) -> None:
+        before_us = self.controller.queue_delay_us
         self.controller.on_delay(now, one_way_us)
+        if self._stale_in_queue and self.controller.queue_delay_us < before_us:
+            self._stale_in_queue = False
+            self.scheduler.resume()
         if self._pacer.next_us > now + 2 * self._rtt.latest_us and not self.controller.lossy:
             self._update_rate()
             self._pacer.reset()  # its wait was worked out when the round trip was much longer
@@ -218,7 +227,7 @@ class Sender:
 
     def _update_rate(self) -> None:
         if self._rtt.known:
-            window_bytes = max(self.controller.window_bytes, FRAME_BYTES)
+            window_bytes = max(self.controller.window_bytes, 2 * FRAME_BYTES)  # it may be draining
             # After a stall, the smoothed round trip stays far too long for a while.
             round_trip_us = min(self._rtt.smoothed_us, 2 * self._rtt.latest_us)
             self.bytes_per_s = window_bytes * SECOND // max(round_trip_us, 100) + 1
@@ -226,9 +235,7 @@ class Sender:
     def _earliest_us(self, now: int, queue: Queue) -> int:
         """When this queue may send, or NEVER if it must wait for an echo."""
         if self._silent:
-            return self._trickle.next_us if queue.urgent else NEVER
-        if self.controller.queue_delay_us > (queue.wholes or queue.fragments)[0].lifetime_ms * MS:
-            return NEVER  # it would go stale in the link's queue, and only make that longer
+            return self._trickle.next_us
         flight_bytes, window_bytes = self.recovery.flight_bytes, self.controller.window_bytes
         if queue.urgent:
             # When the window shrinks, more than the reserve may be in flight beyond it.
@@ -246,8 +253,17 @@ class Sender:
         """As the scheduler's, but pieces that would arrive stale are dropped before the link."""
         while (queue := self.scheduler.peek(now)) is not None:
             piece = (queue.wholes or queue.fragments)[0]
+            if self._silent:
+                if queue.urgent:
+                    return queue
+                self.scheduler.set_aside(queue)
+                continue
+            if self.controller.queue_delay_us > piece.lifetime_ms * MS:
+                self._stale_in_queue = True  # sending it would only make that queue longer
+                self.scheduler.set_aside(queue)
+                continue
             if piece.parts is None or piece.parts is not self._skipping:
-                if queue.sparse or self._silent or not self._is_hopeless(now, queue, piece):
+                if queue.sparse or not self._is_hopeless(now, queue, piece):
                     return queue
                 self._skipping = piece.parts
             self.scheduler.pop(now, queue, charge=False)
@@ -255,6 +271,8 @@ class Sender:
             # for room would never have to wait.
             if self._alone and 2 * now >= piece.created_us + piece.expires_us:
                 self._outbox.give_up(piece, "lifetime")
+            else:
+                self._outbox.keep_place(piece)
         return None
 
     def _is_hopeless(self, now: int, queue: Queue, piece: Outgoing) -> bool:
@@ -263,11 +281,15 @@ class Sender:
         transit_us = self._rtt.least_us + self.controller.queue_delay_us
         if piece.flags == PACKET:
             return False
-        transit_us += (transit_us >> 3) + FRAME_BYTES * SECOND // (self.bytes_per_s or NEVER)
+        # The margin is for a flow with plenty behind this piece that could use the room better.
+        if queue.flow.unsent_bytes[piece.parts is not None] > 3 * FRAME_BYTES:
+            transit_us += (transit_us >> 3) + FRAME_BYTES * SECOND // (self.bytes_per_s or NEVER)
         # The estimate is too rough to refuse a whole service on, so a young piece always has a try.
         transit_us = min(transit_us, piece.lifetime_ms * MS * 3 // 4)
-        if piece.parts is not None and not (piece.index or piece.sent or self.controller.probing):
+        if piece.parts is not None and not (piece.index or piece.sent):
             bytes_per_s = self.bytes_per_s // self.scheduler.rivals(queue) + 1
+            if self.controller.probing:
+                bytes_per_s = NEVER  # the path may be far faster than it has shown so far
             if queue.flow.cap is not None:
                 bytes_per_s = min(bytes_per_s, queue.flow.cap_bytes_per_s())
             transit_us += piece.record_bytes * len(piece.parts.pieces) * SECOND // bytes_per_s

@@ -166,7 +166,7 @@ def test_delivery_resumes_once_a_stalled_modem_has_drained(kbps, stall_s):
     before, over_s = scene.wifi.up.bytes, scene.sim.now + stall_s
     scene.advance(stall_s)
     held_bytes = scene.wifi.up.bytes - before
-    assert held_bytes < 15_000 + 1000 * stall_s  # what it is given while it is silent
+    assert held_bytes < 15_000 + 3000 * stall_s  # what it is given while it is silent
     drain_s = 1.3 * held_bytes * 8 / 1000 / kbps
     scene.advance(drain_s + 5)
     assert min(at_s for at_s in polls.arrived.values() if at_s > over_s) < over_s + drain_s + 1
