@@ -2,8 +2,10 @@
 
 import pytest
 
+from overlay import Switchover
 from overlay.core.congestion.queue_delay import QueueDelay
 from overlay.core.units import MS, SECOND
+from overlay.testing import LinkModel, Simulator
 from tests.support.scene import WIFI_ONLY, Scene
 from tests.support.traffic import Bulk, Polls
 
@@ -98,3 +100,16 @@ def test_a_path_that_is_dead_in_one_direction_carries_polls_in_the_other():
     scene.wifi.cut("down")
     scene.advance(7)
     assert polls.lost() == 0
+
+
+def test_a_burst_on_a_thin_primary_is_not_taken_for_silence():
+    sim = Simulator(link=LinkModel(delay_ms=40))
+    wayside = sim.add_wayside()
+    train = sim.add_train(paths={"wifi": "primary", "lte": "complete-redundancy"})
+    sim.link(train, "wifi").set(bandwidth_kbps=128)
+    sim.advance(8)
+    for number in range(300):
+        wayside.send(train.name, number.to_bytes(1000), lifetime_ms=400, service="bulk")
+        sim.advance(0.001)
+    sim.advance(2)
+    assert train.events(Switchover) == []

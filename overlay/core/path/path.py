@@ -263,6 +263,11 @@ class Path:
             if stamp_us > self.echoed_us and self.state is not IDLE:
                 self._on_fresh_echo(now, stamp_us, sample_us, held_us)
                 self.sender.on_delay(now, sent - held_us - echo)
+            elif newest and stamp_us == self.echoed_us and self.state is UP:
+                # The peer had missed us for only `held_us` when this frame left. If the frame has
+                # waited in a queue since, a fresh echo may be waiting behind it.
+                silence = self.timers_start + SILENCE
+                self._due[silence] = max(self._due[silence], now + self.detection_us - held_us)
             transit_us = sample_us + held_us // DRIFT_DIVISOR
         recovery = self.sender.recovery
         if newest and recovery.flights:
