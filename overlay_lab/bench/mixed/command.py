@@ -51,10 +51,10 @@ PARTS = {
 )
 @trace_column_option
 @list_option(
-    "--bandwidth-kbps",
-    "kbps",
-    item=click.IntRange(64, 100_000),
-    metavar="KBPS",
+    "--rate-mbit-s",
+    "rates_mbit_s",
+    item=output.Number(0.064, 100),
+    metavar="RATE",
     ordered=True,
     help="Rates of the steady links, and of those in namespaces.",
 )
@@ -109,7 +109,7 @@ def mixed(
     only: tuple[str, ...],
     traces: tuple[Path, ...],
     trace_column: str | None,
-    kbps: tuple[int, ...],
+    rates_mbit_s: tuple[float, ...],
     directions: tuple[str, ...],
     message_bytes: tuple[int, ...],
     senders: tuple[str, ...],
@@ -130,6 +130,7 @@ def mixed(
     if not traces and (wanting := [part for part in only if part in ON_RECORDINGS]):
         raise BadInput(f"--only {wanting[0]} needs a recording. Add --trace FILE.")
     recordings = _read_recordings(traces, trace_column)
+    kbps = tuple(dict.fromkeys(round(1000 * rate) for rate in rates_mbit_s))
     choice = plan.Choice(
         kbps, directions, message_bytes, senders, lifetimes_ms, transports, recordings, seconds
     )

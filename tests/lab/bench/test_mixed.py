@@ -49,7 +49,7 @@ def result_of(scenario, up, down=None):
 
 
 def test_a_steady_link_gives_a_table_a_csv_and_a_plot(bench, tmp_path):
-    result = bench(f"--only steady --bandwidth-kbps 256 --seconds 3 {ONE_BULK}")
+    result = bench(f"--only steady --rate-mbit-s 0.256 --seconds 3 {ONE_BULK}")
 
     assert result.exit_code == 0, result.output
     assert "\n| 256 kbit/s, 1000 B | " in result.stdout
@@ -137,7 +137,7 @@ def test_a_message_that_could_never_arrive_in_time_is_not_tried():
     [
         ("--only recording", "Add --trace FILE"),
         ("--trace-column rtt", "Add --trace FILE"),
-        ("--only steady --bandwidth-kbps 128 --lifetime-ms 30", "raise --lifetime-ms"),
+        ("--only steady --rate-mbit-s 0.128 --lifetime-ms 30", "raise --lifetime-ms"),
     ],
 )
 def test_bad_input_names_the_fix(bench, options, fix):
@@ -152,7 +152,7 @@ def test_a_run_that_fails_is_named(bench, monkeypatch):
         raise RunError("a promise was broken")
 
     monkeypatch.setattr(command, "simulate", fail)
-    result = bench(f"--only steady --bandwidth-kbps 256 {ONE_BULK}")
+    result = bench(f"--only steady --rate-mbit-s 0.256 {ONE_BULK}")
 
     assert result.exit_code == 1
     assert "256 kbit/s, udp, 1000 B up, waiting, 1 s: a promise was broken" in result.stderr
