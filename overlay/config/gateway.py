@@ -53,9 +53,9 @@ def load_gateway(path: str | os.PathLike[str]) -> GatewayConfig:
 def _read_wayside(table: Table, keys: GatewayKeys) -> Member:
     folder, key = Path(table.source).parent, "authority"
     try:
-        authority = keyfiles.read_authority(folder / keys.authority.replace("\\", "/"))
+        authorities = keyfiles.read_authorities(folder / keys.authority.replace("\\", "/"))
         key = "wayside"
-        wayside = keyfiles.read_member(folder / keys.wayside.replace("\\", "/"), authority)
+        wayside = keyfiles.read_member(folder / keys.wayside.replace("\\", "/"), authorities)
     except keyfiles.KeyFileError as error:
         table.fail(key, f"cannot be used: {error} Name {key}.crt, relative to this file.")
     if wayside.role is not Role.WAYSIDE:

@@ -22,18 +22,19 @@ def read_identity(table: Table, peer_names: Iterable[str]) -> IdentityFiles:
     optional = "revoked" not in table
 
     with _blame(table, "authority", "the fleet's authority.crt"):
-        authority = keyfiles.read_authority(authority_file)
+        authorities = keyfiles.read_authorities(authority_file)
     with _blame(table, "certificate", "this node's certificate from this fleet"):
-        member = keyfiles.read_member(certificate_file, authority)
+        member = keyfiles.read_member(certificate_file, authorities)
     with _blame(table, "key", f"the private key of {member.name}"):
         private_key = keyfiles.read_key_of(key_file, member, certificate_file)
     with _blame(table, "peers", "the certificate of each path's peer"):
-        peers = tuple(keyfiles.read_member(file, authority) for file in peer_files)
+        peers = tuple(keyfiles.read_member(file, authorities) for file in peer_files)
     with _blame(table, "revoked", "this fleet's revocation list", "`overlay revoke` makes it"):
-        revoked = frozenset(keyfiles.read_revocations(revoked_file, authority, optional=optional))
+        lists = keyfiles.read_revocations(revoked_file, authorities, optional=optional)
     # The paths are absolute, since a program may change its directory while the node runs.
     return IdentityFiles(
-        Identity(authority, member, private_key, peers, keys.trust_clock, revoked),
+        Identity(authorities, member, private_key, peers, keys.trust_clock).with_revocations(lists),
+        authority_file.absolute(),
         certificate_file.absolute(),
         key_file.absolute(),
         tuple(file.absolute() for file in peer_files),

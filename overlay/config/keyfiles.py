@@ -3,18 +3,30 @@
 import base64
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
+from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from overlay.core.crypto.identity import Authority, IdentityError, Member, public_key_of
+from overlay.core.crypto.identity import (
+    Authority,
+    IdentityError,
+    Member,
+    RevocationList,
+    public_key_of,
+    verify_member,
+    verify_revocations,
+)
 from overlay_common.text import printable, read_text
 
 PEM_BYTES_MAX = 16 * 1024
 AUTHORITY_CERTIFICATE = "authority.crt"
+# A stranger's certificate costs one signature check for each authority.
+AUTHORITIES_MAX = 4
 REVOCATIONS = "revoked.crl"
 REVOCATIONS_LABEL = "X509 CRL"
 REVOCATIONS_BYTES_MAX = 4 * 1024 * 1024
@@ -30,31 +42,62 @@ class KeyFileError(ValueError):
         super().__init__(printable(message))
 
 
-def read_authority(path: Path) -> Authority:
+def read_authorities(path: Path) -> tuple[Authority, ...]:
+    """The file holds two, oldest first, while the fleet changes its authority."""
+    authorities: dict[bytes, Authority] = {}
+    blocks = read_pem(path, "CERTIFICATE")
+    for number, der in enumerate(blocks, 1):
+        place = f"{path}, certificate {number}" if len(blocks) > 1 else path
+        try:
+            authority = Authority.from_der(der)
+        except IdentityError as error:
+            raise KeyFileError(f"{place}: {error}.") from None
+        first = next(iter(authorities.values()), authority)
+        if authority.overlay_id != first.overlay_id:
+            raise KeyFileError(
+                f"{place}: it is for overlay {authority.overlay_id}, not {first.overlay_id}."
+            )
+        authorities[authority.public_key] = authority
+    if len(authorities) > AUTHORITIES_MAX:
+        raise KeyFileError(f"{path}: it holds more than {AUTHORITIES_MAX} authorities.")
+    return tuple(authorities.values())
+
+
+def read_member(path: Path, authorities: Sequence[Authority]) -> Member:
     try:
-        return Authority.from_der(read_pem(path, "CERTIFICATE")[0])
+        return verify_member(authorities, read_pem(path, "CERTIFICATE")[0])
     except IdentityError as error:
         raise KeyFileError(f"{path}: {error}.") from None
 
 
-def read_member(path: Path, authority: Authority) -> Member:
-    try:
-        return authority.verify(read_pem(path, "CERTIFICATE")[0])
-    except IdentityError as error:
-        raise KeyFileError(f"{path}: {error}.") from None
+def read_revocations(
+    path: Path, authorities: Sequence[Authority], *, optional: bool
+) -> tuple[RevocationList, ...]:
+    """A file may hold several lists.
 
-
-def read_revocations(path: Path, authority: Authority, *, optional: bool) -> dict[int, int]:
-    """Return when each serial number was revoked. A file may hold several lists."""
+    Those of the fleet's other authorities, retired or not yet trusted, are passed over.
+    """
     if optional and not os.path.lexists(path):
-        return {}
-    revoked: dict[int, int] = {}
+        return ()
+    lists = []
+    for der in read_pem(path, REVOCATIONS_LABEL, REVOCATIONS_BYTES_MAX):
+        try:
+            lists.append(verify_revocations(authorities, der))
+        except IdentityError as error:
+            if not _names_other_authority(der, authorities):
+                raise KeyFileError(f"{path}: {error}.") from None
+    return tuple(lists)
+
+
+def _names_other_authority(der: bytes, authorities: Sequence[Authority]) -> bool:
+    """Whether a list says that it is from this fleet, but from none of these authorities."""
     try:
-        for der in read_pem(path, REVOCATIONS_LABEL, REVOCATIONS_BYTES_MAX):
-            revoked |= authority.revocations(der)
-    except IdentityError as error:
-        raise KeyFileError(f"{path}: {error}.") from None
-    return revoked
+        crl = x509.load_der_x509_crl(der)
+        signer = crl.extensions.get_extension_for_class(x509.AuthorityKeyIdentifier).value
+        ours = crl.issuer == x509.load_der_x509_certificate(authorities[0].der).subject
+    except (ValueError, x509.ExtensionNotFound, x509.DuplicateExtension, x509.InvalidVersion):
+        return False
+    return ours and all(signer.key_identifier != each.key_id for each in authorities)
 
 
 def read_private_keys(path: Path, kind: type[PrivateKey]) -> list[bytes]:

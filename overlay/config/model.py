@@ -222,15 +222,12 @@ class IdentityFiles:
     """An identity as it was loaded, and where a running node looks for changes to it."""
 
     loaded: Identity
+    authority: Path
     certificate: Path
     key: Path
     peers: tuple[Path, ...]
     revoked: Path
     revoked_optional: bool
-
-    def read_revoked(self) -> frozenset[int]:
-        authority, optional = self.loaded.authority, self.revoked_optional
-        return frozenset(keyfiles.read_revocations(self.revoked, authority, optional=optional))
 
 
 @dataclass(frozen=True, slots=True)

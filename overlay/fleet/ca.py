@@ -85,7 +85,7 @@ def revoke(folder: Path, name: str, *, superseded: bool = False) -> int:
         serials = {member.serial for member in (history[:-1] if superseded else history)}
         if added := serials - revoked.keys():
             now_s = int(time.time())
-            der = register.issuer.revoke(revoked | dict.fromkeys(added, now_s), now_s=now_s)
+            der = register.issuer.revoke(revoked | dict.fromkeys(added, now_s), now_s=now_s).der
             text = keyfiles.pem(keyfiles.REVOCATIONS_LABEL, der)
             # The list may use half of the limit, so that nodes can still read it after an editor
             # has saved it as UTF-16.
@@ -179,8 +179,8 @@ def _refuse_revoked_key(
 def _still_needed(folder: Path, name: str, keys: list[bytes]) -> list[bytes]:
     """The keys to keep: the one in use, and any newer one, which may still get a certificate."""
     try:
-        authority = keyfiles.read_authority(folder / keyfiles.AUTHORITY_CERTIFICATE)
-        member = keyfiles.read_member(folder / f"{name}.crt", authority)
+        authorities = keyfiles.read_authorities(folder / keyfiles.AUTHORITY_CERTIFICATE)
+        member = keyfiles.read_member(folder / f"{name}.crt", authorities)
         return keys[: [public_key_of(key) for key in keys].index(member.public_key) + 1]
     except ValueError:
         return keys

@@ -209,13 +209,13 @@ def new_train_toml(register: Register, member: Member) -> str:
     services = read_services(document) if "path" in document else ()
     try:
         peers = tuple(
-            keyfiles.read_member(folder / f"{peer}.crt", authority)
+            keyfiles.read_member(folder / f"{peer}.crt", [authority])
             for peer in dict.fromkeys(path.peer for path in paths)
         )
     except keyfiles.KeyFileError as error:
         raise ConfigError(f"{error} A train needs the certificate of each path's peer.") from None
     hop_key = read_hop_key(register) if any(path.transport == CHAIN for path in paths) else None
-    identity = Identity(authority, member, b"", peers)
+    identity = Identity((authority,), member, b"", peers)
     to_settings(Config(str(model), identity, overlay, paths, services=services, hop_key=hop_key))
     return train_toml(member.name, overlay, paths, services=services, trust_clock=trust_clock)
 
@@ -273,7 +273,7 @@ def _enrol(issuer: Issuer, name: str, role: Role, after: Member | None = None) -
     """Make a new key and a certificate for it. `after` is the name's previous certificate."""
     private_key = X25519PrivateKey.generate().private_bytes_raw()
     member = issue(issuer, name, role, public_key_of(private_key), after=after)
-    return Identity(issuer.authority, member, private_key)
+    return Identity((issuer.authority,), member, private_key)
 
 
 def _node_files(identity: Identity, toml: str) -> dict[str, str]:

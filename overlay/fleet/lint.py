@@ -230,7 +230,7 @@ def _peers_without_primary(config: Config) -> Iterator[str]:
 
 def _revoked_certificates(config: Config) -> Iterator[str]:
     for member in (config.identity.member, *config.identity.peers):
-        if member.serial in config.identity.revoked:
+        if config.identity.is_revoked(member):
             yield (
                 f"the certificate of {member.name} is revoked. Put its newest one here, "
                 f"or make one with `overlay renew {member.name} --new-key`."

@@ -74,7 +74,7 @@ class Register:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         try:
-            authority = keyfiles.read_authority(folder / keyfiles.AUTHORITY_CERTIFICATE)
+            authority = keyfiles.read_authorities(folder / keyfiles.AUTHORITY_CERTIFICATE)[0]
             seed = keyfiles.read_private_keys(folder / AUTHORITY_KEY, Ed25519PrivateKey)[0]
             self.issuer = Issuer(authority, seed)
         except keyfiles.KeyFileError as error:
@@ -90,13 +90,13 @@ class Register:
         members = set()
         for path in (self.folder / ISSUED).glob(f"{glob.escape(checked_name(name))}.*.crt"):
             try:
-                members.add(keyfiles.read_member(path, self.issuer.authority))
+                members.add(keyfiles.read_member(path, [self.issuer.authority]))
             except keyfiles.KeyFileError as error:
                 raise ConfigError(f"{error} Restore it from a backup.") from None
         # The node's own copy is optional. It may have been moved on board, or be the damaged file
         # that a renewal is about to replace.
         with suppress(keyfiles.KeyFileError):
-            members.add(keyfiles.read_member(self.folder / f"{name}.crt", self.issuer.authority))
+            members.add(keyfiles.read_member(self.folder / f"{name}.crt", [self.issuer.authority]))
         named = (member for member in members if member.name == name)
         return sorted(named, key=lambda member: (member.not_before_s, member.serial))
 
@@ -111,7 +111,8 @@ class Register:
         """The time of each revocation in Unix seconds, by the certificate's serial number."""
         path = self.folder / keyfiles.REVOCATIONS
         try:
-            return keyfiles.read_revocations(path, self.issuer.authority, optional=True)
+            lists = keyfiles.read_revocations(path, [self.issuer.authority], optional=True)
+            return {serial: time_s for each in lists for serial, time_s in each.times_s().items()}
         except keyfiles.KeyFileError as error:
             raise ConfigError(f"{error} Restore it from a backup or from the wayside.") from None
 

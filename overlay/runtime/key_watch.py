@@ -16,7 +16,14 @@ from overlay.config import Config, keyfiles
 from overlay.config.hop_keys import HopKeyFile
 from overlay.config.keyfiles import KeyFileError
 from overlay.config.model import IdentityFiles
-from overlay.core.crypto.identity import DAY_S, EXPIRY_WARNING_S, Identity, Member
+from overlay.core.crypto.identity import (
+    DAY_S,
+    EXPIRY_WARNING_S,
+    Authority,
+    Identity,
+    Member,
+    RevocationList,
+)
 from overlay.core.engine import Engine
 from overlay.core.wire.chain import HopKeys
 from overlay.observe.log import log_info, log_warning
@@ -31,7 +38,7 @@ class _Part(Generic[T]):
     """Files that only make sense together. A broken part holds up no other."""
 
     def __init__(self, paths: Sequence[Path], read: Callable[[], T], value: T) -> None:
-        self._paths, self._read, self._value = paths, read, value
+        self._paths, self._read, self.value = paths, read, value
         self._stamps: object = None
         self._settled = False
         self.fresh: T | None = None
@@ -54,8 +61,8 @@ class _Part(Generic[T]):
         except KeyFileError as error:
             self.problem = str(error) if unchanged else None
             return
-        if value != self._value:
-            self.fresh = self._value = value
+        if value != self.value:
+            self.fresh = self.value = value
 
 
 def _stamp(path: Path) -> tuple[int, ...] | None:
@@ -70,16 +77,28 @@ class _Reloader:
         self.identity = identity
         self._files = files
         loaded = files.loaded
-        self._revoked = _Part([files.revoked], files.read_revoked, loaded.revoked)
+        # Every part is read again when the authorities change, so files may come in any order.
+        self._revoked = _Part(
+            [files.revoked, files.authority], self._read_revoked, loaded.revocations
+        )
         self._own = _Part(
-            [files.certificate, files.key], self._read_own, (loaded.member, loaded.private_key)
+            [files.certificate, files.key, files.authority],
+            self._read_own,
+            (loaded.member, loaded.private_key),
         )
         self.follow_peers(files)
 
     def follow_peers(self, files: IdentityFiles) -> None:
         self.peer_files = files.peers
-        self._peers = _Part(files.peers, partial(self._read_peers, files), files.loaded.peers)
-        self._parts = self._revoked, self._own, self._peers
+        self._peers = _Part(
+            [*files.peers, files.authority], partial(self._read_peers, files), files.loaded.peers
+        )
+        self._trusted = _Part(
+            [files.authority, files.certificate, files.key, *files.peers],
+            self._read_trusted,
+            self.identity.authorities,
+        )
+        self._parts = self._trusted, self._revoked, self._own, self._peers
 
     def look(self) -> None:
         for part in self._parts:
@@ -89,13 +108,16 @@ class _Reloader:
         """After `look`: log what it found, and return whether `identity` has changed."""
         old = new = self.identity
         node = old.member.name
-        for part in self._parts:
-            if part.problem:
-                log_warning(node, "identity_file_ignored", problem=part.problem)
-        if (revoked := self._revoked.fresh) is not None:
-            new = replace(new, revoked=old.revoked | revoked)
-            log_info(node, "revocations_loaded", certificates=len(revoked))
-            if dropped := old.revoked - revoked:
+        for problem in dict.fromkeys(part.problem for part in self._parts if part.problem):
+            log_warning(node, "identity_file_ignored", problem=problem)
+        if (authorities := self._trusted.fresh) is not None:
+            new = replace(new, authorities=authorities)
+            log_info(node, "authorities_loaded", authorities=len(authorities))
+        if (lists := self._revoked.fresh) is not None:
+            new, listed = new.with_revocations(lists), replace(new, revocations=lists).revoked
+            log_info(node, "revocations_loaded", certificates=len(listed))
+            held = tuple(filter(new.authority_of, old.revocations))
+            if dropped := replace(new, revocations=held).revoked - listed:
                 advice = "restore the newest list, or a restart will admit them"
                 log_warning(node, "revocations_missing", certificates=len(dropped), advice=advice)
         if self._own.fresh is not None:
@@ -107,18 +129,42 @@ class _Reloader:
         self.identity = new
         return new is not old
 
+    def _read_trusted(self) -> tuple[Authority, ...]:
+        """An authority is let go only once this node's own files can do without it."""
+        files = self._files
+        authorities = keyfiles.read_authorities(files.authority)
+        keys = {authority.public_key for authority in authorities}
+        if any(old.public_key not in keys for old in self._trusted.value):
+            try:
+                member = self._read_successor(files.certificate, self.identity.member, authorities)
+                keyfiles.read_key_of(files.key, member, files.certificate)
+                for path in self.peer_files:
+                    keyfiles.read_member(path, authorities)
+            except KeyFileError as error:
+                raise KeyFileError(
+                    f"{files.authority}: it lacks an authority that this node still needs, "
+                    f"so the node could not restart. Put the renewed file here too: {error}"
+                ) from None
+        return authorities
+
+    def _read_revoked(self) -> tuple[RevocationList, ...]:
+        path, optional = self._files.revoked, self._files.revoked_optional
+        return keyfiles.read_revocations(path, self._trusted.value, optional=optional)
+
     def _read_own(self) -> tuple[Member, bytes]:
         files, identity = self._files, self.identity
         member = self._read_successor(files.certificate, identity.member)
-        if member != identity.member and member.serial in identity.revoked:
+        if member != identity.member and identity.is_revoked(member):
             raise KeyFileError(f"{files.certificate}: it is revoked.")
         return member, keyfiles.read_key_of(files.key, member, files.certificate)
 
     def _read_peers(self, files: IdentityFiles) -> tuple[Member, ...]:
         return tuple(map(self._read_successor, files.peers, files.loaded.peers))
 
-    def _read_successor(self, path: Path, old: Member) -> Member:
-        new = keyfiles.read_member(path, self.identity.authority)
+    def _read_successor(
+        self, path: Path, old: Member, authorities: Sequence[Authority] = ()
+    ) -> Member:
+        new = keyfiles.read_member(path, authorities or self._trusted.value)
         if (new.name, new.role) != (old.name, old.role):
             raise KeyFileError(
                 f"{path}: it is for the {new.role} {new.name}, not the {old.role} {old.name}."
@@ -139,7 +185,7 @@ class _Reminder:
             self._forget_s = trio.current_time() + DAY_S
         soon_s = time.time() + EXPIRY_WARNING_S
         for member in (identity.member, *peers):
-            if member.serial in identity.revoked:
+            if identity.is_revoked(member):
                 event = "certificate_revoked"
             elif member.not_after_s < soon_s:
                 event = "certificate_expires"

@@ -172,7 +172,7 @@ def _identity_settings(config: Config) -> object:
     identity, member, files = config.identity, config.identity.member, config.files
     return (
         (identity.authority.overlay_id, member.name, member.role, identity.trust_clock),
-        files and (files.certificate, files.key, files.revoked),
+        files and (files.authority, files.certificate, files.key, files.revoked),
         config.hop_key and config.hop_key.path,
     )
 

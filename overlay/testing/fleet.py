@@ -28,7 +28,7 @@ class Fleet:
 
     def identity(self, name: str, role: Role, peers: Sequence[str] = ()) -> Identity:
         return Identity(
-            self.issuer.authority,
+            (self.issuer.authority,),
             self._member(name, role),
             self._secret(name),
             tuple(self._member(peer, Role.WAYSIDE) for peer in peers),

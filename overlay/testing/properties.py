@@ -237,7 +237,9 @@ class PropertyChecker:
         return (
             self._alone(train, wayside)
             and ours.authority == theirs.authority
-            and not (ours.revoked or theirs.revoked or ours.trust_clock or theirs.trust_clock)
+            and not (
+                ours.revocations or theirs.revocations or ours.trust_clock or theirs.trust_clock
+            )
         )
 
 

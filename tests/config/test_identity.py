@@ -99,5 +99,5 @@ def test_a_name_must_be_plain(name):
 
 
 def test_no_private_key_shows_in_a_repr():
-    assert "private key" not in repr(Identity(ISSUER.authority, MEMBER, PRIVATE_KEY))
+    assert "private key" not in repr(Identity((ISSUER.authority,), MEMBER, PRIVATE_KEY))
     assert "sss" not in repr(ISSUER)

@@ -7,7 +7,7 @@ from overlay.core.crypto.identity import Role
 from overlay.core.wire import frames
 from overlay.testing.fleet import Fleet
 from overlay.testing.simulator import Simulator
-from tests.support.scene import Scene, renewal, update
+from tests.support.scene import Scene, renewal, revocation_of, update
 
 
 def test_a_train_of_another_overlay_never_joins():
@@ -97,7 +97,7 @@ def test_a_revoked_train_loses_its_session_and_no_other_train_notices():
     scene = Scene().joined().talk()
     other = scene.sim.add_train("train-2")
     scene.advance(1)
-    update(scene.wayside, revoked=frozenset([other.config.identity.member.serial]))
+    update(scene.wayside, **revocation_of(scene, other.config.identity.member))
     other.send("wayside", b"too late")
     scene.advance(1)
     update(scene.wayside)  # an older list comes back
@@ -112,7 +112,7 @@ def test_a_revoked_train_loses_its_session_and_no_other_train_notices():
 def test_a_handshake_under_way_ends_with_the_revocation():
     scene = Scene()
     scene.advance(0.007)
-    update(scene.wayside, revoked=frozenset([scene.train.config.identity.member.serial]))
+    update(scene.wayside, **revocation_of(scene, scene.train.config.identity.member))
     scene.advance(2)
     assert scene.wayside.events(PeerJoined) == []
 
@@ -125,7 +125,7 @@ def test_a_renewal_under_traffic_loses_nothing(end, new_key):
     old = node.config.identity
     update(node, **renewal(scene, node, b"k" * 32 if new_key else old.private_key))
     scene.advance(1 if end == "train" else 610)
-    update(other, revoked=frozenset([old.member.serial]))
+    update(other, **revocation_of(scene, old.member))
     scene.advance(1)
     scene.hush()
     assert scene.up.whole and scene.down.whole and scene.down.gap_s < 0.251

@@ -110,6 +110,12 @@ def set_enabled(node, name, enabled):
     node.flush(node.now())
 
 
+def revocation_of(scene, *members):
+    """What to `update` a node with, so that it holds these certificates revoked."""
+    serials = {member.serial: 0 for member in members}
+    return {"revocations": (scene.sim.fleet.issuer.revoke(serials, now_s=0),)}
+
+
 def update(node, **changes):
     node.engine.update_identity(node.now(), replace(node.config.identity, **changes))
     node.flush(node.now())

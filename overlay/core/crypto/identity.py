@@ -1,12 +1,13 @@
-"""Who belongs to a fleet: its authority, and the X.509 certificates that it signs.
+"""Who belongs to a fleet: its authorities, and the X.509 certificates that they sign.
 
 Keys are raw 32-byte strings and times are seconds since 1970. Nothing here reads a clock: whether
 dates count is the caller's decision, since a train may wake up believing that it is 1970.
 """
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from enum import StrEnum
 from typing import Final, Self
@@ -30,11 +31,22 @@ NAME_RULE: Final = "1 to 63 letters, digits, '.', '_' or '-', starting with a le
 _SIGNATURE_BYTES: Final = 64
 # What DER puts between the signed part and the signature: "Ed25519", then "64 bytes follow".
 _SIGNATURE_PREFIX: Final = bytes.fromhex("300506032b6570 034100")
-_PARSE_ERRORS: Final = (ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion)
+_PARSE_ERRORS: Final = (
+    ValueError,
+    TypeError,
+    UnsupportedAlgorithm,
+    x509.InvalidVersion,
+    x509.DuplicateExtension,
+    x509.UnsupportedGeneralNameType,
+)
 
 
 class IdentityError(ValueError):
     """A certificate or key that does not show membership of the fleet."""
+
+
+class ForeignError(IdentityError):
+    """The signature is not that of the authority which was asked."""
 
 
 class Role(StrEnum):
@@ -55,6 +67,29 @@ class Member:
     not_before_s: int
     not_after_s: int
     der: bytes = field(repr=False)
+    authority_key: bytes = field(repr=False)  # the public key of the authority that signed it
+
+
+@dataclass(frozen=True, slots=True)
+class RevocationList:
+    """A signed X.509 CRL. It speaks only of the certificates that its own authority issued."""
+
+    authority_key: bytes = field(repr=False)
+    der: bytes = field(repr=False)
+    serials: frozenset[int] = field(repr=False, compare=False)
+
+    def covers(self, other: "RevocationList") -> bool:
+        """Whether `other` adds nothing to this list."""
+        return self is other or (
+            self.authority_key == other.authority_key and self.serials >= other.serials
+        )
+
+    def times_s(self) -> dict[int, int]:
+        """When each serial number was revoked."""
+        return {
+            entry.serial_number: int(entry.revocation_date_utc.timestamp())
+            for entry in x509.load_der_x509_crl(self.der)
+        }
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,6 +99,9 @@ class Authority:
     overlay_id: str
     public_key: bytes = field(repr=False)
     der: bytes = field(repr=False)
+    not_before_s: int
+    not_after_s: int
+    key_id: bytes = field(repr=False)  # how its certificates and lists refer to it
 
     @classmethod
     def from_der(cls, der: bytes) -> Self:
@@ -76,6 +114,10 @@ class Authority:
                 _attribute(certificate.subject, NameOID.ORGANIZATION_NAME),
                 key.public_bytes_raw(),
                 der,
+                int(certificate.not_valid_before_utc.timestamp()),
+                int(certificate.not_valid_after_utc.timestamp()),
+                _stated_key_id(certificate)
+                or x509.SubjectKeyIdentifier.from_public_key(key).digest,
             )
             authority._check_signature(der)
         except _PARSE_ERRORS as error:
@@ -88,21 +130,19 @@ class Authority:
             raise IdentityError(f"it is longer than {CERTIFICATE_BYTES_MAX} bytes")
         self._check_signature(der)
         try:
-            member = _read_member(der)
+            member = _read_member(der, self.public_key)
         except _PARSE_ERRORS as error:
             raise IdentityError("it is not the certificate of a node") from error
         if member.overlay_id != self.overlay_id:
             raise IdentityError(f"it is for overlay {member.overlay_id}, not {self.overlay_id}")
         return member
 
-    def revocations(self, der: bytes) -> dict[int, int]:
-        """Return when each serial number in an untrusted X.509 CRL was revoked."""
+    def verify_revocations(self, der: bytes) -> RevocationList:
+        """Return the list that untrusted bytes hold. It takes time in proportion to their size."""
         self._check_signature(der, "revocation list")
         try:
-            return {
-                entry.serial_number: int(entry.revocation_date_utc.timestamp())
-                for entry in x509.load_der_x509_crl(der)
-            }
+            serials = frozenset(entry.serial_number for entry in x509.load_der_x509_crl(der))
+            return RevocationList(self.public_key, bytes(der), serials)
         except _PARSE_ERRORS as error:
             raise IdentityError("it is not a revocation list") from error
 
@@ -116,7 +156,7 @@ class Authority:
         try:
             key.verify(der[-_SIGNATURE_BYTES:], der[signed_start:signed_end])
         except InvalidSignature:
-            raise IdentityError(
+            raise ForeignError(
                 f"it was not signed by the authority of overlay {self.overlay_id}"
             ) from None
 
@@ -169,8 +209,8 @@ class Issuer:
         certificate = builder.sign(Ed25519PrivateKey.from_private_bytes(self.seed), None)
         return self.authority.verify(certificate.public_bytes(Encoding.DER))
 
-    def revoke(self, revoked_s: Mapping[int, int], *, now_s: int) -> bytes:
-        """Return an X.509 CRL of these serial numbers, each with its time of revocation."""
+    def revoke(self, revoked_s: Mapping[int, int], *, now_s: int) -> RevocationList:
+        """Return a list of these serial numbers, each with its time of revocation."""
         own = x509.load_der_x509_certificate(self.authority.der)
         key = Ed25519PrivateKey.from_private_bytes(self.seed)
         entries = [
@@ -181,8 +221,8 @@ class Issuer:
             for serial, time_s in sorted(revoked_s.items())
         ]
         now = datetime.fromtimestamp(now_s, UTC)
-        key_id = x509.AuthorityKeyIdentifier.from_issuer_public_key(key.public_key())
-        return (
+        key_id = x509.AuthorityKeyIdentifier(self.authority.key_id, None, None)
+        return self.authority.verify_revocations(
             x509.CertificateRevocationListBuilder(revoked_certificates=entries)
             .issuer_name(own.subject)
             .last_update(now)
@@ -199,12 +239,61 @@ class Issuer:
 class Identity:
     """All that a node needs to prove who it is and to recognise its fleet."""
 
-    authority: Authority
+    # Oldest first. There are several while the fleet changes its authority.
+    authorities: tuple[Authority, ...]
     member: Member
     private_key: bytes = field(repr=False)
     peers: tuple[Member, ...] = ()
     trust_clock: bool = False
-    revoked: frozenset[int] = field(default=frozenset(), repr=False)  # serial numbers
+    revocations: tuple[RevocationList, ...] = field(default=(), repr=False)
+
+    @property
+    def authority(self) -> Authority:
+        """The authority that signed this node's own certificate."""
+        return self.authority_of(self.member) or self.authorities[0]
+
+    @property
+    def revoked(self) -> frozenset[int]:
+        """The serial numbers in all lists, for reports. `is_revoked` decides about a member."""
+        return frozenset[int]().union(*(each.serials for each in self.revocations))
+
+    def authority_of(self, signed: Member | RevocationList) -> Authority | None:
+        """The authority that signed it, or None if that one is not trusted."""
+        key = signed.authority_key
+        return next((each for each in self.authorities if each.public_key == key), None)
+
+    def is_revoked(self, member: Member) -> bool:
+        return any(
+            member.serial in each.serials and member.authority_key == each.authority_key
+            for each in self.revocations
+        )
+
+    def with_revocations(self, lists: Iterable[RevocationList]) -> Self:
+        """Add lists to those held. Returns `self` if they revoke nothing new.
+
+        Revocations only add up, so a list is let go only for one that covers it.
+        """
+        held = self.revocations
+        for new in lists:
+            if not any(old.covers(new) for old in held):
+                held = (*(old for old in held if not new.covers(old)), new)
+        return self if held is self.revocations else replace(self, revocations=held)
+
+
+def verify_member(authorities: Sequence[Authority], der: bytes) -> Member:
+    """Return the member that untrusted bytes certify, under whichever authority signed them."""
+    for authority in authorities[:-1]:
+        with suppress(ForeignError):
+            return authority.verify(der)
+    return authorities[-1].verify(der)
+
+
+def verify_revocations(authorities: Sequence[Authority], der: bytes) -> RevocationList:
+    """Return the list that untrusted bytes hold, under whichever authority signed them."""
+    for authority in authorities[:-1]:
+        with suppress(ForeignError):
+            return authority.verify_revocations(der)
+    return authorities[-1].verify_revocations(der)
 
 
 def public_key_of(private_key: bytes) -> bytes:
@@ -237,7 +326,15 @@ def _builder(
     )
 
 
-def _read_member(der: bytes) -> Member:
+def _stated_key_id(authority: x509.Certificate) -> bytes | None:
+    """An authority that release 0.1.0 made states none."""
+    try:
+        return authority.extensions.get_extension_for_class(x509.SubjectKeyIdentifier).value.digest
+    except x509.ExtensionNotFound:
+        return None
+
+
+def _read_member(der: bytes, authority_key: bytes) -> Member:
     certificate = x509.load_der_x509_certificate(der)
     key = certificate.public_key()
     if not isinstance(key, X25519PublicKey):
@@ -252,6 +349,7 @@ def _read_member(der: bytes) -> Member:
         not_before_s=int(certificate.not_valid_before_utc.timestamp()),
         not_after_s=int(certificate.not_valid_after_utc.timestamp()),
         der=bytes(der),
+        authority_key=authority_key,
     )
 
 

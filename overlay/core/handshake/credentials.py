@@ -4,7 +4,13 @@ import hashlib
 from typing import Final
 
 from overlay.core.context import Environment
-from overlay.core.crypto.identity import CERTIFICATE_BYTES_MAX, Authority, IdentityError, Member
+from overlay.core.crypto.identity import (
+    CERTIFICATE_BYTES_MAX,
+    Authority,
+    IdentityError,
+    Member,
+    verify_member,
+)
 from overlay.core.wire import frames, structs
 from overlay.core.wire.structs import Rejected
 
@@ -42,12 +48,15 @@ def identify(env: Environment, certificate: bytes, known: Member | None = None) 
     """
     identity = env.identity
     try:
-        member = (
-            known if known and known.der == certificate else identity.authority.verify(certificate)
-        )
+        if known and known.der == certificate:
+            member = known
+        else:
+            member = verify_member(identity.authorities, certificate)
     except IdentityError:
         raise Rejected("handshakes_foreign") from None
-    if member.serial in identity.revoked:
+    if identity.authority_of(member) is None:
+        raise Rejected("handshakes_foreign")
+    if identity.is_revoked(member):
         raise Rejected("handshakes_revoked")
     if identity.trust_clock and not (member.not_before_s <= env.calendar_s() <= member.not_after_s):
         raise Rejected("handshakes_expired")

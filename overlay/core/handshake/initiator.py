@@ -228,7 +228,7 @@ class Initiator:
 
     def learn(self, now: int, member: Member) -> None:
         """Take a certificate of the peer, unless it is older: its key may have been stolen."""
-        revoked = self._remote.serial in self._env.identity.revoked
+        revoked = self._env.identity.is_revoked(self._remote)
         if member.not_before_s >= self._remote.not_before_s or revoked:
             new_key, self._remote = member.public_key != self._remote.public_key, member
             if new_key and self.under_way:

@@ -68,7 +68,7 @@ class Responder:
     def identity_changed(self) -> None:
         self._mac_key = credentials.mac_key(self._env.identity.member)
         for offer in list(self.offers.values()):
-            if offer.member.serial in self._env.identity.revoked:
+            if self._env.identity.is_revoked(offer.member):
                 self.withdraw(offer)
 
     def answer(self, now: int, address: Address, frame: bytes) -> bytes:

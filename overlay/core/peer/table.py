@@ -5,7 +5,6 @@ only the dirty peers, however many peers there are.
 """
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import replace
 from typing import Final
 
 from overlay.core.context import Address, Bound, Environment
@@ -81,17 +80,18 @@ class PeerTable:
     def update_identity(self, now: int, identity: Identity) -> None:
         """Take a renewed certificate, a new key or more revocations. Other sessions go on."""
         old, new = self.env.identity, identity
-        if (new.authority.public_key, new.member.name, new.member.role) != (
-            old.authority.public_key,
+        if (new.member.overlay_id, new.member.name, new.member.role) != (
+            old.member.overlay_id,
             old.member.name,
             old.member.role,
         ):
             raise ValueError("a node must restart to change its name, its role or its fleet")
         # Revocations only add up, so putting an old copy of the list back lets nobody in again.
-        self.env.set_identity(replace(new, revoked=new.revoked | old.revoked))
+        new = new.with_revocations(old.revocations)
+        self.env.set_identity(new)
         self.responder.identity_changed()
         for peer in self.peers.values():
-            if peer.member.serial in new.revoked:
+            if new.is_revoked(peer.member):
                 peer.say_goodbye(now)
                 peer.leave(now, "revoked")
                 self.dirty[peer] = None

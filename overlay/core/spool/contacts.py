@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Final
 
 from overlay.core.context import Environment
-from overlay.core.crypto.identity import IdentityError, Member
+from overlay.core.crypto.identity import IdentityError, Member, verify_member
 from overlay.core.spool.store import Store
 
 CONTACTS_MAX: Final = 4096
@@ -22,7 +22,7 @@ class Contacts:
         for key, der in rows.items():
             if key.startswith(_CONTACT):
                 try:
-                    member = env.identity.authority.verify(der)
+                    member = verify_member(env.identity.authorities, der)
                     self._members[member.name] = member
                 except IdentityError:
                     env.counters["spool_damaged"] += 1
@@ -32,7 +32,7 @@ class Contacts:
 
     def get(self, name: str) -> Member | None:
         member = self._members.get(name)
-        return None if member is None or member.serial in self._env.identity.revoked else member
+        return None if member is None or self._env.identity.is_revoked(member) else member
 
     def learn(self, member: Member, *, live: bool = False) -> None:
         """Keep the newer certificate. One from a `live` session is kept whatever its date."""

@@ -297,8 +297,8 @@ def carried_once():
 
 def test_the_message_of_a_revoked_sender_is_refused():
     line = carried_once()
-    revoked = frozenset({line.a.config.identity.member.serial})
-    line.w.engine.update_identity(line.w.now(), replace(line.w.config.identity, revoked=revoked))
+    revoked = line.sim.fleet.issuer.revoke({line.a.config.identity.member.serial: 0}, now_s=0)
+    line.w.engine.update_identity(line.w.now(), line.w.config.identity.with_revocations([revoked]))
     line.arrive("b")
     assert (line.w.messages, count(line.w, "refused"), count(line.b, "carrying")) == ([], 1, 0)
 
