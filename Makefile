@@ -3,7 +3,7 @@
 VENV ?= .venv
 BIN := $(VENV)/bin
 # The first of these that is new enough makes the environment. PYTHON=... names another.
-PYTHON ?= python3 python python3.15 python3.14 python3.13 python3.12 python3.11
+PYTHON ?= python3 python python3.15 python3.14
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 
 .PHONY: help demo test lint format public fixtures
@@ -48,10 +48,10 @@ $(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
 # The target is pip: where ensurepip is missing, venv fails but leaves a python behind.
 $(BIN)/pip:
 	@for python in $(PYTHON); do \
-		if "$$python" -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then \
+		if "$$python" -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 14))' 2>/dev/null; then \
 			exec "$$python" -m venv $(VENV); \
 		fi; \
 	done; \
-	echo "Found no Python 3.11 or later that can make a virtual environment." >&2; \
+	echo "Found no Python 3.14 or later that can make a virtual environment." >&2; \
 	echo "Install one (Debian, Ubuntu: apt install python3-venv), or name it: make PYTHON=..." >&2; \
 	exit 1

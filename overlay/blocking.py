@@ -9,7 +9,7 @@ import weakref
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Self
 
 import trio
 from msgspec.structs import replace
@@ -23,12 +23,11 @@ from overlay.runtime.node import Bytes
 
 __all__ = ["ClosedResourceError", "Events", "Node", "Subscription", "WouldBlock", "open_node"]
 
-_T = TypeVar("_T")
 # On Windows, Ctrl-C is noticed only between waits.
 _WAIT_SLICE_S = 0.1
 
 
-class _Future(Generic[_T]):
+class _Future[T]:
     """The result of one call, passed from the node's thread to the caller's.
 
     Unlike `concurrent.futures.Future` it takes no lock, so a signal handler may call the node while
@@ -38,14 +37,14 @@ class _Future(Generic[_T]):
     def __init__(self) -> None:
         self._slot: queue.SimpleQueue[tuple[Any, BaseException | None]] = queue.SimpleQueue()
 
-    def set_result(self, value: _T) -> None:
+    def set_result(self, value: T) -> None:
         self._slot.put((value, None))
 
     def set_exception(self, error: BaseException) -> None:
         self._slot.put((None, error))
 
-    def result(self) -> _T:
-        value: _T
+    def result(self) -> T:
+        value: T
         while True:
             try:
                 value, error = self._slot.get(timeout=_WAIT_SLICE_S)
@@ -114,10 +113,10 @@ class _NodeThread:
             if failure is not None:
                 raise failure
 
-    def call(self, function: Callable[..., _T], *args: Any, **options: Any) -> _T:
+    def call[T](self, function: Callable[..., T], *args: Any, **options: Any) -> T:
         """Run a synchronous function in the node's thread, and return its result."""
 
-        async def run() -> _T:
+        async def run() -> T:
             return function(*args, **options)
 
         try:
@@ -128,19 +127,19 @@ class _NodeThread:
             self._thread.join()
             return function(*args, **options)
 
-    def wait(
+    def wait[T](
         self,
         timeout: float | None,
-        function: Callable[..., Awaitable[_T]],
+        function: Callable[..., Awaitable[T]],
         *args: Any,
         **options: Any,
-    ) -> _T:
+    ) -> T:
         """Run an async function in the node's thread, and block until it returns or times out."""
         if threading.current_thread() is self._thread:
             raise RuntimeError("the node's own thread, which runs log handlers, cannot wait for it")
         if timeout is not None and not timeout >= 0:
             raise ValueError(f"timeout is {timeout}, but must be None, or seconds from 0 up")
-        future: _Future[_T] = _Future()
+        future: _Future[T] = _Future()
         scope = trio.CancelScope()
 
         def start() -> None:
@@ -173,11 +172,11 @@ class _NodeThread:
         return error
 
 
-async def _run_call(
-    work: Callable[[], Awaitable[_T]],
+async def _run_call[T](
+    work: Callable[[], Awaitable[T]],
     timeout_s: float | None,
     scope: trio.CancelScope,
-    future: _Future[_T],
+    future: _Future[T],
 ) -> None:
     # The timeout is a task, because a deadline of 0 would cancel the call before it starts. This
     # way a call that needs no wait succeeds even with a timeout of 0.

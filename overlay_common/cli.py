@@ -9,15 +9,13 @@ from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from types import FrameType
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 import msgspec
 
 from overlay_common.extras import install_command
 from overlay_common.text import printable
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 # What the extras `plan` and `lab` install.
 EXTRA_PACKAGES = ("matplotlib", "numpy", "rich", "scipy")
@@ -136,9 +134,9 @@ def _unwinding_on_signals() -> Iterator[None]:
             signal.signal(signal.SIGTERM, before)
 
 
-def list_option(
+def list_option[F: Callable[..., Any]](
     *declarations: str,
-    item: "click.ParamType[Any]",
+    item: click.ParamType[Any],
     metavar: str,
     help: str,
     default: Iterable[object] = (),

@@ -14,13 +14,11 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from types import NoneType
-from typing import Annotated, Any, Literal, NoReturn, TypeVar, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, Literal, NoReturn, get_args, get_origin, get_type_hints
 
 import msgspec
 
 from overlay_common.text import Refuse
-
-T = TypeVar("T")
 
 _SHOWN_CHARACTERS_MAX = 100
 # Text copied from a web page or a word processor is often spaced with these.
@@ -32,7 +30,7 @@ def parse(text: str, refuse: Refuse) -> dict[str, Any]:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         refuse(f"not valid TOML: {_shorten(str(error), 300)}.{_advise_on_syntax(text, str(error))}")
-    except (ValueError, RecursionError):
+    except ValueError, RecursionError:
         refuse("not valid TOML: a value is too long or too deeply nested.")
 
 
@@ -60,7 +58,7 @@ def show(value: object) -> str:
     """Write a value much as the file did."""
     try:
         return _shorten(json.dumps(value, ensure_ascii=False, default=str))
-    except (ValueError, RecursionError):
+    except ValueError, RecursionError:
         return "too long to show"
 
 
@@ -150,7 +148,7 @@ class Table:
     def fail(self, key: str, problem: str) -> NoReturn:
         self._refuse(f"{key}{self._in_place} {problem}")
 
-    def read(self, kind: type[T], **given: object) -> T:
+    def read[T](self, kind: type[T], **given: object) -> T:
         """Make a `kind` from the table. The caller has read the fields in `given` itself."""
         self.refuse_unknown_keys(keys_of(kind))
         values = {
@@ -239,7 +237,7 @@ class Table:
         except msgspec.ValidationError:
             self.fail(key, f"is {show(value)}, but must be {_describe(annotation)}.")
 
-    def _get(self, key: str, kind: type[T], default: T | None, expected: str) -> T:
+    def _get[T](self, key: str, kind: type[T], default: T | None, expected: str) -> T:
         value = self._values.get(key, default)
         if value is None:
             self.fail(key, f"is missing. Add it as {expected}.")

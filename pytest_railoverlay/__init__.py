@@ -12,7 +12,7 @@ import pytest
 if TYPE_CHECKING:
     from overlay.testing import Simulator
 
-_SIMULATOR: "pytest.StashKey[Simulator]" = pytest.StashKey()
+_SIMULATOR: pytest.StashKey[Simulator] = pytest.StashKey()
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -22,7 +22,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 
 @pytest.fixture
-def simulator(request: pytest.FixtureRequest) -> "Simulator":
+def simulator(request: pytest.FixtureRequest) -> Simulator:
     """An empty `overlay.testing.Simulator`, whose timeline is shown if the test fails."""
     from overlay.testing import Simulator
 
@@ -31,7 +31,7 @@ def simulator(request: pytest.FixtureRequest) -> "Simulator":
 
 
 @pytest.hookimpl(wrapper=True)
-def pytest_runtest_call(item: pytest.Item) -> Generator[None, None, None]:
+def pytest_runtest_call(item: pytest.Item) -> Generator[None]:
     __tracebackhide__ = True
     try:
         return (yield)

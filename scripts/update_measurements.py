@@ -15,7 +15,6 @@ import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
 
 import msgspec
 
@@ -32,8 +31,6 @@ from overlay_lab.bench.switchover.report import (
 )
 from overlay_lab.bench.switchover.results import Row
 from overlay_plan.commands.output import text_table
-
-T = TypeVar("T")
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGE = ROOT / "docs" / "evidence" / "benchmarks.md"
@@ -60,7 +57,7 @@ class OverheadReport(msgspec.Struct):
     rows: list[overhead.Overhead]
 
 
-def lab(name: str, arguments: Sequence[str], result: type[T]) -> T:
+def lab[T](name: str, arguments: Sequence[str], result: type[T]) -> T:
     """Run one command. Its CSV stays under results/, and its plot goes to docs/img/."""
     print("overlay-lab", *arguments, file=sys.stderr)
     out = ROOT / "results" / name

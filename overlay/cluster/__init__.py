@@ -7,8 +7,6 @@ wait as standbys, and a lease decides which one is active.
 This file and `lease` load no Redis client, so that `import overlay` needs none.
 """
 
-from __future__ import annotations
-
 from contextlib import AbstractAsyncContextManager, nullcontext
 from typing import TYPE_CHECKING
 

@@ -70,7 +70,7 @@ def decode_untrusted(data: bytes) -> Message:
         raise structs.Rejected("redis_malformed")
     try:
         return _decoder.decode(data[1:])
-    except (msgspec.DecodeError, UnicodeError, RecursionError):
+    except msgspec.DecodeError, UnicodeError, RecursionError:
         raise structs.Rejected("redis_malformed") from None
 
 

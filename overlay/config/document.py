@@ -45,7 +45,7 @@ class Table(toml.Table):
         super().__init__(values, place, partial(fail, source))
         self.source = source
 
-    def table(self, key: str) -> "Table":
+    def table(self, key: str) -> Table:
         values = self._values.get(key, {})
         if not isinstance(values, dict):
             self.fail(key, f"must be one table. Start it with the line [{key}].")
@@ -53,7 +53,7 @@ class Table(toml.Table):
         table.refuse_unknown_keys(KEYS[key])
         return table
 
-    def tables(self, key: str) -> list["Table"]:
+    def tables(self, key: str) -> list[Table]:
         rows = self._values.get(key, [])
         if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
             self.fail(key, f"must be a list of tables. Start each with the line [[{key}]].")

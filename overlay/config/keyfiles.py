@@ -95,7 +95,7 @@ def _names_other_authority(der: bytes, authorities: Sequence[Authority]) -> bool
         crl = x509.load_der_x509_crl(der)
         signer = crl.extensions.get_extension_for_class(x509.AuthorityKeyIdentifier).value
         ours = crl.issuer == x509.load_der_x509_certificate(authorities[0].der).subject
-    except (ValueError, x509.ExtensionNotFound, x509.DuplicateExtension, x509.InvalidVersion):
+    except ValueError, x509.ExtensionNotFound, x509.DuplicateExtension, x509.InvalidVersion:
         return False
     return ours and all(signer.key_identifier != each.key_id for each in authorities)
 
@@ -106,7 +106,7 @@ def read_private_keys(path: Path, kind: type[PrivateKey]) -> list[bytes]:
     for der in read_pem(path, "PRIVATE KEY"):
         try:
             key = serialization.load_der_private_key(der, password=None)
-        except (ValueError, TypeError, UnsupportedAlgorithm):
+        except ValueError, TypeError, UnsupportedAlgorithm:
             raise KeyFileError(f"{path}: the private key is damaged.") from None
         if not isinstance(key, kind):
             owner = "a node (X25519)" if kind is X25519PrivateKey else "an authority (Ed25519)"

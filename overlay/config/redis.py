@@ -1,7 +1,5 @@
 """Reads `[redis]`, and the password and TLS files that it names. No error quotes a password."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import TYPE_CHECKING
 

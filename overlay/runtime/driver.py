@@ -6,7 +6,7 @@ import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, closing
 from contextvars import ContextVar
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import trio
 from trio.lowlevel import ParkingLot
@@ -36,8 +36,6 @@ from overlay.util.nursery import open_plain_nursery
 
 # Before the timers run, each socket is read at most this many times, since a flood has no end.
 DRAIN_BATCHES_MAX = 64
-
-T = TypeVar("T")
 
 
 class Driver(Protocol):
@@ -209,7 +207,7 @@ class SocketDriver:
         self.flush(self.now())
 
 
-async def _in_thread(function: Callable[..., T], *arguments: object) -> T:
+async def _in_thread[T](function: Callable[..., T], *arguments: object) -> T:
     """The call has a limiter of its own, so it does not wait for the application's threads."""
     with trio.CancelScope(shield=True):
         return await trio.to_thread.run_sync(function, *arguments, limiter=trio.CapacityLimiter(1))

@@ -8,7 +8,6 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from typing import Generic, TypeVar
 
 import trio
 
@@ -31,10 +30,8 @@ from overlay.observe.log import log_info, log_warning
 # Polled, because change notices miss network mounts and swapped symbolic links.
 LOOK_INTERVAL_S = 0.5
 
-T = TypeVar("T")
 
-
-class _Part(Generic[T]):
+class _Part[T]:
     """Files that only make sense together. A broken part holds up no other."""
 
     def __init__(self, paths: Sequence[Path], read: Callable[[], T], value: T) -> None:
@@ -159,7 +156,7 @@ class _Reloader:
         return member, keyfiles.read_key_of(files.key, member, files.certificate)
 
     def _read_peers(self, files: IdentityFiles) -> tuple[Member, ...]:
-        return tuple(map(self._read_successor, files.peers, files.loaded.peers))
+        return tuple(map(self._read_successor, files.peers, files.loaded.peers, strict=True))
 
     def _read_successor(
         self, path: Path, old: Member, authorities: Sequence[Authority] = ()

@@ -38,7 +38,7 @@ class Subscriptions:
         # Those that wait for `end_dropped`.
         self.dropped: deque[_Subscriber] = deque()
 
-    def open(self, service: str) -> "Subscription":
+    def open(self, service: str) -> Subscription:
         subscriber = _Subscriber(service)
         if service not in self.services:
             self._engine.subscribe(service)

@@ -4,7 +4,7 @@ import math
 from collections import Counter, deque
 from collections.abc import Callable, Hashable, Iterable
 from random import Random
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 from overlay.config import Config
 from overlay.config.validate import to_settings
@@ -37,18 +37,16 @@ SOCKET_DATAGRAMS_MAX = 4096
 # 2030-01-01, inside the validity of the simulator's certificates.
 CALENDAR_START_S = 1_893_456_000.0
 
-E = TypeVar("E", bound=Event)
-
 
 class World(Protocol):
     """What a node needs of the simulator."""
 
     schedule: Schedule
-    nodes: dict[str, "SimulatedNode"]
+    nodes: dict[str, SimulatedNode]
 
-    def _transmit(self, node: "SimulatedNode", address: Address, datagram: bytes) -> None: ...
+    def _transmit(self, node: SimulatedNode, address: Address, datagram: bytes) -> None: ...
 
-    def _reopen(self, node: "SimulatedNode", path: str, *, keep_old: bool = True) -> None: ...
+    def _reopen(self, node: SimulatedNode, path: str, *, keep_old: bool = True) -> None: ...
 
     def _passes(self, host: str, route: bytes, body: bytes) -> None: ...
 
@@ -213,7 +211,7 @@ class SimulatedNode:
     def payloads(self) -> list[bytes]:
         return [message.payload for message in self.messages]
 
-    def events(self, kind: type[E]) -> list[E]:
+    def events[E: Event](self, kind: type[E]) -> list[E]:
         return [event for _, event in self.timeline if isinstance(event, kind)]
 
     def statistics(self) -> Statistics:

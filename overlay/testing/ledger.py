@@ -33,16 +33,16 @@ class Account:
 
     key: tuple[str, str, bytes] = field(repr=False)
     # For each lifetime, in the order of sending, so that none has to be looked for one by one.
-    unread: dict[int, list["Entry"]] = field(default_factory=dict)
+    unread: dict[int, list[Entry]] = field(default_factory=dict)
     open: int = 0
     # The place in the ledger's order of the last arrival, and of the last word of an expiry.
     arrived: int = -1
     expired: int = -1
 
-    def add(self, entry: "Entry") -> None:
+    def add(self, entry: Entry) -> None:
         insort(self.unread.setdefault(entry.lifetime_us, []), entry, key=_place)
 
-    def discard(self, entry: "Entry") -> None:
+    def discard(self, entry: Entry) -> None:
         entries = self.unread.get(entry.lifetime_us, [])
         index = bisect_left(entries, _place(entry), key=_place)
         if index < len(entries) and entries[index] is entry:
@@ -50,7 +50,7 @@ class Account:
             if not entries:
                 del self.unread[entry.lifetime_us]
 
-    def next_to_expire(self, now_us: int, age_us: int) -> "Entry | None":
+    def next_to_expire(self, now_us: int, age_us: int) -> Entry | None:
         """Of the unread messages that are alive and no older than `age_us`."""
         found = []
         for lifetime_us, entries in self.unread.items():

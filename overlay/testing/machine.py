@@ -18,7 +18,7 @@ from overlay.testing.strategies import Send, Setup
 
 __all__ = ["OverlayMachine"]
 
-_MACHINE: st.SearchStrategy["OverlayMachine"] = st.runner()
+_MACHINE: st.SearchStrategy[OverlayMachine] = st.runner()
 
 
 class OverlayMachine(RuleBasedStateMachine):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Awaitable, Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import fields
 from random import Random
-from typing import Any, Self, TypeVar, cast
+from typing import Any, Self, cast
 
 from overlay.config import Config
 from overlay.config.validate import to_settings
@@ -26,8 +26,6 @@ from overlay.util.address import Address
 
 DEFAULT_LINK = LinkModel(delay_ms=5)
 TIMELINE_LINES = 60
-
-T = TypeVar("T")
 
 
 class Simulator:
@@ -65,7 +63,7 @@ class Simulator:
             self.explain(violation)
             raise
 
-    def run(
+    def run[T](
         self,
         main: Callable[..., Awaitable[T]],
         *arguments: Any,

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Protocol, TypeVar, cast
+from typing import Any, Protocol, cast
 
 import trio
 import trio.testing
@@ -20,7 +20,6 @@ from overlay.runtime.driver import Driver, opener
 from overlay.testing.host import SimulatedNode
 from overlay.testing.network import Schedule
 
-T = TypeVar("T")
 App = Callable[[], Awaitable[object]]
 
 
@@ -39,7 +38,7 @@ class World(Protocol):
     def explain(self, error: BaseException) -> None: ...
 
 
-def run(sim: World, main: Callable[[], Awaitable[T]], apps: Sequence[App], limit_s: float) -> T:
+def run[T](sim: World, main: Callable[[], Awaitable[T]], apps: Sequence[App], limit_s: float) -> T:
     with _seeded(f"{sim.seed} trio {sim.schedule.now_us}"):
         try:
             return trio.run(_Run(sim, limit_s).main, main, apps, clock=_Clock(sim))
@@ -155,7 +154,7 @@ class _Run:
         # The nodes that a fault has killed, each with the event of its return.
         self._down: dict[SimulatedNode, trio.Event] = {}
 
-    async def main(self, main: Callable[[], Awaitable[T]], apps: Sequence[App]) -> T:
+    async def main[T](self, main: Callable[[], Awaitable[T]], apps: Sequence[App]) -> T:
         opener.set(self._open_node)
         for node in self._sim.nodes.values():
             self._watch(node)

@@ -10,7 +10,7 @@ from typing import Any
 # This holds a whole fleet's frames during a short pause of the node. The system may grant less.
 BUFFER_BYTES = 4 << 20
 
-# Linux's numbers, for which Python 3.11 has no names.
+# Linux's numbers. The socket module lacks these names on other systems.
 IP_PKTINFO = 8
 IP_RECVERR = 11
 IPV6_RECVERR = 25

@@ -214,7 +214,7 @@ class UdpPath:
         """
         try:
             targets = await _resolve(remote)
-        except (OSError, UnicodeError):
+        except OSError, UnicodeError:
             self._counters["resolve_errors"] += 1
             return False
         before = self._resolved[remote]

@@ -12,7 +12,7 @@ import trio
 
 from overlay.testing.link import Link, LinkModel
 from overlay.util.address import Address
-from overlay_common.cli import BadInput, F, json_option
+from overlay_common.cli import BadInput, json_option
 from overlay_lab.emulator.emulator import EmulatorError, open_emulator
 from overlay_lab.emulator.link_schedule import Fault, FaultType, run_faults
 from overlay_lab.emulator.trace_report import describe, summarise
@@ -57,8 +57,8 @@ def trace(file: Path, trace_column: str | None, as_json: bool) -> None:
         output.show(describe(summary))
 
 
-def _model_option(
-    name: str, kind: "click.ParamType[Any]", help: str, *flags: str
+def _model_option[F: Callable[..., Any]](
+    name: str, kind: click.ParamType[Any], help: str, *flags: str
 ) -> Callable[[F], F]:
     default = getattr(DEFAULTS, name)
     return click.option(

@@ -9,7 +9,6 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from random import SystemRandom
-from typing import TypeVar
 
 import trio
 
@@ -17,8 +16,6 @@ from overlay.config import Config, ConfigError, load_config
 from overlay.fleet.create import init_fleet
 from overlay.util.nursery import first_cause
 from overlay_common.cli import BadInput
-
-T = TypeVar("T")
 
 LOOPBACK = "127.0.0.1"
 # Below the ephemeral ports, which any outgoing socket may take before ours is bound.
@@ -62,7 +59,7 @@ def local_fleet(trains: int, backup_transport: str = "udp") -> tuple[Config, lis
     ]
 
 
-def run(function: Callable[[], Awaitable[T]]) -> T:
+def run[T](function: Callable[[], Awaitable[T]]) -> T:
     """Run under Trio. Ctrl-C and bad input come out plain, from however deep a task."""
     # Otherwise the collector walks every imported module in the middle of some trial.
     gc.freeze()

@@ -102,7 +102,7 @@ class Host:
         self,
         interface: str,
         addresses: Sequence[str],
-        other: "Host",
+        other: Host,
         other_interface: str,
         other_addresses: Sequence[str],
     ) -> None:

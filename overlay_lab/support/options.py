@@ -3,12 +3,13 @@
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import click
 
 from overlay.core.settings import HEARTBEAT_MS_MAX, HEARTBEAT_MS_MIN
 from overlay.testing.trace import AmbiguousColumnError, Trace, TraceError, load_trace
-from overlay_common.cli import BadInput, F, list_option
+from overlay_common.cli import BadInput, list_option
 from overlay_plan.commands.output import note
 
 HEARTBEATS_MAX = 16
@@ -24,7 +25,7 @@ parallel_option = click.option(
 )
 
 
-def heartbeats_option(default: tuple[int, ...]) -> Callable[[F], F]:
+def heartbeats_option[F: Callable[..., Any]](default: tuple[int, ...]) -> Callable[[F], F]:
     return list_option(
         "--heartbeat-ms",
         "heartbeats_ms",
@@ -37,7 +38,7 @@ def heartbeats_option(default: tuple[int, ...]) -> Callable[[F], F]:
     )
 
 
-def trace_options(command: F) -> F:
+def trace_options[F: Callable[..., Any]](command: F) -> F:
     """Give a command the parameters `trace` and `trace_column`, for `read_trace`."""
     return click.option(
         "--trace", type=FILE, metavar="FILE", help="Replay this recording of a real link."

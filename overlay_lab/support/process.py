@@ -14,12 +14,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import TypeVar
 
 import trio
-
-T = TypeVar("T")
-R = TypeVar("R")
 
 # How much of a dead child's output an error shows.
 LAST_LINES = 20
@@ -150,7 +146,7 @@ def _run_worker(work: Callable[..., None], *arguments: object) -> None:
     work(*arguments)
 
 
-def run_all(work: Callable[[T], R], jobs: Iterable[T], processes: int) -> Iterator[R]:
+def run_all[T, R](work: Callable[[T], R], jobs: Iterable[T], processes: int) -> Iterator[R]:
     """Share independent jobs among processes. The results come in the order of the jobs."""
     if processes == 1:
         yield from map(work, jobs)

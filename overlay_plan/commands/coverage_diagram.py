@@ -48,7 +48,7 @@ def limits_km(timetable: Timetable, margin: float) -> tuple[float, float]:
     return timetable.first_km - margin * span_km, timetable.first_km + (1 + margin) * span_km
 
 
-def label_km(axes: "Axes", timetable: Timetable, *, upright: bool) -> None:
+def label_km(axes: Axes, timetable: Timetable, *, upright: bool) -> None:
     """Ticks in km along the main line. A branch is shaded, and has its number."""
     from matplotlib.ticker import MaxNLocator
 
@@ -66,7 +66,7 @@ def label_km(axes: "Axes", timetable: Timetable, *, upright: bool) -> None:
     axis.set_label_text("place (km)")
 
 
-def label_time(axes: "Axes", start_s: float, end_s: float, ticks_max: int) -> None:
+def label_time(axes: Axes, start_s: float, end_s: float, ticks_max: int) -> None:
     """The axis counts seconds, and shows hours and minutes as timetables do."""
     choices_s = (60, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 86400)
     tick_s = next((s for s in choices_s if (end_s - start_s) / s <= ticks_max), choices_s[-1])
@@ -138,7 +138,7 @@ def _line(samples: Samples, chosen: Ints, every: int) -> tuple[Floats, Floats]:
     return np.insert(times_s, ends + 1, times_s[ends]), np.insert(km[kept], ends + 1, np.nan)
 
 
-def _draw_line_side(axes: "Axes", timetable: Timetable, radio: Radio, names_max: int) -> None:
+def _draw_line_side(axes: Axes, timetable: Timetable, radio: Radio, names_max: int) -> None:
     """The bases' ranges as bands, km at the left, and the stations that fit at the right."""
     origins = origins_km(timetable)
     bands: list[list[float]] = []

@@ -37,13 +37,13 @@ def plot_coverage(found: Coverage, timetable: Timetable, radio: Radio, path: Pat
         figure.legend(legend.values(), legend, loc="outside lower center", ncols=6, frameon=False)
 
 
-def _stack(axes: "Axes", edges: Floats, direct: Floats, relayed: Floats) -> None:
+def _stack(axes: Axes, edges: Floats, direct: Floats, relayed: Floats) -> None:
     for label, colour, shares in (("through relays", RELAYED, relayed), ("direct", DIRECT, direct)):
         axes.stairs(100 * np.nan_to_num(shares), edges, fill=True, color=colour, lw=0, label=label)
     axes.set(ylim=(0, 102), ylabel="time online (%)")
 
 
-def _draw_along_line(axes: "Axes", found: Coverage, timetable: Timetable, radio: Radio) -> None:
+def _draw_along_line(axes: Axes, found: Coverage, timetable: Timetable, radio: Radio) -> None:
     along, origins = found.along_line, origins_km(timetable)
     lengths_km = [timetable.length_km, *(branch.length_km for branch in timetable.branches)]
     for number, length_km in enumerate(lengths_km):
@@ -68,7 +68,7 @@ def _draw_along_line(axes: "Axes", found: Coverage, timetable: Timetable, radio:
     axes.set(xlim=limits_km(timetable, 0.01), ylim=(0, 112), title="Along the line")
 
 
-def _draw_through_day(axes: "Axes", found: Coverage) -> None:
+def _draw_through_day(axes: Axes, found: Coverage) -> None:
     day = found.through_day
     edges_s = np.append(day.start_s, day.start_s[-1] + day.period_s).astype(float)
     _stack(axes, edges_s, day.online_direct, day.online_relayed)
@@ -80,7 +80,7 @@ def _draw_through_day(axes: "Axes", found: Coverage) -> None:
     count.grid(visible=False)
 
 
-def _draw_trains(axes: "Axes", found: Coverage) -> None:
+def _draw_trains(axes: Axes, found: Coverage) -> None:
     shares = sorted(
         (train.online_relayed_s / train.running_s, train.online_direct_s / train.running_s)
         for train in found.trains
@@ -92,7 +92,7 @@ def _draw_trains(axes: "Axes", found: Coverage) -> None:
     axes.set(xlim=(0, len(shares)), xlabel="trips, from least online to most", title="By train")
 
 
-def _draw_delays(axes: "Axes", found: Coverage) -> None:
+def _draw_delays(axes: Axes, found: Coverage) -> None:
     ways = ways_of_sending(found.forwarding).items()
     within_min = found.forwarding.within_s / 60
     for (label, way), colour, dashes in zip(

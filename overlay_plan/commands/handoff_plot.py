@@ -42,7 +42,7 @@ def plot_maps(results: Sequence[Result], path: Path) -> None:
         figure.legend(legend.values(), legend, loc="outside lower center", ncols=9, frameon=False)
 
 
-def _draw_journeys(left: "Axes", right: "Axes", found: HandoffMap, names: list[str]) -> None:
+def _draw_journeys(left: Axes, right: Axes, found: HandoffMap, names: list[str]) -> None:
     position_m = found.signal.position_m
     heights = np.array([names.index(name) for name in found.signal.names])
     for label, journey, steps, shift in (
@@ -57,7 +57,7 @@ def _draw_journeys(left: "Axes", right: "Axes", found: HandoffMap, names: list[s
     left.set(ylim=(-0.5, len(names) - 0.5), ylabel="access point held")
 
 
-def _draw_levels(axes: "Axes", found: HandoffMap) -> None:
+def _draw_levels(axes: Axes, found: HandoffMap) -> None:
     axes.axhline(found.threshold_dbm, color="k", linestyle="--", linewidth=0.8, label="threshold")
     axes.axhline(
         found.sensitivity_dbm, color="k", linestyle=":", linewidth=0.8, label="sensitivity"

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from overlay_common import cli
-from overlay_common.cli import BadInput, F, json_option
+from overlay_common.cli import BadInput, json_option
 from overlay_common.text import printable
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class Number(click.FloatRange):
         return number
 
 
-def output_options(command: F) -> F:
+def output_options[F: Callable[..., Any]](command: F) -> F:
     """Adds the arguments `out` and `as_json`."""
     out = click.option(
         "--out",
@@ -81,8 +81,8 @@ def text_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     name_width, *widths = (max(3, *map(len, column)) for column in zip(*cells, strict=True))
     cells.insert(1, ["-" * name_width, *(":".rjust(width, "-") for width in widths)])
     return "\n".join(
-        f"| {' | '.join([name.ljust(name_width), *map(str.rjust, figures, widths)])} |"
-        for name, *figures in cells
+        f"| {' | '.join([name.ljust(name_width), *map(str.rjust, row, widths, strict=True)])} |"
+        for name, *row in cells
     )
 
 
@@ -154,7 +154,7 @@ def check_folder(folder: Path) -> None:
 
 
 @contextmanager
-def plot(path: Path, width_in: float = 9, height_in: float = 5) -> Iterator["Figure"]:
+def plot(path: Path, width_in: float = 9, height_in: float = 5) -> Iterator[Figure]:
     """A figure that is saved when the block ends. A `$` in a user's name stays a `$`."""
     import matplotlib
     from matplotlib.figure import Figure

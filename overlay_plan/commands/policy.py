@@ -9,7 +9,6 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from overlay_common.cli import F
 from overlay_plan.commands import output
 from overlay_plan.commands.output import Number, note, print_table, say
 from overlay_plan.errors import PlanError
@@ -54,7 +53,9 @@ _DECIBELS = Number(-1000, 1000)
 _HEADER = ("reward", "kbit/s", "delay ms", "loss %", "handoffs", "on two %")
 
 
-def _numbers(defaults: object, limits: dict[str, tuple[float, float]]) -> Callable[[F], F]:
+def _numbers[F: Callable[..., Any]](
+    defaults: object, limits: dict[str, tuple[float, float]]
+) -> Callable[[F], F]:
     def add(command: F) -> F:
         for name, (low, high) in reversed(limits.items()):
             default = getattr(defaults, name)

@@ -118,7 +118,7 @@ def _print_table(line: Line, rows: list[dict[str, Any]]) -> None:
     )
 
 
-def _draw_curves(axes: "Axes", line: Line, signal: Signal, doubtful: NDArray[np.bool_]) -> None:
+def _draw_curves(axes: Axes, line: Line, signal: Signal, doubtful: NDArray[np.bool_]) -> None:
     shaded = set()
     for section, end_m in zip(line.sections, line.ends_m, strict=True):
         label = None if section.shape in shaded else section.shape
@@ -143,7 +143,7 @@ def _draw_curves(axes: "Axes", line: Line, signal: Signal, doubtful: NDArray[np.
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
 
-def _draw_states(axes: "Axes", line: Line, signal: Signal, doubtful: NDArray[np.bool_]) -> None:
+def _draw_states(axes: Axes, line: Line, signal: Signal, doubtful: NDArray[np.bool_]) -> None:
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 

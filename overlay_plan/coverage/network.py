@@ -29,7 +29,7 @@ class Links:
     def __len__(self) -> int:
         return len(self.source)
 
-    def only(self, kept: Bools) -> "Links":
+    def only(self, kept: Bools) -> Links:
         return Links(self.source[kept], self.target[kept])
 
 

@@ -86,7 +86,7 @@ def vary(
         )
         progress((done + 1) / variation.rounds)
     limits = (1, 1, np.inf, np.inf)
-    return Varied(variation, *map(_estimate, np.array(rounds).T, limits))
+    return Varied(variation, *map(_estimate, np.array(rounds).T, limits, strict=True))
 
 
 def _estimate(values: Floats, most: float) -> Estimate:

@@ -7,7 +7,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NoReturn, TypeVar
+from typing import NoReturn
 
 import numpy as np
 
@@ -35,8 +35,6 @@ SIZE_KEYS = {
     "open": (),
 }
 _ANTENNAS = {"isotropic": Antenna("isotropic"), "dipole": Antenna("dipole")}
-
-T = TypeVar("T")
 
 
 def load_line(path: FileName) -> Line:
@@ -68,7 +66,7 @@ def _refuse(problem: str) -> NoReturn:
     raise PlanError(problem) from None
 
 
-def _read(values: keys.Table, kind: type[T], place: str) -> T:
+def _read[T](values: keys.Table, kind: type[T], place: str) -> T:
     return Table(values, place, _refuse).read(kind)
 
 
@@ -116,7 +114,7 @@ def _beam(name: str, top: keys.LineKeys) -> Antenna:
     return Antenna("beam", given.gain_dbi, "both", given.beamwidth_deg, given.front_to_back_db)
 
 
-def _named(known: Mapping[str, T], name: str, kind: str, place: str) -> T:
+def _named[T](known: Mapping[str, T], name: str, kind: str, place: str) -> T:
     if name not in known:
         raise PlanError(
             f"{place}: there is no {kind} {show(name)}. {advice(name, known)} "

@@ -37,7 +37,7 @@ def beside_paper(line: RandomLine, study: RepeaterStudy, rounds: int, seed: int)
                 _figures(study if one == line else study_repeaters(one, rounds=rounds, seed=seed))
                 for one in both
             )
-            return list(map(Figure, published, published.values(), grid, continuous))
+            return list(map(Figure, published, published.values(), grid, continuous, strict=True))
     return []
 
 

@@ -35,7 +35,7 @@ class Curve:
     km: Floats
 
     @classmethod
-    def through(cls, points: Floats) -> "Curve":
+    def through(cls, points: Floats) -> Curve:
         km = np.concatenate([[0], np.cumsum(apart_km(points[1:], points[:-1]))])
         kept = np.linspace(0, len(km) - 1, min(len(km), SHAPE_POINTS_MAX)).round().astype(int)
         return cls(points[kept], km[kept])
@@ -57,7 +57,7 @@ class Curve:
         km, off_km = self.feet(point)
         return float(km[off_km.argmin()]), float(off_km.min())
 
-    def part(self, start_km: float, end_km: float) -> "Curve":
+    def part(self, start_km: float, end_km: float) -> Curve:
         km = np.array([start_km, *self.km[(self.km > start_km) & (self.km < end_km)], end_km])
         points = np.column_stack([np.interp(km, self.km, axis) for axis in self.points.T])
         return Curve(points, km - start_km)

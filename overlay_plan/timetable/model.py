@@ -26,11 +26,11 @@ class Places:
     out_km: Floats
 
     @classmethod
-    def on_main(cls, km: ArrayLike) -> "Places":
+    def on_main(cls, km: ArrayLike) -> Places:
         values = np.asarray(km, dtype=float)
         return cls(values, np.zeros(values.shape, np.int64), np.zeros(values.shape))
 
-    def __getitem__(self, index: object) -> "Places":
+    def __getitem__(self, index: object) -> Places:
         return Places(self.km[index], self.branch[index], self.out_km[index])  # type: ignore[call-overload]
 
     @property

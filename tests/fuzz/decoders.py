@@ -48,7 +48,7 @@ def introduction(data: bytes) -> None:
         found = structs.decode_introduction_untrusted(data)
         assert structs.decode_introduction_untrusted(structs.encode(found)) == found
         member = FLEET.issuer.authority.verify(found.certificate)
-    except (Rejected, IdentityError):
+    except Rejected, IdentityError:
         return
     assert member == TRAIN, "a certificate that the authority never issued was accepted"
 

@@ -55,7 +55,7 @@ class Said:
     datagram: bytes
     hello: bytes = b""
     frame: wire.Sealed | None = None
-    inner: "Said | None" = None
+    inner: Said | None = None
 
 
 class Talk:

@@ -5,17 +5,15 @@ hop. The resends then come in a burst too, and can keep the chain jammed.
 """
 
 from collections import Counter, deque
-from typing import Final, Generic, TypeVar
+from typing import Final
 
 from overlay.core.units import LONG_AGO, MS, NEVER
 
 GAP_US: Final = 1 * MS
 QUEUE_FRAMES_MAX: Final = 128
 
-T = TypeVar("T")
 
-
-class Pacer(Generic[T]):
+class Pacer[T]:
     """After each `add`, and at `deadline_us`, send what `take` gives."""
 
     def __init__(self, counters: Counter[str], gap_us: int = GAP_US) -> None:

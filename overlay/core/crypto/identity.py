@@ -78,7 +78,7 @@ class RevocationList:
     der: bytes = field(repr=False)
     serials: frozenset[int] = field(repr=False, compare=False)
 
-    def covers(self, other: "RevocationList") -> bool:
+    def covers(self, other: RevocationList) -> bool:
         """Whether `other` adds nothing to this list."""
         return self is other or (
             self.authority_key == other.authority_key and self.serials >= other.serials

@@ -57,7 +57,7 @@ class _Symmetric:
         self.mix_hash(prologue)
         self.mix_hash(responder_key)
 
-    def copy(self) -> "_Symmetric":
+    def copy(self) -> _Symmetric:
         other = _Symmetric(b"", b"", b"")
         other.hash, other._chain, other._key = self.hash, self._chain, self._key
         return other

@@ -48,7 +48,7 @@ class Outgoing:
 
     def __init__(
         self,
-        flow: "Flow",
+        flow: Flow,
         body: bytes,
         flags: int,
         payloads: list[bytes],

@@ -5,7 +5,7 @@ from overlay.core.units import NEVER, SECOND
 
 
 class Budget:
-    def __init__(self, now: int, settings: PathSettings, before: "Budget | None" = None) -> None:
+    def __init__(self, now: int, settings: PathSettings, before: Budget | None = None) -> None:
         self._bytes_max = settings.budget_bytes
         self._period_us = settings.budget_hours * 3600 * SECOND
         self.stops = settings.stop_when_spent

@@ -40,7 +40,7 @@ class StepQueue:
         if isinstance(notice, InternalMessage) and notice.service == SPOOL_SERVICE:
             self.messages.append(notice)
 
-    def hand_to(self, now: int, service: "SpoolService | None") -> None:
+    def hand_to(self, now: int, service: SpoolService | None) -> None:
         messages, self.messages = self.messages, []
         for message in messages:
             peer = self.table.views.get(message.sender)
@@ -51,7 +51,7 @@ class StepQueue:
                 self.table.env.counters[rejected.counter] += 1
 
     def _hand_one(
-        self, now: int, service: "SpoolService | None", peer: PeerView, message: InternalMessage
+        self, now: int, service: SpoolService | None, peer: PeerView, message: InternalMessage
     ) -> None:
         step = parcel.decode_untrusted(message.payload)
         if not peer.joined:

@@ -51,7 +51,7 @@ class _IncomingParcel:
 class AnswerWritten(Pending):
     """A parcel is on our disk, so we may now tell the peer that we hold it."""
 
-    def __init__(self, transfer: "Transfer", answer: Answer) -> None:
+    def __init__(self, transfer: Transfer, answer: Answer) -> None:
         self.transfer = transfer
         self.answer = answer
 

@@ -3,7 +3,7 @@
 This module is never compiled, since mypyc cannot compile a msgspec Struct.
 """
 
-from typing import Annotated, Final, TypeVar
+from typing import Annotated, Final
 
 import msgspec
 from msgspec import Meta, Struct
@@ -16,8 +16,6 @@ DECODE_ERRORS: Final = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 # The bits of an introduction's `features`. A node of release 0.1.0 sends none of them.
 FEATURE_OPTIONS: Final = 0x01  # the node understands options on a message
 FEATURE_IN_ORDER: Final = 0x02  # the node hands over all messages in the order of their numbers
-
-T = TypeVar("T")
 
 
 class Rejected(Exception):
@@ -67,7 +65,7 @@ _BUNDLE: msgspec.msgpack.Decoder[list[bytes]] = msgspec.msgpack.Decoder(
 )
 
 
-def decode_untrusted(decoder: msgspec.msgpack.Decoder[T], data: bytes) -> T:
+def decode_untrusted[T](decoder: msgspec.msgpack.Decoder[T], data: bytes) -> T:
     try:
         return decoder.decode(data)
     except DECODE_ERRORS:

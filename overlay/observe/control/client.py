@@ -7,7 +7,6 @@ import os
 import socket
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TypeVar
 
 import msgspec
 
@@ -17,8 +16,6 @@ from overlay.observe.status import PeerStatus, Status, worst_first
 from overlay_common.text import printable
 
 SILENCE_S_MAX = 10
-
-T = TypeVar("T")
 
 
 class Unreachable(Exception):
@@ -55,7 +52,7 @@ def ask(
     raise Unreachable("the node broke off its answer: it has stopped, or is busy. Try again.")
 
 
-def decode(line: bytes, kind: type[T]) -> T:
+def decode[T](line: bytes, kind: type[T]) -> T:
     try:
         return msgspec.json.decode(line, type=kind)
     except msgspec.DecodeError as error:
@@ -75,9 +72,9 @@ def _connect(config: Path, pid: int | None, cleanup: ExitStack) -> socket.socket
         connection.settimeout(SILENCE_S_MAX)
         try:
             connection.connect(os.fspath(path))
-        except (ConnectionRefusedError, FileNotFoundError):
+        except ConnectionRefusedError, FileNotFoundError:
             continue  # left by a node that was killed
-        except (BlockingIOError, TimeoutError):
+        except BlockingIOError, TimeoutError:
             raise Unreachable(
                 f"the node, process {location.pid_of(path)}, takes no connection: it is paused, "
                 "or its program blocks it."

@@ -102,7 +102,7 @@ class _Server:
                 except Refused as error:
                     refused = str(error)
                 await stream.send_all(msgspec.json.encode(End(True, refused)) + b"\n")
-        except (trio.BrokenResourceError, trio.TooSlowError):
+        except trio.BrokenResourceError, trio.TooSlowError:
             self._counters["control_connections_dropped"] += 1
         except Exception as error:
             log_warning(self._commands.node, "control_failed", why=repr(error))

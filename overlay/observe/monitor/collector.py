@@ -48,7 +48,7 @@ class Collector:
                 taken.set()
                 with trio.move_on_after(sample_interval_s(self._peers)):
                     await self._wanted.wait()
-        except (trio.BrokenResourceError, EOFError):
+        except trio.BrokenResourceError, EOFError:
             return
 
     async def _take(self) -> tuple[Status, list[Note]]:

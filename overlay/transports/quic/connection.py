@@ -97,7 +97,7 @@ class Connection:
         address: Hashable,
         now: float,
         write: Callable[[bytes, Hashable], None],
-        routes: dict[bytes, "Connection"],
+        routes: dict[bytes, Connection],
         counters: Counter[str],
     ) -> None:
         self._quic = quic

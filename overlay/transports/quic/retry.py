@@ -70,5 +70,6 @@ class HandshakeLimiter:
     def _bucket_of(self, host: str) -> TokenBucket:
         ip = ipaddress.ip_address(host)
         # An IPv6 subscriber has a whole /64, so that counts as one host.
-        key = ip.packed[:8] if ip.version == 6 and ip.ipv4_mapped is None else ip.packed
+        is_ipv6 = isinstance(ip, ipaddress.IPv6Address) and ip.ipv4_mapped is None
+        key = ip.packed[:8] if is_ipv6 else ip.packed
         return self._hosts[hash(self._salt + key) % HOST_BUCKETS]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from random import uniform
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import trio
 
@@ -20,8 +20,6 @@ from overlay_lab.support.convoy import Convoy, Polls, wait_until
 from overlay_lab.support.netns import Namespaces
 from overlay_lab.support.process import Program, python
 from overlay_lab.support.report import nearest_rank
-
-T = TypeVar("T")
 
 DETECTION_MS = OverlayConfig().heartbeat_ms * OverlayConfig().misses
 SLACK_MS = 20
@@ -74,7 +72,7 @@ def measure_flood(uplink_kbps: int) -> list[Row]:
     return _on_convoy(2, partial(_flood, uplink_kbps=uplink_kbps))
 
 
-def _on_convoy(trains: int, experiment: Callable[[Convoy], Awaitable[T]]) -> T:
+def _on_convoy[T](trains: int, experiment: Callable[[Convoy], Awaitable[T]]) -> T:
     with Namespaces() as namespaces, tempfile.TemporaryDirectory() as folder:
         return measuring.run(partial(experiment, Convoy(namespaces, Path(folder), trains)))
 

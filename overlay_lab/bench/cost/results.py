@@ -21,7 +21,7 @@ class Spread:
     max: float
 
     @classmethod
-    def of(cls, values: Iterable[float]) -> "Spread":
+    def of(cls, values: Iterable[float]) -> Spread:
         found = sorted(round(value, 1) for value in values)
         return cls(round(statistics.median(found), 2), found[0], found[-1])
 
@@ -36,7 +36,7 @@ class Result:
     lost: int
 
     @classmethod
-    def of(cls, runs: Sequence[Run]) -> "Result":
+    def of(cls, runs: Sequence[Run]) -> Result:
         rates = {
             size: {end: Spread.of(getattr(run, end)[size] for run in runs) for end in ENDS}
             for size in runs[0].send

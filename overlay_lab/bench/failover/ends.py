@@ -68,7 +68,7 @@ class End:
             if not self._pipe.poll(ANSWER_TIMEOUT_S):
                 raise TrialError(f"an end was not ready within {ANSWER_TIMEOUT_S} s")
             answer: Record | str = self._pipe.recv()
-        except (EOFError, ConnectionError):
+        except EOFError, ConnectionError:
             raise TrialError("an end's process died") from None
         if isinstance(answer, str):
             raise TrialError(answer)
@@ -120,7 +120,7 @@ async def _serve(contender: Contender, fleet: Path, is_train: bool, pipe: Connec
                 await trio.lowlevel.wait_readable(pipe.fileno())
                 try:
                     order = pipe.recv()
-                except (EOFError, ConnectionError):  # the harness was killed
+                except EOFError, ConnectionError:  # the harness was killed
                     os._exit(1)
                 if order == "start":
                     nursery.start_soon(_stream, send, record, sending)

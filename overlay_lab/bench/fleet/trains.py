@@ -40,7 +40,7 @@ def now_us() -> int:
 class Member:
     """One train, and the host of its drive loop."""
 
-    def __init__(self, config: Config, fleet: "Trains") -> None:
+    def __init__(self, config: Config, fleet: Trains) -> None:
         self._fleet = fleet
         self.config = config
         self.wayside = config.paths[0].peer

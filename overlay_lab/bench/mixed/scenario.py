@@ -83,7 +83,7 @@ class Scenario:
         return self.trace.name if self.trace else f"{self.kbps:,.0f} kbit/s"
 
     @property
-    def baseline(self) -> "Scenario":
+    def baseline(self) -> Scenario:
         """The same run with polls alone."""
         if self.in_namespaces:
             # These runs take real time, and an idle link's delay is known after a few polls.

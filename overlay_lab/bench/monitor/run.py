@@ -114,7 +114,7 @@ def play(
         gc.disable()  # a pause of the trains' process would count as a late poll
         try:
             return _Play(process, trains, clients).run(members, each_turn)
-        except (EOFError, ConnectionError):
+        except EOFError, ConnectionError:
             raise click.ClickException("the process of the clients died.") from None
         finally:
             gc.enable()

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import click
 import trio
@@ -13,7 +14,7 @@ import trio
 from overlay import Config, load_config
 from overlay.cli.command import bad_input
 from overlay.config.validate import to_settings
-from overlay_common.cli import BadInput, F
+from overlay_common.cli import BadInput
 from overlay_lab.bench.switchover.plan import (
     ADHOC,
     DIRECT_TRANSPORTS,
@@ -41,7 +42,7 @@ JOINS_PER_GAP_TRIAL = 25
 ECHO_PORT = 47000
 
 
-def _trial_options(command: F) -> F:
+def _trial_options[F: Callable[..., Any]](command: F) -> F:
     for option in (
         output.output_options,
         click.option(

@@ -71,7 +71,7 @@ def decode(payload: bytes) -> Note | None:
         return None
     try:
         note = _DECODER.decode(payload[start : start + payload[start - 1]])
-    except (msgspec.DecodeError, RecursionError):
+    except msgspec.DecodeError, RecursionError:
         return None
     return note if note.tallies.keys() == set(COUNTED) else None
 

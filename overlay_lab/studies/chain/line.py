@@ -18,7 +18,7 @@ CHANNELS = 3
 class Mast:
     """A relay. Its right radio shares a channel with the next top and the left after that."""
 
-    def __init__(self, line: "Line", index: int) -> None:
+    def __init__(self, line: Line, index: int) -> None:
         self._line = line
         self.relay = Relay(line.keys)
         self.counters: Counter[str] = Counter()
@@ -44,7 +44,7 @@ class Mast:
 class Terminal:
     """The train or the wayside. As in the paper, both have omnidirectional radios."""
 
-    def __init__(self, line: "Line", name: str, index: int, channels: tuple[int, ...]) -> None:
+    def __init__(self, line: Line, name: str, index: int, channels: tuple[int, ...]) -> None:
         self._line = line
         self.counters: Counter[str] = Counter()
         scenario = line.scenario

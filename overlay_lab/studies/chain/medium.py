@@ -28,8 +28,8 @@ class Radio:
     deliver: Callable[[bytes, int], None]
     counters: Counter[str]
     # What arrives here from each radio on the channel: milliwatts, and after how many µs.
-    gains: dict["Radio", tuple[float, int]] = field(default_factory=dict)
-    hearers: list[tuple["Radio", int]] = field(default_factory=list)
+    gains: dict[Radio, tuple[float, int]] = field(default_factory=dict)
+    hearers: list[tuple[Radio, int]] = field(default_factory=list)
     queue: deque[tuple[bytes, int]] = field(default_factory=deque)
     # From when to when the channel is sensed busy.
     busy: list[tuple[int, int]] = field(default_factory=list)

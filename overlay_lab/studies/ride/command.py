@@ -12,7 +12,7 @@ import click
 from overlay.cli.command import bad_input
 from overlay.config import load_policy
 from overlay.core.settings import HEARTBEAT_MS_MAX, HEARTBEAT_MS_MIN, PolicyTable
-from overlay_common.cli import BadInput, F, list_option
+from overlay_common.cli import BadInput, list_option
 from overlay_lab.studies.ride import picture, report, study
 from overlay_lab.studies.ride.air import Conditions
 from overlay_lab.studies.ride.predicting import predict_shared
@@ -36,7 +36,9 @@ _USUAL = Conditions()
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
 
-def _condition(flag: str, kind: click.ParamType[Any], text: str) -> Callable[[F], F]:
+def _condition[F: Callable[..., Any]](
+    flag: str, kind: click.ParamType[Any], text: str
+) -> Callable[[F], F]:
     default = getattr(_USUAL, flag.removeprefix("--").replace("-", "_"))
     return click.option(flag, type=kind, default=default, show_default=True, help=text)
 

@@ -80,7 +80,7 @@ class Control(_Application):
 
 
 class OnBoard(_Application):
-    def __init__(self, railway: "Railway", node: SimulatedNode, train: Train) -> None:
+    def __init__(self, railway: Railway, node: SimulatedNode, train: Train) -> None:
         super().__init__(railway.sim, node)
         self._railway = railway
         self.train = train

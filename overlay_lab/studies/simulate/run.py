@@ -122,7 +122,7 @@ def _add_train(sim: Simulator, rng: Random, name: str, *, relayed: bool) -> Simu
 
 
 def _other_traffic(
-    sim: Simulator, rng: Random, numbers: "itertools.count[int]", *pair: SimulatedNode
+    sim: Simulator, rng: Random, numbers: itertools.count[int], *pair: SimulatedNode
 ) -> None:
     """Bursts of messages of any size and lifetime, beside the polls."""
     sender, receiver = rng.sample(pair, 2)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 
@@ -23,10 +23,10 @@ VERSION = 1
 SECONDS_MAX = 3 * 3600
 _USUAL = Setup(from_s=0)
 
-F = TypeVar("F", bound=Callable[..., Any])
 
-
-def _setting(flag: str, kind: click.ParamType[Any], text: str) -> Callable[[F], F]:
+def _setting[F: Callable[..., Any]](
+    flag: str, kind: click.ParamType[Any], text: str
+) -> Callable[[F], F]:
     default = getattr(_USUAL, flag.removeprefix("--").replace("-", "_"))
     return click.option(flag, type=kind, default=default, show_default=True, help=text)
 

@@ -44,7 +44,7 @@ class Channels:
                     "Make them square and of one size, with rows that sum to 1."
                 )
 
-    def alternating(self) -> "Channels":
+    def alternating(self) -> Channels:
         """For two radios that take turns at being the one that is left."""
         mean = np.add(self.first, self.second) / 2
         return replace(self, source=f"{self.source}, alternating", first=mean, second=mean)

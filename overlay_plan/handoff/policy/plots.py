@@ -21,7 +21,7 @@ _FIGURES = (
 )
 
 
-def draw_policy(figure: "Figure", actions: Actions, parameters: PolicyParameters) -> None:
+def draw_policy(figure: Figure, actions: Actions, parameters: PolicyParameters) -> None:
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
@@ -43,7 +43,7 @@ def draw_policy(figure: "Figure", actions: Actions, parameters: PolicyParameters
     figure.legend(handles=keys, title="hold next", loc="outside right upper")
 
 
-def draw_sweeps(figure: "Figure", study: Study) -> None:
+def draw_sweeps(figure: Figure, study: Study) -> None:
     grid = figure.subplots(2, len(_FIGURES))
     sweeps = (
         (study.penalty_sweep, "penalty", "penalty K (reward per epoch)"),

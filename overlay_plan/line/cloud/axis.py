@@ -38,7 +38,7 @@ class Axis:
     along_m: Floats
 
     @classmethod
-    def through(cls, centres: Floats) -> "Axis":
+    def through(cls, centres: Floats) -> Axis:
         apart_m = _distances_m(centres)
         even = _at(np.linspace(0, apart_m[-1], int(apart_m[-1] / _NODE_M) + 3), apart_m, centres)
         nodes = savgol_filter(even, min(_SMOOTH_NODES, len(even)), 2, axis=0)

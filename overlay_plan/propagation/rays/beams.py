@@ -31,7 +31,7 @@ class Beams:
         return int(self.image_m.shape[-1])
 
     @classmethod
-    def all_round(cls, point_m: Floats, cell: Cell) -> "Beams":
+    def all_round(cls, point_m: Floats, cell: Cell) -> Beams:
         """Every direction, as the six faces of a cube."""
         axes = np.array([cell.right, UP, cell.ahead]) / np.sqrt(3)
         face = np.array([(1, 1, 1), (1, -1, 1), (1, -1, -1), (1, 1, -1)])
@@ -40,7 +40,7 @@ class Beams:
         return cls(image_m, np.array(cones).T, np.empty((0, 3, 6)), np.empty((0, 6), complex))
 
     @classmethod
-    def gather(cls, groups: Sequence["Beams"]) -> "Beams":
+    def gather(cls, groups: Sequence[Beams]) -> Beams:
         width = max(group.corners.shape[1] for group in groups)
         return cls(
             np.concatenate([group.image_m for group in groups], axis=-1),
@@ -49,7 +49,7 @@ class Beams:
             np.concatenate([group.permittivity for group in groups], axis=-1),
         )
 
-    def pick(self, which: Indices, corners: Floats | None = None) -> "Beams":
+    def pick(self, which: Indices, corners: Floats | None = None) -> Beams:
         return Beams(
             self.image_m.take(which, axis=-1),
             self.corners.take(which, axis=-1) if corners is None else corners,
@@ -57,12 +57,12 @@ class Beams:
             self.permittivity.take(which, axis=-1),
         )
 
-    def widest(self, count: int) -> "Beams":
+    def widest(self, count: int) -> Beams:
         spokes = self.corners[:, 1:] - self.corners[:, :1]
         area = np.cross(spokes[:, :-1], spokes[:, 1:], axis=0).sum(axis=1)
         return self.pick(np.argsort(-dot(area, area))[:count])
 
-    def split(self, cell: Cell, faces: Sequence[int]) -> tuple["Beams", Indices]:
+    def split(self, cell: Cell, faces: Sequence[int]) -> tuple[Beams, Indices]:
         """The parts that leave the cell by these faces, and the face of each part."""
         depth_m = self._depth_m(cell)
         # A ray along v meets a face after 1 / (pull . v) metres, so the greatest pull wins.
@@ -76,10 +76,10 @@ class Beams:
         row, beam = np.nonzero(candidates)
         face_of = np.asarray(faces, np.intp)[row]
         planes = pull[:, face_of, beam][:, None] - pull.take(beam, axis=-1)
-        corners, kept = _clipped(self.corners.take(beam, axis=-1), planes)
+        corners, kept = _clipped(np.asarray(self.corners.take(beam, axis=-1)), planes)
         return self.pick(beam[kept], corners), face_of[kept]
 
-    def reflected(self, cell: Cell, wall: Indices) -> "Beams":
+    def reflected(self, cell: Cell, wall: Indices) -> Beams:
         normal = cell.normals.T[:, wall]
         return Beams(
             mirror(self.image_m, normal) + 2 * cell.limits_m[wall] * normal,
@@ -88,7 +88,7 @@ class Beams:
             np.concatenate([self.permittivity, cell.permittivity[wall][None]]),
         )
 
-    def entering(self, cell: Cell, end: int) -> "Beams":
+    def entering(self, cell: Cell, end: int) -> Beams:
         """The parts that get into the cell by this end. A step in the walls stops the rest."""
         depth_m = self._depth_m(cell)
         planes = (

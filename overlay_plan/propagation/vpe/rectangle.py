@@ -56,7 +56,7 @@ def _modes(grid: Grid, section: Section, component: int, axis: int) -> _Modes:
     embed = np.eye(len(within))[:, within]
     return _Modes(
         eigenvalues[kept].astype(complex),
-        np.log((1 + half_step) / (1 - half_step)) / step_m,
+        np.asarray(np.log((1 + half_step) / (1 - half_step)) / step_m, complex),
         embed @ vectors[:, kept],
         np.linalg.inv(vectors)[kept] @ embed.T,
     )

@@ -28,7 +28,7 @@ _UNREADABLE = (OSError, EOFError, UnicodeError, NotImplementedError, zipfile.Bad
 
 
 @contextmanager
-def open_feed(path: FileName) -> Iterator["Feed"]:
+def open_feed(path: FileName) -> Iterator[Feed]:
     source = os.fspath(path)
     if os.path.isdir(source):
         yield Feed(source, None, _files_under(source))

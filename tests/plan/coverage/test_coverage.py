@@ -310,4 +310,4 @@ def test_earliest_delivery_agrees_with_flooding_each_message(seed):
     links = find_links(samples, radio.train_range_km)
     found = earliest_delivery(samples, links, relays == 0, radio.relays_max)
 
-    assert found.tolist() == list(map(flood, samples.trip, samples.instant))
+    assert found.tolist() == list(map(flood, samples.trip, samples.instant, strict=True))
