@@ -11,6 +11,7 @@ import socket
 import sys
 import threading
 from contextlib import suppress
+from functools import partial
 
 import trio
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -19,6 +20,8 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 DESCRIPTORS_MAX = 1024
 # A client that sends no request, or takes no byte of the answer, for so long is dropped.
 CLIENT_S_MAX = 10
+# Whatever its state, a connection is closed this long after its last request began.
+REQUEST_S_MAX = 3 * CLIENT_S_MAX
 # The process exits, and the node restarts it, if it has had no free descriptor for this long.
 FULL_S_MAX = 60
 
@@ -35,7 +38,7 @@ def _end_with_node(node_fd: int) -> None:
 
 
 async def _end_when_full(node_fd: int) -> None:
-    """Exit if the descriptors stay used up. This guards against leaks that `_bounded` misses."""
+    """Exit if the descriptors stay used up, as they would after a leak."""
     free_s = trio.current_time()
     while trio.current_time() - free_s < FULL_S_MAX:
         await trio.sleep(CLIENT_S_MAX)
@@ -45,45 +48,56 @@ async def _end_when_full(node_fd: int) -> None:
     os._exit(1)
 
 
-def _bounded(app: ASGIApp) -> ASGIApp:
-    """Wrap `app` to end two waits in which Hypercorn would keep a client's descriptor for ever.
+async def _discard_body(receive: Receive) -> None:
+    """No page reads a request's body, and an unread one would stall its connection."""
+    while True:
+        await receive()
 
-    Hypercorn can wait to send an HTTP/2 response to a client that has left, and it can wait to
-    queue a request body that the page never reads.
+
+async def _serve_connection(app: ASGIApp, stream: trio.SocketStream) -> None:
+    """Let Hypercorn serve one client, and close the socket once no request has begun for a while.
+
+    Hypercorn's own timeouts miss some of its waits. After a client has left, it can wait for ever
+    to read a pipelined request or to send an HTTP/2 response. One deadline on the whole connection
+    ends every such wait.
     """
+    # `hypercorn.trio.serve` gives no hold on a connection, so these are its undocumented parts.
+    from hypercorn.app_wrappers import ASGIWrapper
+    from hypercorn.config import Config
+    from hypercorn.trio.tcp_server import TCPServer
+    from hypercorn.trio.worker_context import WorkerContext
 
-    async def discard(receive: Receive) -> None:
-        while True:
-            await receive()
+    config = Config()
+    config.keep_alive_timeout = CLIENT_S_MAX
+    config.include_server_header = False
+    config.errorlog = None
+    patience = trio.CancelScope(deadline=trio.current_time() + REQUEST_S_MAX)
 
-    async def exchange(scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http":
+    async def answer(scope: Scope, receive: Receive, send: Send) -> None:
+        patience.deadline = trio.current_time() + REQUEST_S_MAX
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(_discard_body, receive)
             await app(scope, receive, send)
-            return
-        with trio.move_on_after(2 * CLIENT_S_MAX):
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(discard, receive)
-                await app(scope, receive, send)
-                nursery.cancel_scope.cancel()
+            nursery.cancel_scope.cancel()
 
-    return exchange
+    async def converse() -> None:
+        await TCPServer(ASGIWrapper(answer), config, WorkerContext(None), {}, stream)  # type: ignore[arg-type]
+        patience.cancel()
+
+    # The socket is closed from this task, because Hypercorn shields some waits from cancellation.
+    async with trio.open_nursery() as nursery, stream:
+        nursery.start_soon(converse)
+        with patience:
+            await trio.sleep_forever()
+        nursery.cancel_scope.cancel()
 
 
 async def _serve_pages(port_fd: int, app: ASGIApp) -> None:
-    from hypercorn.config import Config
-    from hypercorn.trio import serve
-
-    with suppress(AttributeError, OSError), socket.socket(fileno=os.dup(port_fd)) as port:
+    port = trio.socket.socket(fileno=port_fd)
+    with suppress(AttributeError, OSError):
         port.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, CLIENT_S_MAX * 1000)
-    config = Config()
-    config.bind, config.backlog = [f"fd://{port_fd}"], DESCRIPTORS_MAX
-    config.keep_alive_timeout = CLIENT_S_MAX
-    # This ends the wait for a request body that never comes. It is doubled, because it also runs
-    # while the response is being sent.
-    config.read_timeout = 2 * CLIENT_S_MAX
-    config.include_server_header = False
-    config.errorlog = None
-    await serve(_bounded(app), config)  # type: ignore[arg-type]
+    port.listen(DESCRIPTORS_MAX)
+    await trio.serve_listeners(partial(_serve_connection, app), [trio.SocketListener(port)])
 
 
 async def _serve(port_fd: int, node_fd: int) -> None:

@@ -1,7 +1,13 @@
-"""The web server lets go of a client that leaves, whatever it had asked."""
+"""The web server lets go of a client that leaves, whatever it had asked.
+
+These tests also guard our use of Hypercorn's undocumented `TCPServer`, `WorkerContext` and
+`ASGIWrapper`. Run them before raising its upper bound.
+"""
 
 import os
 import socket
+import struct
+from contextlib import asynccontextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -28,8 +34,25 @@ def open_sockets():
     return {link for link in links if "socket:" in link}
 
 
+@asynccontextmanager
+async def client_of(fresh):
+    """Serve the pages, and yield a client and a check that all connections are closed."""
+    port = socket.create_server(("127.0.0.1", 0))
+    address, before = port.getsockname(), open_sockets()
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(
+            process._serve_pages, port.detach(), make_app(SimpleNamespace(fresh=fresh))
+        )
+        async with await trio.open_tcp_stream(*address) as client:
+            yield client, lambda: open_sockets() <= before
+        nursery.cancel_scope.cancel()
+
+
+@pytest.mark.parametrize("leaving", ["close", "reset"])
 @pytest.mark.parametrize("asked", REQUESTS)
-async def test_a_client_that_leaves_before_its_answer_holds_no_descriptor(asked, mock_clock):
+async def test_a_client_that_leaves_before_its_answer_holds_no_descriptor(
+    asked, leaving, mock_clock
+):
     mock_clock.rate = 1
     heard, left = trio.Event(), trio.Event()
 
@@ -38,18 +61,30 @@ async def test_a_client_that_leaves_before_its_answer_holds_no_descriptor(asked,
         await left.wait()
         return b"{}"
 
-    port = socket.create_server(("127.0.0.1", 0))
-    address, before = port.getsockname(), open_sockets()
-    async with trio.open_nursery() as nursery:
-        nursery.start_soon(
-            process._serve_pages, port.detach(), make_app(SimpleNamespace(fresh=fresh))
-        )
-        async with await trio.open_tcp_stream(*address) as client:
-            await client.send_all(REQUESTS[asked])
-            await until(heard.is_set)
+    async with client_of(fresh) as (client, all_closed):
+        await client.send_all(REQUESTS[asked])
+        await until(heard.is_set)
+        if leaving == "reset":  # so that the server's very first write fails
+            client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        await client.aclose()
         await trio.testing.wait_all_tasks_blocked(0.02)
         left.set()
         await trio.testing.wait_all_tasks_blocked(0.02)
-        mock_clock.jump(2 * process.CLIENT_S_MAX)
-        await until(lambda: open_sockets() <= before)
-        nursery.cancel_scope.cancel()
+        mock_clock.jump(process.REQUEST_S_MAX)
+        await until(all_closed)
+
+
+async def test_a_client_that_keeps_asking_keeps_its_connection(mock_clock):
+    async def fresh(_render):
+        return b"{}"
+
+    async with client_of(fresh) as (client, _):
+        for _ in range(2 * process.REQUEST_S_MAX // 5):
+            await client.send_all(REQUESTS["plain"])
+            answer = b""
+            while not answer.endswith(b"{}"):
+                piece = await client.receive_some()
+                assert piece, "the server closed the connection"
+                answer += piece
+            await trio.testing.wait_all_tasks_blocked()
+            mock_clock.jump(5)
