@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from overlay.core.events import Message
-from overlay.core.units import MS, NEVER, SECOND
+from overlay.core.units import LONG_AGO, MS, NEVER, SECOND
 from overlay.testing.flows import Control, Flows
 
 # Expiry is a scan every 10 ms, on a clock that may be slow.
@@ -38,9 +38,14 @@ class Account:
     # The place in the ledger's order of the last arrival, and of the last word of an expiry.
     arrived: int = -1
     expired: int = -1
+    last_sent_us: int = LONG_AGO
+    # Whether it has held messages of several lifetimes at once.
+    mixed: bool = False
 
     def add(self, entry: Entry) -> None:
         insort(self.unread.setdefault(entry.lifetime_us, []), entry, key=_place)
+        self.last_sent_us = max(self.last_sent_us, entry.sent_us)
+        self.mixed |= len(self.unread) > 1
 
     def discard(self, entry: Entry) -> None:
         entries = self.unread.get(entry.lifetime_us, [])
@@ -123,7 +128,12 @@ class Ledger:
             raise PropertyViolation("authentic", f"{what}, which no living message to it holds")
         if not account.unread:
             raise PropertyViolation("once", f"{what} more often than they were sent")
-        if entry := account.next_to_expire(now_us, round(message.age * SECOND)):
+        age_us = round(message.age * SECOND)
+        # With several lifetimes, an earlier read may have been matched with this very message.
+        # So the age need only fit some message that was sent, whether that is unread or not.
+        if account.mixed and now_us - age_us <= account.last_sent_us:
+            age_us = NEVER
+        if entry := account.next_to_expire(now_us, age_us):
             account.discard(entry)
         elif entry := account.next_to_expire(now_us, NEVER):
             raise PropertyViolation("age", f"{entry} claims an age of only {message.age} s")

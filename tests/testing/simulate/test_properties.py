@@ -65,6 +65,20 @@ def test_an_age_that_is_too_low_is_found(monkeypatch):
         chatter(Scene())
 
 
+@pytest.mark.parametrize("service", ["", "logs"])
+def test_equal_payloads_with_different_lifetimes_raise_no_false_alarm(service):
+    scene = Scene(WIFI_ONLY)
+    scene.sim.link("train-1", "wifi").set(delay_ms=30, bandwidth_kbps=1000)
+    scene.advance(2)
+    for _ in range(10):
+        for _ in range(100):
+            assert scene.train.send("wayside", bytes(200), service=service, lifetime_ms=10_000)
+        assert scene.train.send("wayside", bytes(200))
+        scene.advance(0.1)
+    scene.advance(5)
+    assert len(scene.wayside.messages) == 1010
+
+
 def test_a_stale_message_is_found(monkeypatch):
     monkeypatch.setattr(
         "overlay.core.delivery.receiver.narrow", lambda lifetime_us: 2 * lifetime_us
