@@ -272,13 +272,14 @@ class Engine:
         known = self._find_room(now, peer, len(payload), checked_ms, service, can_wait)
         if isinstance(known, SendResult):
             return known
-        if not self._outcomes.has_room(peer):
+        if not self._outcomes.has_room(peer, service):
             return BLOCKED
         ticket, is_request = self._outcomes.new_ticket(), answer_within_ms is not None
         if known.outbox.has_options:
             options = frames.OPTION_REQUEST if is_request else frames.OPTION_CONFIRM
             piece = self._outbound.queue(now, peer, payload, checked_ms, service, options, ticket)
-            answer_by_us = now + (answer_within_ms or 2 * checked_ms) * MS if is_request else None
+            within_ms = answer_within_ms or self.default_answer_ms(checked_ms, service)
+            answer_by_us = now + within_ms * MS if is_request else None
             self._outcomes.follow(now, ticket, peer, piece, answer_by_us)
         elif is_request:
             self._outcomes.decide(ticket, Outcome.DROPPED, "unsupported")
@@ -288,6 +289,10 @@ class Engine:
         if self._observer is not None:
             self._observer.tracked(now, ticket, peer, payload, checked_ms, is_request)
         return Ticket(ticket)
+
+    def default_answer_ms(self, lifetime_ms: int | None, service: str) -> int:
+        """How long a request waits for its reply if it is given no time."""
+        return 2 * self._check(b"", lifetime_ms, service)
 
     def forget(self, ticket: Ticket) -> None:
         """Nobody waits for this verdict any more. The message itself is still sent."""

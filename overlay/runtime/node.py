@@ -1,6 +1,5 @@
 """The node that applications hold: it adds Trio's ways of waiting to an engine that never waits."""
 
-import math
 import os
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
@@ -109,7 +108,7 @@ class Node:
             if result is AGAIN:
                 self._flush()
             elif result is BLOCKED:
-                await self._senders.wait_for_room((peer, len(payload), lifetime_ms, service))
+                await self._senders.wait_for_room((peer, len(payload), lifetime_ms, service or ""))
             else:
                 break
         self._after_send(result, more)
@@ -164,9 +163,11 @@ class Node:
 
         `timeout` is in seconds from this call. By default it is twice the message's lifetime.
         """
-        within_ms = answer_within_ms(timeout)
+        within_ms = answer_within_ms(timeout) or self._engine.default_answer_ms(
+            lifetime_ms, service or ""
+        )
         # Until the engine has taken the request, there is nobody else to keep its time.
-        with trio.move_on_after(within_ms / 1000 or math.inf) as wait_for_room:
+        with trio.move_on_after(within_ms / 1000) as wait_for_room:
             ticket = await self._send_tracked(peer, payload, lifetime_ms, service, within_ms)
         if wait_for_room.cancelled_caught:
             raise RequestFailed(peer, "timeout", Outcome.DROPPED)
@@ -251,7 +252,7 @@ class Node:
         its messages, and each message goes to one of them.
         """
         self._check_open()
-        return self._subscriptions.open(service)
+        return self._subscriptions.open(service or "")
 
     def events(self) -> AsyncIterator[Event]:
         """Every event from this call on. Each call gives a stream of its own."""
@@ -310,7 +311,7 @@ class Node:
     ) -> Ticket | None:
         """Queue a request, or if `within` is None a confirmed message. None: no such peer."""
         await checkpoint_if_cancelled()
-        payload, called_us = _frozen(payload), self._now()
+        payload, service, called_us = _frozen(payload), service or "", self._now()
         while True:
             self._check_open()
             result = self._engine.send_tracked(

@@ -1,6 +1,7 @@
 """`send_confirmed`, `request` and `reply` of the Trio node, on the simulator's clock."""
 
 import pickle
+from functools import partial
 
 import pytest
 import trio
@@ -210,3 +211,40 @@ async def test_code_that_outlives_its_nodes_restart_is_told_unknown(sim, train, 
     await train.wait_for_peer("wayside")
     tasks.start_soon(anext, wayside.subscribe("after"))
     assert await train.send_confirmed("wayside", b"", service="after") is Outcome.READ
+
+
+async def use_up_tickets(train, wayside, tasks):
+    """Return the subscription that leaves the messages unread."""
+    unread = wayside.subscribe("logs")
+    confirm = partial(train.send_confirmed, "wayside", b"", service="logs", lifetime_ms=60_000)
+    for _ in range(2100):
+        tasks.start_soon(confirm)
+    await trio.sleep(5)
+    return unread
+
+
+@on_a_pair
+async def test_a_service_that_awaits_many_outcomes_holds_up_no_other(sim, train, wayside, tasks):
+    async with await use_up_tickets(train, wayside, tasks):
+        tasks.start_soon(wayside.receive)
+        start_s = sim.now
+        assert await train.send_confirmed("wayside", b"limit 25", service="tsr") is Outcome.READ
+        assert sim.now - start_s < 0.1
+
+
+@on_a_pair
+async def test_the_default_timeout_covers_the_wait_for_room(sim, train, wayside, tasks):
+    async with await use_up_tickets(train, wayside, tasks):
+        start_s = sim.now
+        request = train.request("wayside", b"?", service="logs", lifetime_ms=300)
+        assert await failure(request) == ("timeout", Outcome.DROPPED)
+        assert sim.now - start_s == pytest.approx(0.6, abs=0.01)
+
+
+@on_a_pair
+async def test_none_means_no_service_as_it_does_for_send(sim, train, wayside, tasks):
+    async with wayside.subscribe(None) as unnamed:
+        await train.send("wayside", b"named", service="logs")
+        tasks.start_soon(partial(train.send_confirmed, "wayside", b"unnamed", service=None))
+        assert (await unnamed.receive()).payload == b"unnamed"
+    assert set(train.statistics().services) == {"", "logs"}

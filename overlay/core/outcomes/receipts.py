@@ -12,7 +12,7 @@ from overlay.core.wire import frames
 
 REPORT_LIFETIME_MS: Final = 60_000
 # The most reports that one peer may leave unacknowledged.
-REPORTS_MAX: Final = 3000
+REPORTS_MAX: Final = 4000
 
 
 class Receipts:

@@ -32,14 +32,20 @@ _OUTCOMES: Final = {
 }
 # A peer has room for a report on each of so many, and on as many that have been forgotten.
 PENDING_MAX: Final = REPORTS_MAX // 2
+# Past PENDING_BUSY for a peer, only a service with few may add more, so that none holds up another.
+PENDING_BUSY: Final = 1500
+PENDING_FEW: Final = 32
 # A session between two trains ends when it is idle, so a long wait sends a report of no kind.
 KEEPALIVE_US: Final = 20 * SECOND
 _KEEPALIVE: Final = frames.encode_report(0xFF, 0)
 
 
 class _Pending:
-    def __init__(self, peer: str, piece: Outgoing, is_request: bool, due_us: int) -> None:
+    def __init__(
+        self, peer: str, family: str, piece: Outgoing, is_request: bool, due_us: int
+    ) -> None:
         self.peer = peer
+        self.family = family
         self.piece = piece
         self.is_request = is_request
         self.due_us = due_us
@@ -56,6 +62,7 @@ class OutcomeTracker:
         self._last_ticket = 0
         self._pending: dict[int, _Pending] = {}
         self._pending_count: Counter[str] = Counter()
+        self._family_count: Counter[tuple[str, str]] = Counter()
         # A heap of times and tickets. The entries of tickets that are settled are left in it.
         self._timers: list[tuple[int, int]] = []
         self.deadline_us = NEVER
@@ -77,15 +84,21 @@ class OutcomeTracker:
         self._last_ticket += 1
         return self._last_ticket
 
-    def has_room(self, peer: str) -> bool:
-        return self._pending_count[peer] < PENDING_MAX
+    def has_room(self, peer: str, service: str) -> bool:
+        count = self._pending_count[peer]
+        if count < PENDING_BUSY:
+            return True
+        family = self._env.services.family(service)
+        return count < PENDING_MAX and self._family_count[peer, family] < PENDING_FEW
 
     def follow(
         self, now: int, ticket: int, peer: str, piece: Outgoing, answer_by_us: int | None
     ) -> None:
         """Follow a message. It is a request if there is a time by which it must be answered."""
         due_us = piece.expires_us if answer_by_us is None else answer_by_us
-        self._pending[ticket] = _Pending(peer, piece, answer_by_us is not None, due_us)
+        family = self._env.services.family(piece.service)
+        self._pending[ticket] = _Pending(peer, family, piece, answer_by_us is not None, due_us)
+        self._family_count[peer, family] += 1
         self._pending_count[peer] += 1
         self._set_timer(min(due_us, now + KEEPALIVE_US), ticket)
 
@@ -94,6 +107,10 @@ class OutcomeTracker:
             self._pending_count[pending.peer] -= 1
             if not self._pending_count[pending.peer]:
                 del self._pending_count[pending.peer]
+            key = pending.peer, pending.family
+            self._family_count[key] -= 1
+            if not self._family_count[key]:
+                del self._family_count[key]
 
     def decide(
         self, ticket: int, outcome: Outcome, failure: str, answer: Message | None = None
