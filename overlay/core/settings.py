@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Final
 
-from overlay.core.units import MS
+from overlay.core.units import MS, SECOND
 
 HEARTBEAT_MS_MIN: Final = 5
 HEARTBEAT_MS_MAX: Final = 10_000
@@ -15,6 +15,9 @@ MISSES_MAX: Final = 100
 # A handshake and a path that is not up are both tried again at intervals between these two.
 RETRY_US_FIRST: Final = 100 * MS
 RETRY_US_MAX: Final = 500 * MS
+# A NAT or a firewall may have dropped our source port for good, so a path that stays down gets a
+# new one this often.
+REOPEN_INTERVAL_US: Final = 3 * SECOND
 LIFETIME_MS_MIN: Final = 1
 LIFETIME_MS_MAX: Final = 600_000
 PATHS_PER_PEER_MAX: Final = 16

@@ -6,8 +6,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from overlay.config import PathConfig
-from overlay.core.multipath.retry import REOPEN_INTERVAL_US
-from overlay.core.settings import RETRY_US_MAX, ServiceSettings, Use
+from overlay.core.settings import REOPEN_INTERVAL_US, RETRY_US_MAX, ServiceSettings, Use
 from overlay.core.units import MS
 from overlay.testing.flows import OVERHEAD_BYTES, Control
 from overlay.testing.history import SOUND, Condition, Health, History, Spell

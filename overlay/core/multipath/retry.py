@@ -1,17 +1,11 @@
 """Keeps trying a train's paths that are wanted but not up, at growing intervals."""
 
-from typing import Final
-
 from overlay.core.context import Environment
 from overlay.core.path.path import Path
 from overlay.core.path.state import DOWN
-from overlay.core.settings import RETRY_US_FIRST, RETRY_US_MAX
+from overlay.core.settings import REOPEN_INTERVAL_US, RETRY_US_FIRST, RETRY_US_MAX
 from overlay.core.timers import RETRY, Timers
-from overlay.core.units import NEVER, SECOND
-
-# A NAT or a firewall may have dropped our source port for good, so a path that stays down gets a
-# new one this often.
-REOPEN_INTERVAL_US: Final = 3 * SECOND
+from overlay.core.units import NEVER
 
 
 class _Backoff:
