@@ -113,3 +113,11 @@ def test_a_burst_on_a_thin_primary_is_not_taken_for_silence():
         sim.advance(0.001)
     sim.advance(2)
     assert train.events(Switchover) == []
+
+
+def test_bulk_in_both_directions_does_not_make_the_two_queues_see_saw():
+    scene, polls, bulk = busy(5000)
+    Bulk(scene.sim, scene.wayside, scene.train, 1000, waits=True, lifetime_ms=60_000)
+    scene.advance(5)
+    assert polls.delay_ms(0.98, since_s=3) < 20 + 50 + 4
+    assert bulk.kbps(since_s=3) > 3750

@@ -30,6 +30,10 @@ LOSS_TOLERATED: Final = 0.02
 # The share of loss is that of about this many recent bytes.
 LOSS_HORIZON_BYTES: Final = 60 * FRAME_BYTES
 PACING_PERCENT_MIN: Final = 5
+# The longest recent round trip is forgotten at this share of the clock's speed. It counts only up
+# to the queues that two of these controllers build, since anything longer is a stall.
+PEAK_DECAY_DIVISOR: Final = 16
+PEAK_QUEUE_US_MAX: Final = 4 * TARGET_US
 
 
 class DelayBased(Controller):
@@ -46,6 +50,9 @@ class DelayBased(Controller):
         self._flight_bytes_before = 0
         self._calm_since_us = LONG_AGO
         self._loss = 0.0
+        # The longest recent round trip, and the time of the last one.
+        self._peak_us = 0
+        self._acked_us = 0
         self.restart(WINDOW_BYTES_INITIAL)
 
     def restart(self, window_bytes: int) -> None:
@@ -78,6 +85,9 @@ class DelayBased(Controller):
             counted_bytes = min(lost_bytes, acked_bytes + FRAME_BYTES)
             weight = min((acked_bytes + counted_bytes) / LOSS_HORIZON_BYTES, 1.0)
             self._loss = self._loss * (1 - weight) + min(counted_bytes / LOSS_HORIZON_BYTES, weight)
+        decayed_us = self._peak_us - (now - self._acked_us) // PEAK_DECAY_DIVISOR
+        self._peak_us = min(max(now - sent_us, decayed_us), self._rtt.least_us + PEAK_QUEUE_US_MAX)
+        self._acked_us = now
         window = self._window_bytes
         # If the window was far from full, this says nothing about its size.
         if 2 * flight_bytes + FRAME_BYTES >= window:
@@ -94,6 +104,10 @@ class DelayBased(Controller):
     def _set_pacing(self) -> None:
         # While the queue is short, the pacer runs ahead, so that it is the window which limits.
         percent = 200 if self.probing else 125 if self.queue_delay_us < TARGET_US else 100
+        if not self.probing and self._peak_us > self._rtt.smoothed_us:
+            # The window has grown to cover the acks' wait behind the peer's own traffic. When that
+            # wait ends, the same window must not leave faster, or the two queues would see-saw.
+            percent = percent * max(self._rtt.smoothed_us, self._peak_us // 2) // self._peak_us
         self.lossy = self._loss > LOSS_TOLERATED
         if self.lossy:
             # With a short round trip, even the least window can be far too much for a policer.
@@ -113,7 +127,7 @@ class DelayBased(Controller):
             self._calm_since_us = now
         elif self.probing:
             ideal = max(ideal, 2 * flight_bytes)
-        elif now > self._calm_since_us + CALM_ROUNDS * taken_us:
+        elif now > self._calm_since_us + CALM_ROUNDS * max(taken_us, self._peak_us):
             ideal = max(ideal, 3 * flight_bytes // 2)
         if ideal <= window:
             return ideal if queue_us > TARGET_US else window
