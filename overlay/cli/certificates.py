@@ -5,6 +5,7 @@ from pathlib import Path
 
 import click
 
+from overlay.cli.authority import say_next_step
 from overlay.cli.command import bad_input, say
 from overlay.config.keyfiles import AUTHORITY_CERTIFICATE, REVOCATIONS
 from overlay.fleet import ca
@@ -21,6 +22,9 @@ _days = click.option(
     default=VALID_DAYS,
     show_default=True,
     help="How long the certificate is valid.",
+)
+_early = click.option(
+    "--early", is_flag=True, help="In a change of authority: let a wayside go before the trains."
 )
 
 
@@ -47,8 +51,15 @@ def revoke(words: Sequence[str], superseded: bool) -> None:
     """
     folder, name = _directory_and_name(words)
     with bad_input():
-        count = ca.revoke(folder, name, superseded=superseded)
-    if count:
+        done = ca.revoke(folder, name, superseded=superseded)
+    if done.unenforced:
+        step = ca.command_line("retire-authority", folder)
+        raise click.ClickException(
+            f"nodes still accept the old certificate of {name}, because its authority's key is "
+            f"lost. Only `{step}` shuts it out, and does not wait for it. Any certificate of the "
+            f"new authority that you asked to revoke is in {REVOCATIONS}: copy that to a wayside."
+        )
+    if count := done.added:
         say(f"Revoked {count} certificate{'s' * (count > 1)} of {name} in {folder / REVOCATIONS}.")
         say("Copy that file to each wayside (for a wayside, to each train). None needs a restart.")
     elif superseded:
@@ -61,19 +72,21 @@ def revoke(words: Sequence[str], superseded: bool) -> None:
 @_name
 @click.option("--new-key", is_flag=True, help="Replace the private key too.")
 @_days
-def renew(words: Sequence[str], new_key: bool, days: int) -> None:
+@_early
+def renew(words: Sequence[str], new_key: bool, days: int, early: bool) -> None:
     """Give NAME a new certificate, in the fleet in DIR (by default, here).
 
     The old one stays good until `overlay revoke NAME --superseded`.
     """
     folder, name = _directory_and_name(words)
     with bad_input():
-        member = ca.renew(folder, name, new_key=new_key, days=days)
+        member = ca.renew(folder, name, new_key=new_key, days=days, early=early)
     say(f"Renewed {folder / name}.crt until {date_of(member.not_after_s)}.")
     say(f"Copy it{f' and the new {name}.key' * new_key} to {name}, which needs no restart.")
     if new_key:
         step = ca.command_line("revoke", folder, name, "--superseded")
         say(f"Then end the old key with `{step}`, unless it is already revoked.")
+    say_next_step(folder, member)
 
 
 @click.command()
@@ -95,7 +108,8 @@ def request(words: Sequence[str], new_key: bool) -> None:
 @click.argument("words", metavar="[DIR] REQUEST", nargs=-1, required=True)
 @click.option("--renew", "renewal", is_flag=True, help="Allow a name that has a certificate.")
 @_days
-def sign(words: Sequence[str], renewal: bool, days: int) -> None:
+@_early
+def sign(words: Sequence[str], renewal: bool, days: int, early: bool) -> None:
     """Certify the key in a REQUEST file, for the fleet in DIR (by default, here).
 
     A new name becomes a train, and gets a configuration as with `add-train`.
@@ -103,9 +117,10 @@ def sign(words: Sequence[str], renewal: bool, days: int) -> None:
     folder, file = _directory_and_name(words)
     with bad_input():
         asked = Request.read(Path(file))
-        member = ca.sign(folder, asked, renewal=renewal, days=days)
+        member = ca.sign(folder, asked, renewal=renewal, days=days, early=early)
     name = member.name
     say(f"Made {folder / name}.crt, for the {member.role} {name}.")
     say(f"Check that `overlay request` showed the fingerprint {asked.fingerprint}.")
     rest = f", with {name}.toml, {AUTHORITY_CERTIFICATE} and the wayside's certificate"
     say(f"Then put it beside {name}.key{'' if renewal else rest}.")
+    say_next_step(folder, member)

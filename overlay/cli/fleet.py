@@ -8,6 +8,7 @@ from pathlib import Path
 import click
 from click.core import ParameterSource
 
+from overlay.cli.authority import say_if_changing
 from overlay.cli.command import bad_input, say
 from overlay.config.hop_keys import HOP_KEY_FILE
 from overlay.fleet import create
@@ -167,6 +168,7 @@ def add_train(directory: Path, name: str | None) -> None:
     with bad_input():
         path = create.add_train(directory, name)
     say(f"Made {path}, with its key and certificate. The wayside needs no change.")
+    say_if_changing(directory)
 
 
 @click.command("hop-key")
@@ -198,3 +200,4 @@ def add_relay(directory: Path, name: str | None, radios: tuple[str, ...] | None)
     with bad_input():
         path = create.add_relay(directory, name, radios or ())
     say(f"Made {path}, with its key and certificate. It needs {HOP_KEY_FILE} too.")
+    say_if_changing(directory)

@@ -2,7 +2,7 @@
 
 import click
 
-from overlay.cli import certificates, fleet, inspect
+from overlay.cli import authority, certificates, fleet, inspect
 from overlay.cli.check import check
 from overlay.cli.run import gateway, run
 from overlay_common.cli import Group
@@ -25,6 +25,8 @@ from overlay_common.cli import Group
         certificates.revoke,
         certificates.request,
         certificates.sign,
+        authority.add_authority,
+        authority.retire_authority,
         fleet.add_relay,
         fleet.hop_key,
     ],

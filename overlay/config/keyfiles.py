@@ -94,7 +94,8 @@ def _names_other_authority(der: bytes, authorities: Sequence[Authority]) -> bool
     try:
         crl = x509.load_der_x509_crl(der)
         signer = crl.extensions.get_extension_for_class(x509.AuthorityKeyIdentifier).value
-        ours = crl.issuer == x509.load_der_x509_certificate(authorities[0].der).subject
+        fleets = crl.issuer.get_attributes_for_oid(x509.NameOID.ORGANIZATION_NAME)
+        ours = [each.value for each in fleets] == [authorities[0].overlay_id]
     except ValueError, x509.ExtensionNotFound, x509.DuplicateExtension, x509.InvalidVersion:
         return False
     return ours and all(signer.key_identifier != each.key_id for each in authorities)

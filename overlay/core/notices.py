@@ -8,6 +8,8 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from overlay.core.crypto.identity import Member
+
 
 class Notice:
     pass
@@ -25,6 +27,13 @@ class PeerForgotten(Notice):
     """A peer has left or restarted, so whatever it told us no longer holds."""
 
     name: str
+
+
+@dataclass(frozen=True)
+class PeerRenewed(Notice):
+    """A handshake has shown that a peer has another certificate than before."""
+
+    member: Member
 
 
 class PathsChanged(Notice):

@@ -4,6 +4,7 @@ import hashlib
 import os
 import shlex
 import time
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,7 +14,14 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from overlay.config import keyfiles
 from overlay.config.errors import ConfigError, fail
-from overlay.core.crypto.identity import KEY_BYTES, Member, Role, public_key_of
+from overlay.core.crypto.identity import (
+    KEY_BYTES,
+    Issuer,
+    Member,
+    RevocationList,
+    Role,
+    public_key_of,
+)
 from overlay.fleet.create import new_train_toml
 from overlay.fleet.files import replace_files
 from overlay.fleet.register import (
@@ -22,6 +30,7 @@ from overlay.fleet.register import (
     certificate_files,
     checked_name,
     issue,
+    lists_pem,
     open_register,
 )
 
@@ -29,6 +38,7 @@ REQUEST_SUFFIX = ".req"
 _REQUEST_LABEL = "OVERLAY REQUEST"
 _REQUEST_VERSION = 1
 _DIGEST_BYTES = 16
+_NAMES_SHOWN_MAX = 20
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,31 +85,65 @@ def _digest(body: bytes) -> bytes:
     return hashlib.sha256(body).digest()[:_DIGEST_BYTES]
 
 
-def revoke(folder: Path, name: str, *, superseded: bool = False) -> int:
-    """Revoke the certificates of `name`, or with `superseded` all but the newest.
+@dataclass(frozen=True, slots=True)
+class Revocation:
+    added: int  # how many certificates were not revoked already
+    # How many of the name's certificates nodes still accept, as their authority's key is lost.
+    unenforced: int
 
-    Returns how many were not revoked already.
-    """
+
+def revoke(folder: Path, name: str, *, superseded: bool = False) -> Revocation:
+    """Revoke the certificates of `name`, or with `superseded` all but the newest."""
     with open_register(folder) as register:
-        history, revoked = register.known_history(name), register.revoked()
-        serials = {member.serial for member in (history[:-1] if superseded else history)}
-        if added := serials - revoked.keys():
-            now_s = int(time.time())
-            der = register.issuer.revoke(revoked | dict.fromkeys(added, now_s), now_s=now_s).der
-            text = keyfiles.pem(keyfiles.REVOCATIONS_LABEL, der)
-            # The list may use half of the limit, so that nodes can still read it after an editor
-            # has saved it as UTF-16.
-            if len(text) > keyfiles.REVOCATIONS_BYTES_MAX // 2:
-                fail(str(folder / keyfiles.REVOCATIONS), "the list is full. Make a new fleet.")
-            _replace(folder, [(keyfiles.REVOCATIONS, text)])
-        return len(added)
+        history, lists = register.known_history(name), register.lists()
+        members, now_s = history[:-1] if superseded else history, int(time.time())
+        added: defaultdict[Issuer, set[int]] = defaultdict(set)
+        unenforced = 0
+        for member in members:
+            signers = {each.authority_key for each in lists if member.serial in each.serials}
+            # If its own authority can no longer sign, it goes on the newest one's list. Nodes
+            # ignore it there, but the register then knows that it is not to be renewed.
+            issuer = register.issuers.get(member.authority_key, register.issuer)
+            if member.authority_key in signers:
+                continue
+            if issuer.authority.public_key not in signers:
+                added[issuer].add(member.serial)
+            unenforced += register.trusts(member) and member.authority_key not in register.issuers
+        for issuer, serials in added.items():
+            own = [each for each in lists if each.authority_key == issuer.authority.public_key]
+            times_s = {serial: time_s for each in own for serial, time_s in each.times_s().items()}
+            lists = [each for each in lists if each not in own]
+            lists.append(issuer.revoke(times_s | dict.fromkeys(serials, now_s), now_s=now_s))
+        if added:
+            replace_in(folder, [(keyfiles.REVOCATIONS, _revocations_pem(register, lists))])
+        return Revocation(sum(map(len, added.values())), unenforced)
 
 
-def renew(folder: Path, name: str, *, new_key: bool = False, days: int = VALID_DAYS) -> Member:
+def _revocations_pem(register: Register, lists: Sequence[RevocationList]) -> str:
+    """A retired authority's list stays while there is room, for nodes that still trust it."""
+    # The file may use half of the limit, so that nodes can still read it after an editor has saved
+    # it as UTF-16.
+    room = keyfiles.REVOCATIONS_BYTES_MAX // 2
+    if len(text := lists_pem(lists)) > room:
+        text = lists_pem(filter(register.trusts, lists))
+    if len(text) > room:
+        verb = "retire" if register.changing else "add"
+        fail(
+            str(register.folder / keyfiles.REVOCATIONS),
+            f"the list is full. Change the authority, with `overlay {verb}-authority`.",
+        )
+    return text
+
+
+def renew(
+    folder: Path, name: str, *, new_key: bool = False, days: int = VALID_DAYS, early: bool = False
+) -> Member:
     """Issue a new certificate to a known node, for its present key or for a new one."""
     with open_register(folder) as register:
         history = register.known_history(name)
         latest, key_name = history[-1], f"{name}.key"
+        if not early:
+            _refuse_early_wayside(register, latest)
         public_key, before, after = latest.public_key, [], []
         if new_key:
             key = X25519PrivateKey.generate().private_bytes_raw()
@@ -111,7 +155,7 @@ def renew(folder: Path, name: str, *, new_key: bool = False, days: int = VALID_D
         advice = command_line("renew", folder, name, "--new-key")
         _refuse_revoked_key(register, history, public_key, advice)
         member = issue(register.issuer, name, latest.role, public_key, days=days, after=latest)
-        _replace(folder, [*before, *certificate_files(member).items(), *after])
+        replace_in(folder, [*before, *certificate_files(member).items(), *after])
         return member
 
 
@@ -125,12 +169,17 @@ def make_request(folder: Path, name: str, *, new_key: bool = False) -> Request:
         if len(files[0][1]) > keyfiles.PEM_BYTES_MAX // 2:
             fail(str(folder / key_name), "too many of its keys await a certificate. Sign one.")
     request = Request(name, public_key_of(keys[0]))
-    _replace(folder, [*files, (name + REQUEST_SUFFIX, request.pem())])
+    replace_in(folder, [*files, (name + REQUEST_SUFFIX, request.pem())])
     return request
 
 
 def sign(
-    folder: Path, request: Request, *, renewal: bool = False, days: int = VALID_DAYS
+    folder: Path,
+    request: Request,
+    *,
+    renewal: bool = False,
+    days: int = VALID_DAYS,
+    early: bool = False,
 ) -> Member:
     """Issue a certificate for a request.
 
@@ -145,6 +194,8 @@ def sign(
                 f"the {latest.role} {name} already has a certificate. If the request really "
                 "comes from it, add --renew. Otherwise ask for a request with another name.",
             )
+        if latest and not early:
+            _refuse_early_wayside(register, latest)
         advice = f"overlay request {name} --new-key"
         _refuse_revoked_key(register, history, request.public_key, advice)
         role = latest.role if latest else Role.TRAIN
@@ -154,13 +205,33 @@ def sign(
             fail(str(folder / f"{name}.crt"), "already exists. Move it, or choose another name.")
         if not latest and not os.path.lexists(folder / f"{name}.toml"):
             files[f"{name}.toml"] = new_train_toml(register, member)
-        _replace(folder, files.items())
+        replace_in(folder, files.items())
         return member
 
 
 def command_line(verb: str, folder: Path, *words: str) -> str:
     """An `overlay` command that the user can paste in their current directory."""
     return shlex.join(["overlay", verb, *[str(folder)] * (folder != Path()), *words])
+
+
+def names_of(members: Sequence[Member]) -> str:
+    names = ", ".join(member.name for member in members[:_NAMES_SHOWN_MAX])
+    more = len(members) - _NAMES_SHOWN_MAX
+    return f"{names} and {more} more" if more > 0 else names
+
+
+def _refuse_early_wayside(register: Register, latest: Member) -> None:
+    """A train that is not yet renewed may not know the new authority either."""
+    moves = register.changing and latest.authority_key != register.issuer.authority.public_key
+    if latest.role is not Role.WAYSIDE or not moves:
+        return
+    if others := [each for each in register.unrenewed() if each.role is not Role.WAYSIDE]:
+        fail(
+            str(register.folder),
+            "waysides renew last, because a node that lacks the new "
+            f"{keyfiles.AUTHORITY_CERTIFICATE} would refuse {latest.name}. First renew or revoke "
+            f"{names_of(others)}. If each of them has that file already, you may add --early.",
+        )
 
 
 def _refuse_revoked_key(
@@ -203,7 +274,7 @@ def _keys_pem(keys: Iterable[bytes]) -> str:
     return "".join(keyfiles.private_key_pem(X25519PrivateKey.from_private_bytes(k)) for k in keys)
 
 
-def _replace(folder: Path, files: Iterable[tuple[str, str]]) -> None:
+def replace_in(folder: Path, files: Iterable[tuple[str, str]]) -> None:
     try:
         replace_files(folder, files)
     except OSError as error:

@@ -3,11 +3,9 @@
 import os
 import re
 import secrets
-import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from overlay.config import Config, ConfigError, ListenConfig, OverlayConfig, PathConfig, keyfiles
@@ -19,17 +17,18 @@ from overlay.config.load import read_listens, read_overlay, read_paths
 from overlay.config.model import CHAIN, RedisConfig
 from overlay.config.service import read_services
 from overlay.config.validate import check_redis, to_settings
-from overlay.core.crypto.identity import DAY_S, Identity, Issuer, Member, Role, public_key_of
+from overlay.core.crypto.identity import Identity, Issuer, Member, Role, public_key_of
 from overlay.core.settings import Use
 from overlay.fleet.files import create_files
 from overlay.fleet.hop_key import new_hop_key, read_hop_key
 from overlay.fleet.layouts import CHAIN_PORT, ChainLayout, GatewayLayout
 from overlay.fleet.register import (
     AUTHORITY_KEY,
-    BACKDATE_S,
     Register,
+    authority_key_pem,
     certificate_files,
     issue,
+    new_issuer,
     open_register,
 )
 from overlay.fleet.templates import gateway_toml, redis_table, relay_toml, train_toml, wayside_toml
@@ -41,7 +40,6 @@ HOST_DEFAULT = "127.0.0.1"
 PORTS_DEFAULT = (47001, 47002)
 WAYSIDE = "wayside"
 
-_AUTHORITY_VALID_S = 40 * 365 * DAY_S
 _PATH_NAMES = ("wifi", "lte")
 
 
@@ -121,16 +119,9 @@ def _make_fleet(
             "Use `overlay add-train`, or choose another directory.",
         )
 
-    now_s = int(time.time())
-    authority_key = Ed25519PrivateKey.generate()
-    issuer = Issuer.create(
-        f"fleet-{secrets.token_hex(4)}",
-        seed=authority_key.private_bytes_raw(),
-        not_before_s=now_s - BACKDATE_S,
-        not_after_s=now_s + _AUTHORITY_VALID_S,
-    )
+    issuer = new_issuer(f"fleet-{secrets.token_hex(4)}")
     files = {
-        AUTHORITY_KEY: keyfiles.private_key_pem(authority_key),
+        AUTHORITY_KEY: authority_key_pem([issuer.seed]),
         AUTHORITY_CERTIFICATE: keyfiles.certificate_pem(issuer.authority.der),
     }
     files |= _node_files(_enrol(issuer, WAYSIDE, Role.WAYSIDE), wayside)
@@ -197,7 +188,7 @@ def _enrol_new(register: Register, name: str | None, role: Role) -> Identity:
 
 def new_train_toml(register: Register, member: Member) -> str:
     """The configuration of a new train, copied from an existing one and validated."""
-    folder, authority = register.folder, register.issuer.authority
+    folder, authorities = register.folder, register.authorities
     model = _model_train(folder, _numbers(register, Role.TRAIN))
     document = read_document(model)
     overlay = read_overlay(document)
@@ -209,13 +200,13 @@ def new_train_toml(register: Register, member: Member) -> str:
     services = read_services(document) if "path" in document else ()
     try:
         peers = tuple(
-            keyfiles.read_member(folder / f"{peer}.crt", [authority])
+            keyfiles.read_member(folder / f"{peer}.crt", authorities)
             for peer in dict.fromkeys(path.peer for path in paths)
         )
     except keyfiles.KeyFileError as error:
         raise ConfigError(f"{error} A train needs the certificate of each path's peer.") from None
     hop_key = read_hop_key(register) if any(path.transport == CHAIN for path in paths) else None
-    identity = Identity((authority,), member, b"", peers)
+    identity = Identity(authorities, member, b"", peers)
     to_settings(Config(str(model), identity, overlay, paths, services=services, hop_key=hop_key))
     return train_toml(member.name, overlay, paths, services=services, trust_clock=trust_clock)
 

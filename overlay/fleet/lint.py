@@ -21,7 +21,7 @@ from overlay.config.errors import fail, place_of
 from overlay.config.forward import bound_addresses, sent_to_addresses
 from overlay.config.identity import private_key_file
 from overlay.config.validate import to_settings
-from overlay.core.crypto.identity import EXPIRY_WARNING_S
+from overlay.core.crypto.identity import AUTHORITY_WARNING_S, EXPIRY_WARNING_S
 from overlay.core.settings import Use
 from overlay.fleet.lint_services import service_warnings
 from overlay.observe.monitor import launch
@@ -68,6 +68,7 @@ def check_config(path: str | os.PathLike[str], *, now_s: float) -> Findings:
         *_peers_without_primary(config),
         *_revoked_certificates(config),
         *_certificate_dates(config, now_s),
+        *_authority_dates(config, now_s),
         *_exposed_key(private_key_file(read_document(path).table("identity"))),
     ]
     return Findings(config, tuple(printable(warning) for warning in warnings))
@@ -250,6 +251,23 @@ def _certificate_dates(config: Config, now_s: float) -> Iterator[str]:
         yield (
             f"the certificate of {member.name} {problem}: "
             "nodes with trust_clock = true refuse it outside its dates."
+        )
+
+
+def _authority_dates(config: Config, now_s: float) -> Iterator[str]:
+    authorities = config.identity.authorities
+    for authority in authorities:
+        if now_s < authority.not_before_s:
+            problem = f"not valid until {date_of(authority.not_before_s)}. Check the clock"
+        elif now_s > authority.not_after_s - AUTHORITY_WARNING_S:
+            verb = "add" if authority is authorities[-1] else "retire"
+            problem = f"valid only until {date_of(authority.not_after_s)}. "
+            problem += f"Use `overlay {verb}-authority`"
+        else:
+            continue
+        yield (
+            f"the authority {authority.key_id.hex()} is {problem}: "
+            "nodes with trust_clock = true refuse all its certificates outside its dates."
         )
 
 

@@ -16,6 +16,7 @@ from overlay.config.hop_keys import HopKeyFile
 from overlay.config.keyfiles import KeyFileError
 from overlay.config.model import IdentityFiles
 from overlay.core.crypto.identity import (
+    AUTHORITY_WARNING_S,
     DAY_S,
     EXPIRY_WARNING_S,
     Authority,
@@ -191,10 +192,17 @@ class _Reminder:
             if (event, member.serial) not in self._said:
                 self._said.add((event, member.serial))
                 log_warning(identity.member.name, event, holder=member.name, until=_date(member))
+        for authority in identity.authorities:
+            event, key_id = "authority_expires", authority.key_id
+            said = event, int.from_bytes(key_id)
+            if authority.not_after_s < time.time() + AUTHORITY_WARNING_S and said not in self._said:
+                self._said.add(said)
+                until = _date(authority)
+                log_warning(identity.member.name, event, authority=key_id.hex(), until=until)
 
 
-def _date(member: Member) -> str:
-    return datetime.fromtimestamp(member.not_after_s, UTC).date().isoformat()
+def _date(signed: Member | Authority) -> str:
+    return datetime.fromtimestamp(signed.not_after_s, UTC).date().isoformat()
 
 
 class IdentityWatch:

@@ -149,7 +149,13 @@ class SpoolFile:
             )
         if db.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
             raise _Damaged
-        if db.execute("SELECT name, authority FROM owner").fetchone() != owner:
+        # The fleet may change its authority, so a second row names it by its overlay id.
+        authorities = self._config.identity.authorities
+        lasting = self._name, authorities[0].overlay_id.encode()
+        rows = db.execute("SELECT name, authority FROM owner").fetchall()
+        if lasting not in rows and any((self._name, a.public_key) in rows for a in authorities):
+            db.execute("INSERT INTO owner VALUES (?, ?)", lasting)
+        elif lasting not in rows:
             self._fail("is the spool of another node or fleet. Give each node its own file.")
 
     def _read(self) -> None:

@@ -236,7 +236,8 @@ class PropertyChecker:
         ours, theirs = train.engine.identity, wayside.engine.identity
         return (
             self._alone(train, wayside)
-            and ours.authority == theirs.authority
+            and ours.authority in theirs.authorities
+            and theirs.authority in ours.authorities
             and not (
                 ours.revocations or theirs.revocations or ours.trust_clock or theirs.trust_clock
             )

@@ -60,6 +60,13 @@ async def test_an_old_peer_confirms_nothing_but_gets_its_messages_and_in_order(
         await pair.close_and_check_delivery()
 
 
+async def test_an_old_node_takes_todays_authority_and_certificates(tmp_path, mixed_releases):
+    options = {"transport": "udp", "maker": live.TODAY, **mixed_releases}
+    async with live.open_pair(tmp_path / "fleet", **options) as pair:
+        await pair.exchange_until_on("wifi")
+        await pair.close_and_check_delivery()
+
+
 def test_a_commit_that_the_history_lacks_is_named_with_the_fix(tmp_path, system_tool):
     system_tool("git")
     with pytest.raises(live.HistoryMissingError, match=r"commit 1234567.*git fetch --unshallow"):

@@ -24,10 +24,24 @@ from overlay.core.settings import NAME_PATTERN
 KEY_BYTES: Final = 32
 DAY_S: Final = 86_400
 EXPIRY_WARNING_S: Final = 90 * DAY_S
+# A change of authority has to reach every node, so it needs more notice.
+AUTHORITY_WARNING_S: Final = 365 * DAY_S
 # A certificate travels in the first frame of a join. The longest names stay below this.
 CERTIFICATE_BYTES_MAX: Final = 500
 NAME_RULE: Final = "1 to 63 letters, digits, '.', '_' or '-', starting with a letter or digit"
 
+_KEY_ID_BYTES: Final = 8
+_AUTHORITY_USAGE: Final = x509.KeyUsage(
+    digital_signature=False,
+    content_commitment=False,
+    key_encipherment=False,
+    data_encipherment=False,
+    key_agreement=False,
+    key_cert_sign=True,
+    crl_sign=True,
+    encipher_only=False,
+    decipher_only=False,
+)
 _SIGNATURE_BYTES: Final = 64
 # What DER puts between the signed part and the signature: "Ed25519", then "64 bytes follow".
 _SIGNATURE_PREFIX: Final = bytes.fromhex("300506032b6570 034100")
@@ -181,6 +195,8 @@ class Issuer:
         certificate = (
             _builder(name, name, key.public_key(), 1, not_before_s, not_after_s)
             .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
+            .add_extension(_AUTHORITY_USAGE, critical=True)
+            .add_extension(_short_key_id(key.public_key()), critical=False)
             .sign(key, None)
         )
         return cls(Authority.from_der(certificate.public_bytes(Encoding.DER)), seed)
@@ -203,11 +219,23 @@ class Issuer:
                 x509.NameAttribute(NameOID.COMMON_NAME, name),
             ]
         )
-        issuer = x509.load_der_x509_certificate(self.authority.der).subject
+        own = x509.load_der_x509_certificate(self.authority.der)
         key = X25519PublicKey.from_public_bytes(public_key)
-        builder = _builder(subject, issuer, key, serial, not_before_s, not_after_s)
+        builder = _builder(subject, own.subject, key, serial, not_before_s, not_after_s)
+        # This is the only extension that RFC 5280 demands, and every byte travels in each join.
+        if key_id := _stated_key_id(own):
+            reference = x509.AuthorityKeyIdentifier(key_id, None, None)
+            builder = builder.add_extension(reference, critical=False)
         certificate = builder.sign(Ed25519PrivateKey.from_private_bytes(self.seed), None)
-        return self.authority.verify(certificate.public_bytes(Encoding.DER))
+        der = certificate.public_bytes(Encoding.DER)
+        if (excess := len(der) - CERTIFICATE_BYTES_MAX) > 0:
+            fix = f"Shorten the name by {excess} character{'s' * (excess > 1)}, or change"
+            raise IdentityError(
+                f"the certificate of {name} would have {len(der)} bytes, but nodes accept only "
+                f"{CERTIFICATE_BYTES_MAX}. {fix if excess < len(name) else 'Change'} to an "
+                "authority with a shorter subject, which `overlay add-authority` makes."
+            )
+        return self.authority.verify(der)
 
     def revoke(self, revoked_s: Mapping[int, int], *, now_s: int) -> RevocationList:
         """Return a list of these serial numbers, each with its time of revocation."""
@@ -268,6 +296,19 @@ class Identity:
             for each in self.revocations
         )
 
+    def is_void(self, member: Member) -> bool:
+        """Whether a certificate has been revoked, or its authority has been retired."""
+        return self.authority_of(member) is None or self.is_revoked(member)
+
+    def current(self, member: Member) -> Member:
+        """The certificate itself or, if it is void, a good one for the same key among `peers`."""
+        if self.is_void(member):
+            holder = member.name, member.role, member.public_key
+            for each in self.peers:
+                if (each.name, each.role, each.public_key) == holder and not self.is_void(each):
+                    return each
+        return member
+
     def with_revocations(self, lists: Iterable[RevocationList]) -> Self:
         """Add lists to those held. Returns `self` if they revoke nothing new.
 
@@ -324,6 +365,12 @@ def _builder(
         .not_valid_before(datetime.fromtimestamp(not_before_s, UTC))
         .not_valid_after(datetime.fromtimestamp(not_after_s, UTC))
     )
+
+
+def _short_key_id(key: Ed25519PublicKey) -> x509.SubjectKeyIdentifier:
+    """The second method of RFC 5280, section 4.2.1.2: the bits 0100, and 60 bits of the hash."""
+    tail = x509.SubjectKeyIdentifier.from_public_key(key).digest[-_KEY_ID_BYTES:]
+    return x509.SubjectKeyIdentifier(bytes([0x40 | tail[0] & 0x0F]) + tail[1:])
 
 
 def _stated_key_id(authority: x509.Certificate) -> bytes | None:

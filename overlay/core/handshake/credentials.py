@@ -54,10 +54,15 @@ def identify(env: Environment, certificate: bytes, known: Member | None = None) 
             member = verify_member(identity.authorities, certificate)
     except IdentityError:
         raise Rejected("handshakes_foreign") from None
-    if identity.authority_of(member) is None:
+    authority = identity.authority_of(member)
+    if authority is None:
         raise Rejected("handshakes_foreign")
     if identity.is_revoked(member):
         raise Rejected("handshakes_revoked")
-    if identity.trust_clock and not (member.not_before_s <= env.calendar_s() <= member.not_after_s):
+    if identity.trust_clock and not (
+        max(member.not_before_s, authority.not_before_s)
+        <= env.calendar_s()
+        <= min(member.not_after_s, authority.not_after_s)
+    ):
         raise Rejected("handshakes_expired")
     return member

@@ -228,8 +228,10 @@ class Initiator:
 
     def learn(self, now: int, member: Member) -> None:
         """Take a certificate of the peer, unless it is older: its key may have been stolen."""
-        revoked = self._env.identity.is_revoked(self._remote)
-        if member.not_before_s >= self._remote.not_before_s or revoked:
+        identity = self._env.identity
+        if identity.is_void(member):
+            return
+        if member.not_before_s >= self._remote.not_before_s or identity.is_void(self._remote):
             new_key, self._remote = member.public_key != self._remote.public_key, member
             if new_key and self.under_way:
                 self.start_afresh(now)

@@ -61,14 +61,15 @@ class Responder:
         # Our incarnation for every peer and every offer, by the train's name and incarnation.
         self.incarnations: dict[tuple[str, bytes], Incarnation] = {}
         self.deadline_us = NEVER
-        self._certificate_request = credentials.certificate_request(env.identity.authority)
+        self._requests = self._expected_requests()
         self._certificates = TokenBucket(*CERTIFICATES)
         self._mac_key = credentials.mac_key(env.identity.member)
 
     def identity_changed(self) -> None:
         self._mac_key = credentials.mac_key(self._env.identity.member)
+        self._requests = self._expected_requests()
         for offer in list(self.offers.values()):
-            if self._env.identity.is_revoked(offer.member):
+            if self._env.identity.is_void(offer.member):
                 self.withdraw(offer)
 
     def answer(self, now: int, address: Address, frame: bytes) -> bytes:
@@ -77,7 +78,7 @@ class Responder:
             return self._answer_discover(now, address, frame)
         if frame[0] != frames.CERTIFICATE_REQUEST:
             raise Rejected
-        if not hmac.compare_digest(frame, self._certificate_request):
+        if not any(hmac.compare_digest(frame, request) for request in self._requests):
             raise Rejected("handshakes_foreign")
         if not self._certificates.allows(now):
             raise Rejected("handshakes_limited")
@@ -117,6 +118,10 @@ class Responder:
                 self._env.counters["handshakes_abandoned"] += 1
                 self.withdraw(offer)
         self.deadline_us = NEVER
+
+    def _expected_requests(self) -> list[bytes]:
+        """A node asks for our certificate under the authority that signed its own."""
+        return [credentials.certificate_request(each) for each in self._env.identity.authorities]
 
     def _answer_discover(self, now: int, address: Address, discover: bytes) -> bytes:
         """The cheapest checks come first."""

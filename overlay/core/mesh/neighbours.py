@@ -92,7 +92,6 @@ class Neighbours:
         self.outgoing: dict[PeerView, _Outgoing] = {}
         self._by_address: dict[Address, PeerView] = {}
         self._scans: dict[str, _Scan] = {}
-        self._request = credentials.certificate_request(outer.identity.authority)
         self._certificates = TokenBucket(*CERTIFICATES)
 
     def path_of(self, neighbour: PeerView) -> str | None:
@@ -133,7 +132,8 @@ class Neighbours:
                 if not scan.round_goes_on:
                     scan.had_turn.clear()
                 scan.round_goes_on = False
-                self._env.transmit((path, None), self._request)
+                request = credentials.certificate_request(self._env.identity.authority)
+                self._env.transmit((path, None), request)
                 interval_us = SCAN_US_SERVED if scan.need.served else scan.interval_us
                 scan.due_us = now + self._env.jitter(interval_us)
                 scan.interval_us = min(2 * scan.interval_us, SCAN_US_MAX)

@@ -21,7 +21,7 @@ from overlay.core.events import PathStatistics, PeerJoined, PeerLeft, PeerStatis
 from overlay.core.multipath.active import SwitchoverLog
 from overlay.core.multipath.backup_health import BackupHealth
 from overlay.core.multipath.lateness import Lateness
-from overlay.core.notices import PacketReceived, PathsChanged, PeerForgotten, PeerMet
+from overlay.core.notices import PacketReceived, PathsChanged, PeerForgotten, PeerMet, PeerRenewed
 from overlay.core.path.path import Path
 from overlay.core.path.state import IDLE, JOINING, UP
 from overlay.core.peer.carriers import Carriers
@@ -115,6 +115,8 @@ class Peer(ABC):
             env.post(PeerMet(self.name))
             self.advert = session.remote_advert
             self.timers.due[LINGER] = now + env.options.linger_us
+        if member != self.member:
+            env.post(PeerRenewed(member))
         self.member, self.remote_incarnation = member, incarnation
         self._drop_session(self._previous_session)
         # The previous keys still open the frames that are on their way, so a rekey leaves no gap.
@@ -125,6 +127,10 @@ class Peer(ABC):
         env.counters["handshakes"] += 1
         if self._duplicates.on_session(now, session.remote_process):
             env.alarm(self.name, "duplicate-identity")
+
+    def follow_renewal(self) -> None:
+        """A session outlives the peer's certificate if we hold another for the same key."""
+        self.member = self._env.identity.current(self.member)
 
     def leave(self, now: int, reason: str) -> None:
         if self.session is not None:

@@ -78,7 +78,7 @@ class PeerTable:
         self._remove(peer)
 
     def update_identity(self, now: int, identity: Identity) -> None:
-        """Take a renewed certificate, a new key or more revocations. Other sessions go on."""
+        """Take a new certificate, key, authority or revocation. Other sessions go on."""
         old, new = self.env.identity, identity
         if (new.member.overlay_id, new.member.name, new.member.role) != (
             old.member.overlay_id,
@@ -91,7 +91,8 @@ class PeerTable:
         self.env.set_identity(new)
         self.responder.identity_changed()
         for peer in self.peers.values():
-            if new.is_revoked(peer.member):
+            peer.follow_renewal()
+            if new.is_void(peer.member):
                 peer.say_goodbye(now)
                 peer.leave(now, "revoked")
                 self.dirty[peer] = None

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from typing import Final
 
 from overlay.core.context import Environment
-from overlay.core.crypto.identity import IdentityError, Member, verify_member
+from overlay.core.crypto.identity import ForeignError, IdentityError, Member, verify_member
+from overlay.core.notices import Notice, PeerRenewed
 from overlay.core.spool.store import Store
 
 CONTACTS_MAX: Final = 4096
@@ -24,15 +25,25 @@ class Contacts:
                 try:
                     member = verify_member(env.identity.authorities, der)
                     self._members[member.name] = member
+                except ForeignError:  # its authority has been retired
+                    store.write(key, None)
                 except IdentityError:
                     env.counters["spool_damaged"] += 1
                     store.write(key, None)
         for member in env.identity.peers:
             self.learn(member)
 
+    def take_notice(self, notice: Notice) -> None:
+        """The certificate that we hold may become void while the peer is out of reach."""
+        if isinstance(notice, PeerRenewed):
+            self.learn(notice.member, live=True)
+
     def get(self, name: str) -> Member | None:
-        member = self._members.get(name)
-        return None if member is None or self._env.identity.is_revoked(member) else member
+        identity, member = self._env.identity, self._members.get(name)
+        if member is None or not identity.is_void(member):
+            return member
+        renewed = (each for each in identity.peers if each.name == name)
+        return next((each for each in renewed if not identity.is_void(each)), None)
 
     def learn(self, member: Member, *, live: bool = False) -> None:
         """Keep the newer certificate. One from a `live` session is kept whatever its date."""

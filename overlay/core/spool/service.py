@@ -68,6 +68,8 @@ class SpoolService:
         self._table = tables[0]
         self.spool = Spool(self._table.env, now, setup.size_mb * 1_000_000, setup.rows)
         self.router = ParcelRouter(self.spool, tables, now)
+        for table in tables:
+            table.env.subscribe(self.spool.contacts)
         # The keys of our own messages that have reached the disk, until the driver is told.
         self._stored: list[bytes] = []
         if setup.damaged:

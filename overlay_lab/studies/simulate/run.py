@@ -11,7 +11,7 @@ from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import PropertyViolation
 from overlay.testing.simulator import Simulator
 from overlay.testing.trace.model import Trace
-from overlay_lab.studies.simulate import chance, congestion
+from overlay_lab.studies.simulate import authority, chance, congestion
 from overlay_lab.studies.simulate.convoy import Convoy
 from overlay_lab.studies.simulate.dialogue import Dialogue
 from overlay_lab.studies.simulate.railway import OTHER, Railway
@@ -22,6 +22,8 @@ OTHER_INTERVAL_S = 5.0
 RELAYED_EVERY = 10
 # These seeds of every ten have narrow links, and bulk beside the polls.
 CONGESTED = (1, 3, 5, 7)
+# In one seed of so many, the fleet changes its authority.
+AUTHORITY_EVERY = 7
 _COUNTED = (
     "messages_sent",
     "messages_delivered",
@@ -83,6 +85,8 @@ def run_seed(seed: int, seconds: float, trace: Trace | None = None) -> Result:
         faults = [fault for fault in faults if rng.random() < 0.3]
         faults += congestion.schedule(rng, list(sim.links), seconds)
     sim.apply(faults)
+    if seed % AUTHORITY_EVERY == AUTHORITY_EVERY - 1:
+        authority.change(sim, Random(f"{seed} authority"), seconds)
     failure = None
     try:
         sim.advance(seconds)

@@ -94,7 +94,8 @@ def test_check_warns_of_a_key_that_others_can_read(fleet):
 @pytest.mark.parametrize(("days", "cause"), [(-2, "not valid until"), (3600, "valid only until")])
 def test_check_warns_of_certificate_dates(fleet, days, cause):
     findings = check_config(fleet / "train-1.toml", now_s=time.time() + days * DAY_S)
-    assert [cause in warning for warning in findings.warnings] == [True, True]
+    ours = [each for each in findings.warnings if each.startswith("the certificate")]
+    assert [cause in warning for warning in ours] == [True, True]
 
 
 def with_service(file, keys, name="cctv"):
