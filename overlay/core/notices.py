@@ -8,8 +8,6 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from overlay.core.crypto.identity import Member
-
 
 class Notice:
     pass
@@ -33,7 +31,7 @@ class PeerForgotten(Notice):
 class PeerRenewed(Notice):
     """A handshake has shown that a peer has another certificate than before."""
 
-    member: Member
+    name: str
 
 
 class PathsChanged(Notice):

@@ -115,9 +115,9 @@ class Peer(ABC):
             env.post(PeerMet(self.name))
             self.advert = session.remote_advert
             self.timers.due[LINGER] = now + env.options.linger_us
-        if member != self.member:
-            env.post(PeerRenewed(member))
-        self.member, self.remote_incarnation = member, incarnation
+        before, self.member, self.remote_incarnation = self.member, member, incarnation
+        if member != before:
+            env.post(PeerRenewed(self.name))
         self._drop_session(self._previous_session)
         # The previous keys still open the frames that are on their way, so a rekey leaves no gap.
         self._previous_session, self.session = self.session, session

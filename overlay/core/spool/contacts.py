@@ -8,7 +8,6 @@ from typing import Final
 
 from overlay.core.context import Environment
 from overlay.core.crypto.identity import ForeignError, IdentityError, Member, verify_member
-from overlay.core.notices import Notice, PeerRenewed
 from overlay.core.spool.store import Store
 
 CONTACTS_MAX: Final = 4096
@@ -32,11 +31,6 @@ class Contacts:
                     store.write(key, None)
         for member in env.identity.peers:
             self.learn(member)
-
-    def take_notice(self, notice: Notice) -> None:
-        """The certificate that we hold may become void while the peer is out of reach."""
-        if isinstance(notice, PeerRenewed):
-            self.learn(notice.member, live=True)
 
     def get(self, name: str) -> Member | None:
         identity, member = self._env.identity, self._members.get(name)
