@@ -17,6 +17,7 @@ import trio
 import overlay
 from overlay.polling import Server
 
+LOG_NAMES_MAX = 10
 LOG_INTERVAL_S = 5.0
 
 log = logging.getLogger("server_app")
@@ -86,7 +87,10 @@ async def receive_all(node: overlay.Node, deadline_s: float) -> list[overlay.Mes
 def describe(server: Server) -> str:
     silent = sum(train.missed > 0 for train in server.trains.values())
     polls, replies = server.counters["polls"], server.counters["replies"]
-    return f"polling trains={len(server.trains)} silent={silent} polls={polls} replies={replies}"
+    line = f"polling trains={len(server.trains)} silent={silent} polls={polls} replies={replies}"
+    if unheard := sorted(server.unheard):
+        line += f" unheard={len(unheard)} ({', '.join(unheard[:LOG_NAMES_MAX])})"
+    return line
 
 
 def prepare_process(*, log_json: bool = False) -> None:

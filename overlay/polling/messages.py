@@ -69,8 +69,8 @@ class MovementAuthority(msgspec.Struct, frozen=True, array_like=True):
         _check_finite(start_m=self.start_m, end_m=self.end_m, speed_mps=self.speed_mps)
 
 
-class Ahead(msgspec.Struct, frozen=True, array_like=True):
-    """The next train on the track. Its follower remembers it, in case the server restarts."""
+class Neighbour(msgspec.Struct, frozen=True, array_like=True):
+    """The next train ahead or behind. A train remembers both, in case the server restarts."""
 
     name: str
     rear_m: float
@@ -78,6 +78,10 @@ class Ahead(msgspec.Struct, frozen=True, array_like=True):
     def __post_init__(self) -> None:
         check_name(self.name)
         _check_finite(rear_m=self.rear_m)
+
+
+# Its name in 0.1.0.
+Ahead = Neighbour
 
 
 class Request(msgspec.Struct, frozen=True, array_like=True, tag=1):
@@ -92,22 +96,24 @@ class Accept(msgspec.Struct, frozen=True, array_like=True, tag=2):
     cycle_ms: Annotated[int, msgspec.Meta(ge=CYCLE_MS_MIN, le=CYCLE_MS_MAX)]
 
 
-class Poll(msgspec.Struct, frozen=True, array_like=True, tag=3):
+class Poll(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, tag=3):
     """The server's poll. If `authority` is None, the train keeps the one that it holds."""
 
     vobc: str
     sequence: Number
     authority: MovementAuthority | None
-    ahead: Ahead | None
+    ahead: Neighbour | None
+    behind: Neighbour | None = None
 
 
-class Reply(msgspec.Struct, frozen=True, array_like=True, tag=4):
+class Reply(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, tag=4):
     """A train's reply to a poll. `held_end_m` is the end of the authority that it now holds."""
 
     sequence: Number
     status: Status
     held_end_m: float | None
-    ahead: Ahead | None
+    ahead: Neighbour | None
+    behind: Neighbour | None = None
 
     def __post_init__(self) -> None:
         _check_finite(held_end_m=self.held_end_m or 0)

@@ -3,12 +3,12 @@
 import heapq
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from random import Random
 
 from overlay.polling import messages
-from overlay.polling.line import Line
+from overlay.polling.line import Grant, Line
 from overlay.polling.messages import CYCLE_MS_MAX, CYCLE_MS_MIN, Reply, Request, Status
 
 TRAINS_MAX = 20_000
@@ -18,6 +18,10 @@ LISTEN_CYCLES = 4
 # Each new train's slot in the cycle is this much further on. Multiples of the golden ratio are
 # spread evenly, however many trains there are.
 SLOT_STEP = (math.sqrt(5) - 1) / 2
+# A train that has sent nothing for this many cycles may have left for good, so it is polled only
+# once in `ABSENT_POLL_CYCLES`. A train that returns asks to be polled, which ends its absence.
+ABSENT_AFTER_CYCLES = 120
+ABSENT_POLL_CYCLES = 60
 
 
 @dataclass(slots=True)
@@ -28,6 +32,7 @@ class PolledTrain:
     missed: int = 0
     _sequence: int = field(default=0, repr=False)
     _unanswered: bytes | None = field(default=None, repr=False)
+    _silent_cycles: int = field(default=0, repr=False)
 
 
 class Server:
@@ -49,13 +54,22 @@ class Server:
         self._line = Line()
         self._trains: dict[str, PolledTrain] = {}
         self._due: list[tuple[float, str]] = []
+        # The absent trains that have been heard since the last tick, each with the time.
+        self._returned: dict[str, float] = {}
 
     @property
     def trains(self) -> Mapping[str, PolledTrain]:
         return self._trains
 
     @property
+    def unheard(self) -> Collection[str]:
+        """The trains that have not reported since the start, but that a neighbour remembers."""
+        return self._line.unheard
+
+    @property
     def deadline_s(self) -> float:
+        if self._returned:
+            return min(self._due[0][0], *self._returned.values())
         return self._due[0][0] if self._due else math.inf
 
     def receive(self, now_s: float, sender: str, payload: bytes) -> bytes | None:
@@ -65,9 +79,12 @@ class Server:
         except messages.MalformedError:
             self.counters["malformed"] += 1
             return None
+        if train := self._trains.get(sender):
+            if train._silent_cycles > ABSENT_AFTER_CYCLES:
+                self._returned[sender] = now_s
+            train._silent_cycles = 0
         if isinstance(message, Request):
             return self._accept(now_s, sender, message)
-        train = self._trains.get(sender)
         if (
             isinstance(message, Reply)
             and train is not None
@@ -81,12 +98,17 @@ class Server:
 
     def tick(self, now_s: float) -> list[tuple[str, bytes]]:
         """Return the polls that are due, each with the name of its train."""
-        polls = []
+        names = dict.fromkeys(self._returned)
+        self._returned.clear()
         while self._due and self._due[0][0] <= now_s:
             due_s, name = self._due[0]
             heapq.heapreplace(self._due, (self._next_slot_s(due_s, now_s), name))
-            polls.append((name, self._poll(now_s, name)))
-        return polls
+            train = self._trains[name]
+            train._silent_cycles += 1
+            silent = train._silent_cycles
+            if silent <= ABSENT_AFTER_CYCLES or silent % ABSENT_POLL_CYCLES == 0:
+                names[name] = None
+        return [(name, self._poll(now_s, name)) for name in names]
 
     def remove(self, name: str) -> None:
         """Free the track of a train that has left the line.
@@ -94,6 +116,7 @@ class Server:
         A train that is only silent keeps it.
         """
         self._line.remove(name)
+        self._returned.pop(name, None)
         if self._trains.pop(name, None):
             self._due = sorted(entry for entry in self._due if entry[1] != name)
 
@@ -117,8 +140,8 @@ class Server:
 
     def _take_reply(self, name: str, train: PolledTrain, reply: Reply) -> None:
         self._line.report(name, reply)
-        if train.status is None and reply.ahead is not None:
-            self._line.recall(reply.ahead, reply.status.direction)
+        if train.status is None:
+            self._line.recall(name, reply)
         train.status, train.missed = reply.status, 0
         train._sequence += 1
         train._unanswered = None
@@ -133,8 +156,8 @@ class Server:
             train.missed += 1
             self.counters["missed_cycles"] += 1
             return train._unanswered
-        authority = ahead = None
+        grant = Grant()
         if train.status is not None and now_s >= self._started_s + LISTEN_CYCLES * self._cycle_s:
-            authority, ahead = self._line.grant(name, train.status.direction, train.status.length_m)
-        train._unanswered = messages.encode(messages.Poll(name, train._sequence, authority, ahead))
+            grant = self._line.grant(name, train.status.direction, train.status.length_m)
+        train._unanswered = messages.encode(messages.Poll(name, train._sequence, *grant))
         return train._unanswered

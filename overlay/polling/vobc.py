@@ -8,7 +8,7 @@ from random import Random
 from msgspec.structs import replace
 
 from overlay.polling import messages
-from overlay.polling.messages import Accept, Ahead, MovementAuthority, Poll, Status
+from overlay.polling.messages import Accept, MovementAuthority, Neighbour, Poll, Status
 
 REQUEST_INTERVAL_S = 0.25
 # A poll counts as missed once it is this much of a cycle late.
@@ -48,7 +48,8 @@ class Vobc:
         self._halt_after = halt_after
         self._switchover_after = switchover_after or math.inf
         self._rng = rng or Random()
-        self._ahead: Ahead | None = None
+        self._ahead: Neighbour | None = None
+        self._behind: Neighbour | None = None
         self._direction: messages.Direction | None = None
         self._token: int | None = None
         self._sequence: int | None = None
@@ -110,20 +111,21 @@ class Vobc:
 
     def _answer(self, now_s: float, poll: Poll, status: Status) -> bytes:
         if status.direction != self._direction:
-            self._direction, self._ahead = status.direction, None
+            self._direction, self._ahead, self._behind = status.direction, None, None
         # Take an authority only from a new sequence number. A repeated poll must not restore track
         # that we have given back, and this train may already have answered the first number before
         # it restarted.
         is_new = poll.sequence != self._sequence
         if is_new and poll.authority is not None and poll.authority.direction == status.direction:
-            self.authority, self._ahead = poll.authority, poll.ahead
+            self.authority, self._ahead, self._behind = poll.authority, poll.ahead, poll.behind
         self.authority = _still_needed(self.authority, status)
         self._token, self._sequence = None, poll.sequence
         self._request_at_s = self._miss_at_s = now_s + (1 + LATE_CYCLES) * self._cycle_s
         self.state, self.missed = VobcState.RUNNING, 0
         self.counters["polls"] += 1
         held_end_m = self.authority.end_m if self.authority else None
-        return messages.encode(messages.Reply(poll.sequence, status, held_end_m, self._ahead))
+        reply = messages.Reply(poll.sequence, status, held_end_m, self._ahead, self._behind)
+        return messages.encode(reply)
 
 
 def _still_needed(authority: MovementAuthority | None, status: Status) -> MovementAuthority | None:

@@ -5,7 +5,7 @@ from overlay.core.settings import Use
 from overlay.core.wire import frames, structs
 from overlay.core.wire.structs import Rejected
 from overlay.polling import messages
-from overlay.polling.messages import Ahead, Direction, MovementAuthority, Status
+from overlay.polling.messages import Direction, MovementAuthority, Neighbour, Status
 from overlay.testing.fleet import Fleet
 
 FLEET = Fleet(seed=0)
@@ -81,10 +81,10 @@ POLLING_SEEDS = [
         messages.Accept(1, 2, 500),
         messages.Poll("train-1", 3, None, None),
         messages.Poll(
-            "train-1", 3, MovementAuthority(Direction.UP, 0, 900, 22), Ahead("train-2", 920.0)
+            "train-1", 3, MovementAuthority(Direction.UP, 0, 900, 22), Neighbour("train-2", 920.0)
         ),
         messages.Reply(3, Status(None, Direction.UP, 0.0), None, None),
-        messages.Reply(3, Status(150.0, Direction.UP, 9.5), 900.0, Ahead("train-2", 920.0)),
-        messages.Reply(3, Status(150.0, Direction.DOWN, 9.5), -900.0, Ahead("train-0", -920.0)),
+        messages.Reply(3, Status(150.0, Direction.UP, 9.5), 900.0, Neighbour("train-2", 920.0)),
+        messages.Reply(3, Status(150.0, Direction.DOWN, 9.5), -900.0, Neighbour("train-0", -920.0)),
     )
 ]

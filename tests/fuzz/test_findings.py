@@ -7,7 +7,7 @@ import pytest
 from overlay.core.delivery import receiver
 from overlay.core.wire import frames
 from overlay.polling import messages
-from overlay.polling.messages import Ahead, Direction, Reply, Request, Status
+from overlay.polling.messages import Direction, Neighbour, Reply, Request, Status
 from overlay.polling.server import Server
 from tests.fuzz import members
 from tests.support.inside import peer_of
@@ -20,7 +20,9 @@ def test_a_train_that_places_another_on_the_wrong_track_does_not_crash_the_serve
         server.receive(0, name, messages.encode(Request(1)))
     polls = {name: messages.decode_untrusted(poll) for name, poll in server.tick(3)}
     asks_for_a_place = Reply(polls["honest"].sequence, Status(None, way, 0), None, None)
-    lie = Reply(polls["liar"].sequence, Status(0, Direction(-way), 0), None, Ahead("honest", 5000))
+    lie = Reply(
+        polls["liar"].sequence, Status(0, Direction(-way), 0), None, Neighbour("honest", 5000)
+    )
     server.receive(3, "honest", messages.encode(asks_for_a_place))
     server.receive(3, "liar", messages.encode(lie))
 

@@ -5,7 +5,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 
 from overlay.polling import Direction, VobcState
 from overlay.polling.line import MARGIN_M, Line
-from overlay.polling.messages import Reply, Status
+from overlay.polling.messages import Poll, Reply, Request, Status, encode
 from tests.polling.railway import Railway
 from vobc_app.train import LENGTH_M
 
@@ -87,9 +87,96 @@ def test_down_trains_follow_each_other_on_a_track_of_their_own():
     line = Line()
     for name, position_m, way in [("a", 500, -1), ("b", 1000, -1), ("up", 800, 1)]:
         line.report(name, Reply(0, Status(position_m, Direction(way), 0, 100), None, None))
-    authority, ahead = line.grant("b", Direction.DOWN, 100)
+    authority, ahead, _ = line.grant("b", Direction.DOWN, 100)
     assert (authority.start_m, authority.end_m) == (1100, 600 + MARGIN_M)
     assert (ahead.name, ahead.rear_m) == ("a", 600)
+
+
+def restarted(positions, silent):
+    railway = Railway(positions)
+    railway.run(5)
+    for name in silent:
+        railway.silence(name)
+    railway.restart_server()
+    return railway
+
+
+@pytest.mark.parametrize(
+    ("positions", "silent", "new_m"),
+    [
+        ({"a": 500.0, "b": 0.0}, "a", 900.0),
+        ({"a": 2000.0, "b": 0.0}, "b", 600.0),
+        ({"a": 2000.0, "b": 0.0}, "b", -300.0),
+        ({"a": 2000.0, "b": 0.0}, "b", None),
+        ({"a": 5000.0, "b": 500.0, "c": 0.0}, "ab", 5500.0),
+        ({"a": 5000.0, "b": 4000.0, "c": 0.0}, "bc", 500.0),
+    ],
+)
+def test_a_new_train_waits_for_an_unheard_one_through_two_restarts(positions, silent, new_m):
+    railway = restarted(positions, silent)
+    railway.run(5)
+    railway.add("new", new_m)
+    for _ in range(2):
+        railway.run(5)
+        assert railway.vobcs["new"].authority is None
+        assert railway.server.unheard and set(railway.server.unheard) <= set(silent)
+        railway.restart_server()
+    railway.cut.clear()
+    railway.run(5)
+    assert railway.vobcs["new"].authority and not railway.server.unheard
+
+
+def test_an_unheard_train_may_be_far_beyond_where_its_follower_remembers_it():
+    railway = Railway({"a": 500.0, "b": 0.0})
+    railway.run(5)
+    railway.silence("b")
+    railway.run(300)
+    railway.cut.clear()
+    railway.silence("a")
+    railway.restart_server()
+    railway.add("new", railway.trains["a"].position_m + 500)
+    railway.run(10)
+    assert railway.vobcs["new"].authority is None
+
+    del railway.vobcs["a"]
+    railway.server.remove("a")
+    railway.run(2)
+    assert railway.vobcs["new"].authority
+
+
+def test_a_silent_train_is_protected_from_a_follower_that_restarted_too():
+    railway = restarted({"a": 1000.0, "b": 500.0, "c": 0.0}, "b")
+    railway.restart_vobc("c")
+    railway.run(10)
+    assert railway.vobcs["c"].authority is None
+
+
+@pytest.mark.parametrize("new_m", [-500.0, 2000.0, 9000.0])
+def test_a_new_train_starts_where_no_unheard_train_can_be(new_m):
+    railway = restarted({"a": 5000.0, "b": 3000.0, "c": 0.0}, "b")
+    railway.add("new", new_m)
+    railway.run(6)
+    assert all(railway.trains[name].speed_mps > 0 for name in ("a", "c", "new"))
+
+
+def test_an_absent_train_is_seldom_polled_keeps_its_track_and_is_polled_as_it_returns():
+    railway = Railway({"a": 500.0, "b": 0.0})
+    railway.run(5)
+    railway.silence("a")
+    railway.run(70)
+    railway.sent.clear()
+    railway.run(120)
+    assert len(railway.messages(Poll, "a")) == 4
+    assert gap_m(railway, "b", "a") >= MARGIN_M
+
+    railway.cut.clear()
+    railway.server.receive(railway.now_s, "a", encode(Request(1)))
+    assert railway.server.deadline_s == railway.now_s
+    assert [name for name, _ in railway.server.tick(railway.now_s)] == ["a"]
+    railway.sent.clear()
+    railway.run(5)
+    assert len(railway.messages(Poll, "a")) == 10
+    assert railway.trains["a"].speed_mps > 0
 
 
 NAMES = st.sampled_from("abc")
@@ -158,6 +245,27 @@ class ServerRestarts(Faults):
                 assert authority.end_m < self.railway.trains[ahead].position_m - LENGTH_M
 
 
+class TrainsAppearAfterARestart(Faults):
+    """One train answers the new server. Each other one is its neighbour, or beyond that."""
+
+    def __init__(self):
+        super().__init__()
+        self.restarted = False
+
+    @precondition(lambda self: not self.restarted)
+    @rule(witness=NAMES)
+    def restart_server(self, witness):
+        railway, self.restarted = self.railway, True
+        railway.cut -= {(witness, "up"), (witness, "down")}
+        railway.restart_server()
+        railway.run(3)
+
+    @precondition(lambda self: self.restarted)
+    @rule(name=st.sampled_from("de"), position_m=st.none() | st.floats(-500, 4000))
+    def appear(self, name, position_m):
+        self.railway.add(name, position_m)
+
+
 class TrainsAppearAnywhere(Faults):
     @rule(name=NAMES)
     def restart_vobc(self, name):
@@ -170,6 +278,8 @@ class TrainsAppearAnywhere(Faults):
 
 TestServerRestarts = ServerRestarts.TestCase
 TestTrainsAppearAnywhere = TrainsAppearAnywhere.TestCase
+TestTrainsAppearAfterARestart = TrainsAppearAfterARestart.TestCase
 TestServerRestarts.settings = TestTrainsAppearAnywhere.settings = settings(
     max_examples=60, stateful_step_count=30, deadline=None, derandomize=True
 )
+TestTrainsAppearAfterARestart.settings = TestServerRestarts.settings

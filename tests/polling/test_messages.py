@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from overlay.polling import Direction, MovementAuthority, Status
 from overlay.polling.messages import (
     Accept,
-    Ahead,
     MalformedError,
+    Neighbour,
     Poll,
     Reply,
     Request,
@@ -18,7 +18,7 @@ from overlay.polling.messages import (
 )
 from tests.polling.railway import Railway
 
-AHEAD = Ahead("t" * 63, 900.5)
+AHEAD = Neighbour("t" * 63, 900.5)
 MESSAGES = [
     Request(7),
     Accept(7, 2**48, 500),
@@ -93,7 +93,7 @@ NUMBERS = st.floats(allow_nan=False, allow_infinity=False)
         Status, st.none() | NUMBERS, st.sampled_from(Direction), NUMBERS, st.floats(1e-9, 2000)
     ),
     st.none() | NUMBERS,
-    st.none() | st.builds(Ahead, st.sampled_from(["a", "liar", "nobody"]), NUMBERS),
+    st.none() | st.builds(Neighbour, st.sampled_from(["a", "liar", "nobody"]), NUMBERS),
 )
 def test_a_member_that_reports_absurd_numbers_does_not_stop_the_polls(status, end_m, ahead):
     railway = Railway({"a": None})

@@ -141,7 +141,7 @@ def single_messages(folder):
     chain = {"run": run, "payload": payload, "sent": sent, **inside.chain_relay(relay, sent)}
 
     polling, redis = inside.CODECS["polling"], inside.CODECS["redis"]
-    way, ahead = polling.Direction.DOWN, polling.Ahead("train-2", 800.0)
+    way, ahead = polling.Direction.DOWN, polling.Neighbour("train-2", 800.0)
     samples = {
         "polling": [
             polling.Request(11),

@@ -2,13 +2,13 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from dataclasses import dataclass
 from random import Random
 
 from overlay import Message
 from overlay.core.units import SECOND
 from overlay.polling import Server, Vobc, VobcState
-from overlay.polling.server import LISTEN_CYCLES
+from overlay.polling.messages import Poll, Reply, decode_untrusted
 from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import PropertyViolation
 from overlay.testing.simulator import Simulator
@@ -21,6 +21,14 @@ OTHER = b"\xc1"
 
 def _is_polling(message: Message) -> bool:
     return not message.service and not message.payload.startswith(OTHER)
+
+
+@dataclass(frozen=True)
+class _Origin:
+    """Which life of the server made a poll, and the trains that nobody had told it of by then."""
+
+    life: int = 0
+    unknown: frozenset[str] = frozenset()
 
 
 class _Application:
@@ -59,22 +67,42 @@ class _Application:
 
 
 class Control(_Application):
-    def __init__(self, sim: Simulator, node: SimulatedNode, started: Callable[[], None]) -> None:
+    """Runs the server, and notes from its messages alone what it can know."""
+
+    def __init__(self, sim: Simulator, node: SimulatedNode) -> None:
         super().__init__(sim, node)
-        self._started = started
+        self._life = 0
+        # The trains that an earlier server polled, and that no reply to this one has mentioned.
+        self._unknown: frozenset[str] = frozenset()
+        # A train can take an authority only from the newest poll of one of the server's lives.
+        self._newest: dict[str, dict[int, tuple[bytes, _Origin]]] = {}
+
+    def origin(self, name: str, poll: bytes) -> _Origin | None:
+        return dict(self._newest.get(name, {}).values()).get(poll)
 
     def _start(self) -> None:
-        self._started()
+        self._life += 1
+        self._unknown = frozenset(self._newest)
         self.server = Server(self._sim.now, cycle_ms=CYCLE_MS, rng=self._rng)
 
     def _receive(self, message: Message) -> None:
-        if _is_polling(message):
-            if answer := self.server.receive(self._sim.now, message.sender, message.payload):
-                self._send(message.sender, answer)
-            self._sleep(self.server.deadline_s)
+        if not _is_polling(message):
+            return
+        replies = self.server.counters["replies"]
+        if answer := self.server.receive(self._sim.now, message.sender, message.payload):
+            self._send(message.sender, answer)
+        if self._unknown and self.server.counters["replies"] > replies:
+            reply = decode_untrusted(message.payload)
+            assert isinstance(reply, Reply)
+            named = (train.name for train in (reply.ahead, reply.behind) if train)
+            self._unknown -= {message.sender, *named}
+        self._sleep(self.server.deadline_s)
 
     def _tick(self) -> float:
         for name, poll in self.server.tick(self._sim.now):
+            if self.origin(name, poll) is None:
+                origin = _Origin(self._life, self._unknown)
+                self._newest.setdefault(name, {})[self._life] = poll, origin
             self._send(name, poll)
         return self.server.deadline_s
 
@@ -84,6 +112,8 @@ class OnBoard(_Application):
         super().__init__(railway.sim, node)
         self._railway = railway
         self.train = train
+        # Where the authority that the train holds came from.
+        self.origin = _Origin()
         self.vobc = Vobc(node.name)
         self._driven_s = self._polled_s = self._sim.now
 
@@ -104,8 +134,20 @@ class OnBoard(_Application):
             self._polled_s = now_s
             self._railway.counters["polls"] += 1
             self._send(message.sender, reply)
+            if self.vobc.authority is not None:
+                self._note_origin(message.payload)
             self._railway.check_authority(self)
         self._sleep(self.vobc.deadline_s)
+
+    def _note_origin(self, payload: bytes) -> None:
+        poll, held = decode_untrusted(payload), self.vobc.authority
+        if (
+            isinstance(poll, Poll)
+            and poll.authority
+            and held
+            and poll.authority.end_m == held.end_m
+        ):
+            self.origin = self._railway.control.origin(self.node.name, payload) or self.origin
 
     def _tick(self) -> float:
         running, wayside = self.vobc.state is VobcState.RUNNING, self._railway.control.node.name
@@ -121,9 +163,10 @@ class OnBoard(_Application):
 class Railway:
     def __init__(self, sim: Simulator, wayside: SimulatedNode) -> None:
         self.sim = sim
-        self.control = Control(sim, wayside, self._server_started)
+        self.control = Control(sim, wayside)
         self.trains: list[OnBoard] = []
         self.counters: Counter[str] = Counter()
+        self._excused: set[frozenset[str]] = set()
 
     def add(self, node: SimulatedNode, position_m: float) -> OnBoard:
         self.trains.append(on_board := OnBoard(self, node, Train(position_m)))
@@ -139,23 +182,25 @@ class Railway:
 
     def check_authority(self, on_board: OnBoard) -> None:
         ours = on_board.vobc.authority
-        if ours is None or self.counters["blind_restarts"]:
-            return
         for other in self.trains:
-            theirs = other.vobc.authority
-            if other is on_board or theirs is None:
+            if other is on_board:
                 continue
-            if min(ours.end_m, theirs.end_m) > max(ours.start_m, theirs.start_m):
-                raise PropertyViolation(
-                    "apart", f"{on_board.node.host} holds {ours} and {other.node.host} {theirs}"
-                )
+            theirs, pair = other.vobc.authority, frozenset((on_board.node.name, other.node.name))
+            if not (
+                ours
+                and theirs
+                and min(ours.end_m, theirs.end_m) > max(ours.start_m, theirs.start_m)
+            ):
+                self._excused.discard(pair)
+            elif pair not in self._excused:
+                if not (_granted_blind(on_board, other) or _granted_blind(other, on_board)):
+                    raise PropertyViolation(
+                        "apart", f"{on_board.node.host} holds {ours} and {other.node.host} {theirs}"
+                    )
+                self._excused.add(pair)
+                self.counters["blind_overlaps"] += 1
 
-    def _server_started(self) -> None:
-        if any(on_board.vobc.authority for on_board in self.trains):
-            self.sim.after(LISTEN_CYCLES * CYCLE_MS / 1000, self._check_knowledge)
 
-    def _check_knowledge(self) -> None:
-        """A restarted server cannot protect a train that it has not heard of when it grants."""
-        known = {name for name, train in self.control.server.trains.items() if train.status}
-        if len(known) < len(self.trains):
-            self.counters["blind_restarts"] += 1
+def _granted_blind(train: OnBoard, other: OnBoard) -> bool:
+    """Whether `train` has its authority from a restarted server that could not know of `other`."""
+    return other.node.name in train.origin.unknown and other.origin.life < train.origin.life

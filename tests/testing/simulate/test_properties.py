@@ -147,6 +147,39 @@ def test_overlapping_authorities_are_found(monkeypatch):
         railway(2).advance(10)
 
 
+def restart_beside_silent_trains(*silent):
+    sim = Simulator()
+    wayside = sim.add_wayside()
+    line = Railway(sim, wayside)
+    trains = [line.add(sim.add_train(f"train-{n}"), -600.0 * n).node for n in range(3)]
+    sim.advance(10)
+    for number in silent:
+        for path in trains[number].config.paths:
+            sim.link(trains[number], path.name).cut()
+    wayside.kill()
+    wayside.start()
+    return sim, line
+
+
+def test_an_overlap_after_a_restart_is_found(monkeypatch):
+    monkeypatch.setattr(line.Line, "recall", lambda *_: None)
+    sim, _ = restart_beside_silent_trains(1)
+    with broken("apart"):
+        sim.advance(20)
+
+
+def test_only_an_overlap_with_a_train_that_nobody_named_is_excused():
+    sim, railway = restart_beside_silent_trains(0)
+    sim.advance(20)
+    assert not railway.counters["blind_overlaps"]
+    railway.trains[1].node.kill()
+    railway.control.node.kill()
+    railway.trains[1].node.start()
+    railway.control.node.start()
+    sim.advance(20)
+    assert railway.counters["blind_overlaps"] == 1
+
+
 def test_a_violation_carries_the_timeline(monkeypatch):
     monkeypatch.setattr(Sender, "load", lambda *_: None)
     with broken("delivered") as caught:
