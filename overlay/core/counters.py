@@ -82,6 +82,7 @@ NODE: Final = {
     "icmp_errors": "ICMP errors received.",
     "quic_handshakes": "QUIC handshakes begun.",
     "quic_handshakes_refused": "QUIC handshakes refused by a limit.",
+    "quic_key_updates": "Updates of a QUIC connection's keys, begun by either end.",
     "quic_retries": "QUIC Retry packets sent, under load.",
     "quic_evictions": "QUIC connections closed to keep within a limit.",
     "quic_frames_dropped": "Frames that found no QUIC connection, or could not leave at once.",

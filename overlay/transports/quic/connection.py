@@ -1,7 +1,7 @@
 """One QUIC connection, adapted so that a frame is either sent at once or dropped.
 
-Every use of aioquic's private names is in this file. They are the reason that its version is
-pinned.
+Every use of aioquic's private names is in this file or in `keys.py`. They are the reason that its
+version is pinned.
 """
 
 import logging
@@ -16,6 +16,8 @@ from aioquic.quic.congestion.base import QuicCongestionControl, register_congest
 from aioquic.quic.connection import QuicConnection
 from aioquic.quic.packet import QuicProtocolVersion
 from aioquic.quic.packet_builder import QuicSentPacket
+
+from overlay.transports.quic.keys import KeyUpdates
 
 ALPN = "railoverlay/1"
 VERSION = QuicProtocolVersion.VERSION_1
@@ -106,6 +108,7 @@ class Connection:
         self._counters = counters
         self._busy_s = now
         self._failed = False
+        self._keys: KeyUpdates | None = None
         self.key = quic.host_cid
         self.ids: set[bytes] = set()
         # QUIC's own packets, such as ACKs, go to the address to which the core last sent a frame.
@@ -120,7 +123,8 @@ class Connection:
 
     @property
     def ended(self) -> bool:
-        return self._failed or self._quic.is_closing()
+        exhausted = self._keys is not None and self._keys.exhausted
+        return self._failed or exhausted or self._quic.is_closing()
 
     def add_id(self, connection_id: bytes) -> None:
         self.ids.add(connection_id)
@@ -171,6 +175,8 @@ class Connection:
         self._take_events()
         for packet, _ in packets:
             self._write(packet, self.address)
+        if self._keys:
+            self._keys.update_if_due()
         remembered = sum(len(space.sent_packets) for space in self._quic._loss.spaces)
         if remembered > UNACKNOWLEDGED_PACKETS_MAX:
             self._counters["quic_evictions"] += 1
@@ -201,6 +207,7 @@ class Connection:
                 frames.append(event.data)
             elif isinstance(event, events.HandshakeCompleted):
                 self.established = True
+                self._keys = KeyUpdates(self._quic, self._counters)
             elif isinstance(event, events.ConnectionIdIssued):
                 self.add_id(event.connection_id)
             elif isinstance(event, events.ConnectionIdRetired):
