@@ -1,6 +1,7 @@
 """The connection to one Redis server. It reconnects for ever, and has a bounded send queue."""
 
 import logging
+import math
 import ssl
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
@@ -14,6 +15,7 @@ from coredis.connection import TCPConnection, TCPLocation
 from coredis.exceptions import RedisError
 
 from overlay.cluster import messages
+from overlay.cluster.failures import explain
 from overlay.cluster.messages import BATCH_FRAMES_MAX, Batch, Item, Message
 from overlay.config.model import RedisConfig
 from overlay.core.wire import structs
@@ -27,6 +29,8 @@ QUEUE_FRAMES_MAX = 8192
 STALL_S = 1.0
 CONNECT_S = 2.0
 RETRY_S = 0.1
+# A server that comes and goes, or fails in changing ways, is reported at most this often.
+LOG_INTERVAL_S = 5.0
 
 _in_our_task = ContextVar("overlay_redis", default=False)
 # coredis logs a traceback for every attempt to connect, and we log one line for a whole outage. Its
@@ -77,7 +81,9 @@ class Connection:
         self._owner, self._server, self._config, self._tls = owner, server, config, tls
         self._queue: deque[tuple[bytes, Item]] = deque(maxlen=QUEUE_FRAMES_MAX)
         self._sleep = trio.CancelScope()
-        self._cause = ""
+        # What the log last said: the cause of a failure, "" if the server was up, or None at first.
+        self._logged: str | None = None
+        self._warn_at_s = -math.inf
         self._final_message: Callable[[], tuple[bytes, Message]] | None = None
 
     def send(self, channel: bytes, item: Item) -> None:
@@ -118,7 +124,8 @@ class Connection:
 
         async def carry(task_status: trio.TaskStatus[None]) -> None:
             await redis.run(task_status=task_status)
-            raise ConnectionError("the connection was closed")
+            # Once it is connected, coredis keeps the cause of a failure to itself.
+            raise ConnectionError("the connection was closed") from redis._last_error
 
         async with trio.open_nursery() as nursery:
             with trio.fail_after(CONNECT_S):
@@ -134,8 +141,9 @@ class Connection:
             if trio.current_time() >= beacon_s:
                 await self._publish(redis, [*self._take_batches(), owner.beacon()])
                 beacon_s = trio.current_time() + owner.beacon_interval_s
-                if not self.up:
-                    self.up, self._cause = True, ""
+                self.up = True
+                if self._logged != "":
+                    self._logged = ""
                     log_info(owner.name, "redis_up", address=self.address)
                 owner.round_trip(self._server)
             elif self._queue:
@@ -186,22 +194,7 @@ class Connection:
         self._queue.clear()
         self.up = False
         self._owner.disconnected(self._server)
-        cause = _explain(errors)
-        if self._config.password:  # a server may quote the command that it refuses
-            cause = cause.replace(self._config.password, "***")
-        if cause != self._cause:
-            self._cause = cause
+        cause, now_s = explain(errors, self._config.password), trio.current_time()
+        if cause != self._logged and now_s >= self._warn_at_s:
+            self._logged, self._warn_at_s = cause, now_s + LOG_INTERVAL_S
             log_warning(self._owner.name, "redis_down", address=self.address, cause=cause)
-
-
-def _explain(error: BaseException) -> str:
-    """Describe the innermost cause of an error, which is the one that helps an operator."""
-    while True:
-        if isinstance(error, BaseExceptionGroup):
-            error = error.exceptions[0]
-        elif isinstance(error, trio.TooSlowError):
-            return "no answer in time"
-        elif error.__cause__ and not isinstance(error, ssl.SSLError):
-            error = error.__cause__
-        else:
-            return str(error) or "the connection was closed"
