@@ -6,11 +6,13 @@ BIN := $(VENV)/bin
 PYTHON ?= python3 python python3.15 python3.14
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: help demo test lint format public fixtures
+.PHONY: help demo test test-lowest test-python lint format public fixtures
 
 help:
 	@echo "make demo     four trains lose Wi-Fi, and one is rescued by its neighbour"
 	@echo "make test     the tests"
+	@echo "make test-lowest  a short test of each extra, with the lowest versions that we allow"
+	@echo "make test-python  a short set on Python 3.15"
 	@echo "make lint     style, types and the layers of imports"
 	@echo "make format   reformat the code"
 	@echo "make public   record new public names in tests/release/public.txt"
@@ -23,6 +25,39 @@ demo: $(VENV)/.installed-all
 # between the two processes, and the threads of a BLAS would only take each other's cores.
 test: $(VENV)/.installed-dev
 	. $(BIN)/activate && OMP_NUM_THREADS=1 python -m pytest $(or $(ARGS),-n 2 --dist loadgroup)
+
+# These two make their environments afresh, inside $(VENV).
+UV := $(BIN)/uv --quiet
+TEST_TOOLS := noiseprotocol pytest-timeout pytest-trio pytest-xdist
+LOWEST := $(VENV)/lowest
+NEWEST := $(VENV)/newest
+NEWEST_PYTHON ?= python3.15
+SHORT_TESTS := tests/core/test_delivery.py tests/core/test_membership.py tests/core/test_noise.py \
+	tests/core/test_switchover.py tests/runtime/test_node.py tests/runtime/test_requests.py \
+	tests/runtime/test_spool_file.py tests/testing/test_trio_run.py
+CONTENDER_TEST := tests/lab/bench/test_cost.py::test_each_contender_carries_its_bursts_between_two_processes
+# In order: gateway (with a real Redis), quic, monitor, testing, plan, and bench with lab.
+EXTRA_TESTS := tests/test_private_names.py \
+	tests/cluster/test_gateway.py::test_tls_and_a_user_work_and_the_wrong_ones_are_explained \
+	tests/cluster/test_gateway.py::test_a_gateway_ends_quic_and_drops_junk \
+	tests/transports/quic/test_keys.py \
+	tests/observe/monitor/test_metrics.py::test_a_name_stays_a_label \
+	tests/observe/monitor/test_serving.py::test_a_stalled_daemon_is_no_healthy_one_and_a_killed_one_frees_its_port \
+	tests/testing/test_trio_run.py \
+	tests/plan/commands/test_tunnel_command.py \
+	"$(CONTENDER_TEST)[zeromq]" "$(CONTENDER_TEST)[zenoh]"
+
+test-lowest: $(VENV)/.installed-dev
+	$(UV) venv --clear --python $(BIN)/python $(LOWEST)
+	$(UV) pip install --python $(LOWEST) --resolution lowest-direct -r pyproject.toml \
+		--extra all --extra fuzz
+	$(UV) pip install --python $(LOWEST) --editable . $(TEST_TOOLS)
+	. $(LOWEST)/bin/activate && python -c 'import atheris' && python -m pytest $(EXTRA_TESTS)
+
+test-python: $(VENV)/.installed-dev
+	$(UV) venv --clear --python "$$($(NEWEST_PYTHON) -c 'import sys; print(sys.executable)')" $(NEWEST)
+	$(UV) pip install --python $(NEWEST) --editable ".[testing]" $(TEST_TOOLS)
+	. $(NEWEST)/bin/activate && python -m pytest $(SHORT_TESTS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -11,7 +11,6 @@ from typing import Any, Protocol, cast
 
 import trio
 import trio.testing
-from trio._core import _run as trio_scheduler
 
 from overlay.config import Config, ConfigError
 from overlay.core.engine import Engine, Outputs
@@ -52,7 +51,11 @@ def run[T](sim: World, main: Callable[[], Awaitable[T]], apps: Sequence[App], li
 @contextmanager
 def _seeded(seed: str) -> Iterator[None]:
     """Trio has no public way to seed its scheduler. This is the switch it keeps for Hypothesis."""
-    scheduler: Any = trio_scheduler
+    # The extras `testing` and `lab` bound Trio's version for these names. They are imported
+    # only here, so that the rest of the simulator works with any later Trio.
+    from trio._core import _run
+
+    scheduler: Any = _run
     before = scheduler._ALLOW_DETERMINISTIC_SCHEDULING, scheduler._r
     state = random.getstate()
     scheduler._ALLOW_DETERMINISTIC_SCHEDULING, scheduler._r = True, random.Random(seed)
