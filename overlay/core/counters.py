@@ -50,7 +50,12 @@ NODE: Final = {
     "handshakes_superseded": "Offered sessions that were used after a newer one.",
     "cookies_sent": "Discovers that were asked for a cookie, under load.",
     "hints_ignored": "Stateless resets that were too frequent, or of no current session.",
+    # Revocations
+    "revocation_lists_fetched": "Lists of revocations that came whole from a peer.",
+    "revocation_lists_refused": "Lists from a peer that the authority had not signed.",
+    "revocation_parts_unasked": "Parts of a list that were repeated, or not asked for.",
     # Relays
+    "relay_revoked": "Packets not forwarded, because they were from or for a revoked node.",
     "relay_packets": "Packets accepted for forwarding.",
     "relay_bytes": "Bytes accepted for forwarding.",
     "relay_capped": "Packets dropped because they were over relay_kbps.",

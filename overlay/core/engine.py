@@ -31,6 +31,7 @@ from overlay.core.peer.configured import ConfiguredPaths
 from overlay.core.peer.outbound import Outbound
 from overlay.core.peer.peer import Peer
 from overlay.core.peer.table import PeerTable
+from overlay.core.revocation.exchange import ListExchange
 from overlay.core.settings import (
     EVERYONE,
     GROUP,
@@ -101,12 +102,13 @@ class Engine:
         self._mesh = mesh = Mesh(table, self._inbox, self._outbound, observer)
         self._tables = [table, mesh.neighbours.table] if mesh.neighbours else [table]
         self._outcomes = OutcomeTracker(table, observer)
+        self._lists = ListExchange(self._tables)
         self._steps = [StepQueue(each) for each in self._tables]
         self._spool = SpoolService(self._tables, now, spool) if spool else None
         self._store_over_ms = spool.store_over_ms if spool else LIFETIME_MS_MAX
         # The driver and its transports count here too, so that a node has one set of counters.
         self.counters = env.counters
-        self.inspect = Inspector(table, self._paths, mesh)
+        self.inspect = Inspector(table, self._paths, mesh, self._lists)
         # `read` and `handle_bytes_used` seldom cause any work. They set this when they have.
         self.poll_due = False
 
@@ -186,6 +188,10 @@ class Engine:
         while outcomes.news:  # the flush has given a message up
             outcomes.catch_up(now)
             self._flush(now)
+        if now >= self._lists.deadline_us and not table.closed:
+            if lists := self._lists.step(now):
+                self.update_identity(now, self.identity.with_revocations(lists))
+            self._flush(now)
         if spool is not None and not table.closed and now >= spool.router.next_deadline_us():
             spool.router.flush(now)
             self._flush(now)
@@ -199,6 +205,8 @@ class Engine:
         deadline_us = table.next_deadline_us()
         if self._outcomes.deadline_us < deadline_us:
             deadline_us = self._outcomes.deadline_us
+        if self._lists.deadline_us < deadline_us and not table.closed:
+            deadline_us = min(deadline_us, max(self._lists.deadline_us, now))
         if self._mesh.active and not table.closed:
             deadline_us = min(deadline_us, self._mesh.next_deadline_us())
         if spool is not None:
@@ -455,6 +463,7 @@ class Engine:
     def update_identity(self, now: int, identity: Identity) -> None:
         for table in self._tables:
             table.update_identity(now, identity)
+        self._lists.identity_changed()
 
     def close(self, now: int) -> None:
         self._outbound.close_batch()

@@ -75,6 +75,16 @@ class PeerLeft(Event):
 
 
 @dataclass(frozen=True, slots=True)
+class PeerRefused(Event):
+    """A member of the fleet tried to join, and was refused. Repeats are left out for a minute.
+
+    `reason` is `revoked`, `expired`, `not-yet-valid`, `wrong-role`, `wrong-key` or `same-name`.
+    """
+
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
 class PathChanged(Event):
     path: str
     state: PathState

@@ -8,10 +8,14 @@ from overlay.core.events import PathState
 from overlay.core.mesh.mesh import Mesh
 from overlay.core.peer.configured import ConfiguredPaths
 from overlay.core.peer.table import PeerTable
+from overlay.core.revocation.exchange import ListExchange
 
 
 class Inspector:
-    def __init__(self, table: PeerTable, paths: ConfiguredPaths, mesh: Mesh) -> None:
+    def __init__(
+        self, table: PeerTable, paths: ConfiguredPaths, mesh: Mesh, lists: ListExchange
+    ) -> None:
+        self._lists = lists
         self._table = table
         self._paths = paths
         self._mesh = mesh
@@ -53,3 +57,4 @@ class Inspector:
         """Every queue and table, with its size and the most that it may hold."""
         yield from self._table.bounds()
         yield from self._mesh.bounds()
+        yield from self._lists.bounds()

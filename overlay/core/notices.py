@@ -34,6 +34,13 @@ class PeerRenewed(Notice):
     name: str
 
 
+@dataclass(frozen=True)
+class RevokedSeen(Notice):
+    """A node has proved, in a session or a handshake, that it holds a revoked certificate."""
+
+    name: str
+
+
 class PathsChanged(Notice):
     """A way to some peer may have come or gone, or a peer's advert has changed."""
 

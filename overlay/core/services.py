@@ -15,12 +15,14 @@ from overlay.core.settings import (
 
 GROUPS_SERVICE: Final = f"{INTERNAL}groups"
 OUTCOMES_SERVICE: Final = f"{INTERNAL}outcomes"
+REVOCATIONS_SERVICE: Final = f"{INTERNAL}revocations"
 SPOOL_SERVICE: Final = f"{INTERNAL}spool"
 
 DEFAULT: Final = ServiceSettings("")
 _INTERNAL: Final = {
     GROUPS_SERVICE: ServiceSettings(GROUPS_SERVICE),
     OUTCOMES_SERVICE: ServiceSettings(OUTCOMES_SERVICE, Priority.CONTROL),
+    REVOCATIONS_SERVICE: ServiceSettings(REVOCATIONS_SERVICE, Priority.BULK, duplicate=False),
     SPOOL_SERVICE: ServiceSettings(SPOOL_SERVICE, Priority.BULK),
 }
 # The name under which one client of a tunnel's forward travels.

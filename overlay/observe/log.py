@@ -25,6 +25,7 @@ _NAME_KEYS = frozenset({"node", "peer", "train", "path", "service"})
 _NAMES: dict[type[Event], str] = {
     events.PeerJoined: "peer_joined",
     events.PeerLeft: "peer_left",
+    events.PeerRefused: "peer_refused",
     events.PathChanged: "path_changed",
     events.PathTested: "path_tested",
     events.Switchover: "switchover",
@@ -43,6 +44,7 @@ def _level(event: Event) -> int:
             events.PathChanged(state=PathState.DOWN)
             | events.Switchover(reason="failure" | "degraded")
             | events.PeerLeft(reason="timeout" | "revoked")
+            | events.PeerRefused()
             | events.PathTested(round_trip_ms=None)
             | events.MessagesDropped()
         ):

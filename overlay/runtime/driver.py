@@ -252,6 +252,7 @@ async def _run_driver(config: Config, file: SpoolFile | None) -> AsyncIterator[S
     if file:
         file.rows.clear()  # the engine holds them now
     with closing(driver.transports), closing(driver.reloader), await listen(config) as port:
+        await driver.identity_watch.recall()
         await driver.transports.open_all(config)
         try:
             async with open_plain_nursery() as nursery:
@@ -259,6 +260,7 @@ async def _run_driver(config: Config, file: SpoolFile | None) -> AsyncIterator[S
                 nursery.start_soon(driver.keep_time)
                 nursery.start_soon(driver.keep_flushing)
                 nursery.start_soon(driver.identity_watch.run)
+                nursery.start_soon(driver.identity_watch.keep_learned)
                 if port:
                     driver.monitor = Monitor(port, driver.engine, driver.now)
                     nursery.start_soon(driver.monitor.run)

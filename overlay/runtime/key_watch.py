@@ -27,6 +27,7 @@ from overlay.core.crypto.identity import (
 from overlay.core.engine import Engine
 from overlay.core.wire.chain import HopKeys
 from overlay.observe.log import log_info, log_warning
+from overlay.runtime.learned_lists import LearnedLists
 
 # Polled, because change notices miss network mounts and swapped symbolic links.
 LOOK_INTERVAL_S = 0.5
@@ -102,6 +103,10 @@ class _Reloader:
         for part in self._parts:
             part.look()
 
+    def listed(self) -> tuple[RevocationList, ...]:
+        """What the operator's file of revocations holds."""
+        return self._revoked.value
+
     def take_changes(self) -> bool:
         """After `look`: log what it found, and return whether `identity` has changed."""
         old = new = self.identity
@@ -116,7 +121,7 @@ class _Reloader:
             log_info(node, "revocations_loaded", certificates=len(listed))
             held = tuple(filter(new.authority_of, old.revocations))
             if dropped := replace(new, revocations=held).revoked - listed:
-                advice = "restore the newest list, or a restart will admit them"
+                advice = "restore the newest list; this node goes on refusing them"
                 log_warning(node, "revocations_missing", certificates=len(dropped), advice=advice)
         if self._own.fresh is not None:
             member, private_key = self._own.fresh
@@ -212,9 +217,21 @@ class IdentityWatch:
         self._engine, self._now, self._flush = engine, now, flush
         self._identity = config.identity
         self._reloader = _Reloader(config.identity, config.files) if config.files else None
+        self._learned: LearnedLists | None = None
+        if config.files and self._reloader:
+            self._learned = LearnedLists(config.files, engine, now, self._reloader.listed)
         self._sleep = trio.CancelScope()
         self._next_look = trio.Event()
         self._hurried = False
+
+    async def recall(self) -> None:
+        """Put in force the revocations that this node learned before it last stopped."""
+        if self._learned:
+            await self._learned.recall()
+
+    async def keep_learned(self) -> None:
+        if self._learned:
+            await self._learned.run()
 
     async def run(self) -> None:
         engine, reloader, reminder = self._engine, self._reloader, _Reminder()
@@ -222,7 +239,7 @@ class IdentityWatch:
         limiter = trio.CapacityLimiter(1)
         while True:
             peers = map(engine.inspect.certificate, engine.inspect.peer_names())
-            reminder.remind(self._identity, list(peers))
+            reminder.remind(engine.identity, list(peers))
             with trio.CancelScope() as self._sleep:
                 await trio.sleep(0 if self._hurried else LOOK_INTERVAL_S)
             looked, self._next_look, self._hurried = self._next_look, trio.Event(), False

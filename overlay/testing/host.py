@@ -102,6 +102,7 @@ class SimulatedNode:
         self._serving = False
         self._earlier_counters: Counter[str] = Counter()
         self.disk = Disk(schedule)
+        self._learned = config.identity.revocations
         self._boot()
 
     def __repr__(self) -> str:
@@ -228,9 +229,11 @@ class SimulatedNode:
         return self.running and self._schedule.now_us >= self._paused_until_us
 
     def start(self) -> None:
-        """Start the process anew. It remembers nothing but its spool."""
+        """Start the process anew. It remembers nothing but its spool and its revocations."""
         self._earlier_counters += self.engine.counters
         self._abandon_tickets()
+        if not self.disk.full:
+            self._learned = self.engine.identity.revocations
         self._boot()
         self.running, self._paused_until_us = True, 0
         self.started_us = self.calm_us = self._schedule.now_us
@@ -400,7 +403,7 @@ class SimulatedNode:
         config, spool = self.config, self.config.spool
         self.disk.abandon()
         self.engine = Engine(
-            config.identity,
+            config.identity.with_revocations(self._learned),
             to_settings(config),
             self.now(),
             random_bytes=self._rng.randbytes,

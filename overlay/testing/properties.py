@@ -239,7 +239,13 @@ class PropertyChecker:
             and ours.authority in theirs.authorities
             and theirs.authority in ours.authorities
             and not (
-                ours.revocations or theirs.revocations or ours.trust_clock or theirs.trust_clock
+                any(
+                    one.is_revoked(other.member)
+                    for one in (ours, theirs)
+                    for other in (ours, theirs)
+                )
+                or ours.trust_clock
+                or theirs.trust_clock
             )
         )
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from tests.fuzz import decoders, members, polling, relays
+from tests.fuzz import decoders, members, polling, relays, revocations
 
 TARGETS: dict[str, tuple[Callable[[bytes], None], list[bytes]]] = {
     "records": (decoders.records, decoders.RECORD_SEEDS),
@@ -13,4 +13,5 @@ TARGETS: dict[str, tuple[Callable[[bytes], None], list[bytes]]] = {
     "rogue-train": (members.rogue_train, members.TRAIN_SEEDS),
     "rogue-wayside": (members.rogue_wayside, members.WAYSIDE_SEEDS),
     "rogue-neighbour": (relays.rogue_neighbour, relays.SEEDS),
+    "rogue-lists": (revocations.rogue_lists, revocations.SEEDS),
 }

@@ -229,16 +229,18 @@ def _configure(file, *tables):
 
 @asynccontextmanager
 async def open_pair(
-    folder, *, train, wayside, transport, train_toml="", wayside_toml="", maker=None
+    folder, *, train, wayside, transport, train_toml="", wayside_toml="", maker=None, prepare=None
 ):
     """A train and a wayside that have joined, with the paths of `USES`.
 
     `train` and `wayside` are each `TODAY` or the folder of a release. `train_toml` and
     `wayside_toml` go at the end of that node's `[overlay]`, and may add further tables. `maker` is
-    the code that makes the keys.
+    the code that makes the keys. `prepare` is called with the folder before either node starts.
     """
     # By default the earlier release makes the keys, as in a fleet that is being upgraded.
     await make_fleet(maker or (wayside if train == TODAY else train), folder)
+    if prepare:
+        prepare(folder)
     async with AsyncExitStack() as stack:
         links, paths, listens = {}, [], []
         for (name, use), port in zip(USES.items(), free_ports(len(USES)), strict=True):

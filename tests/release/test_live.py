@@ -1,7 +1,10 @@
 """A real node of each earlier release talks to today's node."""
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
+from overlay.config import keyfiles
+from overlay.core.crypto.identity import Issuer
 from tests.release import live
 
 ORDERED = '[[service]]\nname = "log"\nin_order = true\n'
@@ -64,6 +67,28 @@ async def test_an_old_node_takes_todays_authority_and_certificates(tmp_path, mix
     options = {"transport": "udp", "maker": live.TODAY, **mixed_releases}
     async with live.open_pair(tmp_path / "fleet", **options) as pair:
         await pair.exchange_until_on("wifi")
+        await pair.close_and_check_delivery()
+
+
+async def test_an_old_peer_is_sent_nothing_of_a_list_of_revocations(
+    tmp_path, mixed_releases, monkeypatch
+):
+    monkeypatch.delenv("STATE_DIRECTORY", raising=False)
+
+    def give_list(folder):
+        """Only today's release reads a file of this name."""
+        (seed,) = keyfiles.read_private_keys(folder / "authority.key", Ed25519PrivateKey)
+        issuer = Issuer(keyfiles.read_authorities(folder / "authority.crt")[0], seed)
+        signed = issuer.revoke(dict.fromkeys(range(1, 1000), 0), now_s=0)
+        for name in (live.TRAIN, live.WAYSIDE):
+            text = keyfiles.pem(keyfiles.REVOCATIONS_LABEL, signed.der)
+            (folder / f"{name}.learned.crl").write_text(text)
+
+    async with live.open_pair(
+        tmp_path / "fleet", transport="udp", **mixed_releases, prepare=give_list
+    ) as pair:
+        await pair.exchange()
+        await pair.exchange()
         await pair.close_and_check_delivery()
 
 

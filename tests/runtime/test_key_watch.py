@@ -135,7 +135,8 @@ async def test_expiry_is_logged_well_ahead_and_once_a_day(
     config = replace(overlay.load_config(fleet / "wayside.toml"), files=None)
     members = {name: identity(fleet, name).member for name in ("train-1", "train-2")}
     engine = SimpleNamespace(
-        inspect=SimpleNamespace(peer_names=members.keys, certificate=members.get)
+        identity=config.identity,
+        inspect=SimpleNamespace(peer_names=members.keys, certificate=members.get),
     )
     with trio.move_on_after(2.5 * 86_400):
         await key_watch.IdentityWatch(config, engine, None, None).run()

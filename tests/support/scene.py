@@ -138,3 +138,9 @@ def lose(scene, payload, **options):
     scene.wifi.cut()
     scene.train.send("wayside", payload, **options)
     scene.wifi.restore()
+
+
+def give(node, signed):
+    """Hand a running node a list of revocations, as an operator does."""
+    node.engine.update_identity(node.now(), node.engine.identity.with_revocations([signed]))
+    node.flush(node.now())

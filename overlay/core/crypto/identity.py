@@ -160,6 +160,10 @@ class Authority:
         except _PARSE_ERRORS as error:
             raise IdentityError("it is not a revocation list") from error
 
+    def check_list_signature(self, der: bytes) -> None:
+        """The quick half of `verify_revocations`. Raises IdentityError."""
+        self._check_signature(der, "revocation list")
+
     def _check_signature(self, der: bytes, kind: str = "certificate") -> None:
         # Checked on the raw bytes, so that the X.509 parser only sees what the authority wrote.
         signed_end = len(der) - _SIGNATURE_BYTES - len(_SIGNATURE_PREFIX)

@@ -14,6 +14,7 @@ from overlay.core.crypto.session import Session
 from overlay.core.handshake import credentials
 from overlay.core.handshake.cookies import BUCKETS, CookieChecker
 from overlay.core.handshake.initiator import ATTEMPT_US
+from overlay.core.handshake.refusals import Refusals
 from overlay.core.units import NEVER
 from overlay.core.wire import frames, structs
 from overlay.core.wire.structs import Rejected
@@ -54,6 +55,7 @@ class Responder:
     def __init__(self, env: Environment) -> None:
         self._env = env
         self.cookies = CookieChecker(env)
+        self._refusals = Refusals(env)
         # For the digest of each Discover, oldest first: when it is forgotten, and its session id.
         # An entry stays after its offer is taken, so that late copies of the Discover cost nothing.
         self.answered: OrderedDict[bytes, tuple[int, int]] = OrderedDict()
@@ -168,12 +170,18 @@ class Responder:
         except noise.NoiseError:
             raise Rejected("frames_forged") from None
         theirs = structs.decode_introduction_untrusted(handshake.payload)
-        member = credentials.identify(env, theirs.certificate)
+        try:
+            member = credentials.identify(env, theirs.certificate)
+        except Rejected as rejected:
+            if rejected.counter != "handshakes_foreign":
+                self._refusals.note(now, theirs.certificate, handshake.remote)
+            raise
         if (
             member.public_key != handshake.remote
             or member.role is not Role.TRAIN
             or member.name == own.name
         ):
+            self._refusals.note(now, theirs.certificate, handshake.remote)
             raise Rejected("handshakes_impostor")
         train = member.name, theirs.incarnation
         if self.cookies.is_overloaded(now) and train not in self.incarnations:

@@ -19,7 +19,7 @@ from overlay.core.peer.view import PeerView
 from overlay.core.settings import EVERYONE, GROUP, ROUTED_FRAME_BYTES, PathSettings, Use
 from overlay.core.units import LONG_AGO, MS, NEVER, SECOND
 from overlay.core.wire import frames, routes
-from overlay.core.wire.routes import FOUND, ID_BYTES, SEEK, Route
+from overlay.core.wire.routes import FOUND, ID_BYTES, SEEK, SEEK_ID_BYTES, Route
 from overlay.core.wire.structs import Rejected
 from overlay.util.token_bucket import TokenBucket
 
@@ -30,7 +30,6 @@ MISSES: Final = 3
 TRAINS_MAX: Final = 256
 SEARCHES_MAX: Final = 256
 SEEN_MAX: Final = 4096
-SEEK_ID_BYTES: Final = 4
 SEEK_US_FIRST: Final = 200 * MS
 SEEK_US_MAX: Final = SECOND
 # A session with another train ends when no message has passed for this long.

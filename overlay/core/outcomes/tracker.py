@@ -21,6 +21,7 @@ from overlay.core.observer import Observer
 from overlay.core.outcomes.receipts import REPORT_LIFETIME_MS, REPORTS_MAX, Receipts
 from overlay.core.peer.table import PeerTable
 from overlay.core.services import OUTCOMES_SERVICE
+from overlay.core.settings import INTERNAL
 from overlay.core.units import MS, NEVER, SECOND
 from overlay.core.wire import frames
 from overlay.core.wire.structs import Rejected
@@ -153,6 +154,7 @@ class OutcomeTracker:
     def _on_settled(self, now: int, notice: MessageSettled) -> None:
         if notice.service == OUTCOMES_SERVICE:
             self._receipts.on_settled(now, notice.peer, notice.ticket, acked=notice.acked)
+        if notice.service.startswith(INTERNAL):  # these have tickets of their own
             return
         pending = self._pending.get(notice.ticket)
         if pending is not None and not notice.acked and not pending.piece.may_have_arrived():

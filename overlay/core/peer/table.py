@@ -13,13 +13,13 @@ from overlay.core.delivery.flow import Outgoing
 from overlay.core.delivery.inbox import INBOX_BYTES_MAX, Inbox
 from overlay.core.delivery.receiver import HELD_BYTES_MAX
 from overlay.core.handshake.responder import OFFER_US, Offer, Responder
-from overlay.core.notices import PathsChanged
+from overlay.core.notices import PathsChanged, RevokedSeen
 from overlay.core.peer.initiator import InitiatorPeer
 from overlay.core.peer.peer import Peer, SessionTable
 from overlay.core.peer.responder import ResponderPeer
 from overlay.core.peer.view import PeerView
 from overlay.core.peer.wakeups import Wakeups, entries_max
-from overlay.core.settings import BOUND_SLACK_BYTES, PathSettings, Settings
+from overlay.core.settings import BOUND_SLACK_BYTES, PathSettings, Settings, Use
 from overlay.core.wire import frames
 from overlay.core.wire.structs import Rejected
 from overlay.util.token_bucket import TokenBucket
@@ -93,6 +93,7 @@ class PeerTable:
         for peer in self.peers.values():
             peer.follow_renewal()
             if new.is_void(peer.member):
+                self.env.post(RevokedSeen(peer.member.name))
                 peer.say_goodbye(now)
                 peer.leave(now, "revoked")
                 self.dirty[peer] = None
@@ -166,6 +167,14 @@ class PeerTable:
 
     def discard_advert(self, name: str) -> None:
         self.peers[name].discard_advert()
+
+    def is_metered(self, peer: PeerView) -> bool:
+        """Whether a backup with a budget carries messages. Such a budget is kept for the polls."""
+        carrying = peer.carrying_paths()
+        return any(
+            path.budget_bytes is not None and path.use is not Use.PRIMARY and path.name in carrying
+            for path in self.env.settings.paths
+        )
 
     def use_budget(self, name: str, path: str, size: int) -> bool:
         """Count bytes against a path's budget. Return True if they are the ones that spend it."""

@@ -29,6 +29,12 @@ class PeerView:
         return self._peer.session is not None
 
     @property
+    def features(self) -> int:
+        """What the peer said in its handshake that it understands."""
+        session = self._peer.session
+        return 0 if session is None else session.remote_features
+
+    @property
     def reachable(self) -> bool:
         return self._peer.reachable
 

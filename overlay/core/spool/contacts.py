@@ -39,6 +39,10 @@ class Contacts:
         renewed = (each for each in identity.peers if each.name == name)
         return next((each for each in renewed if not identity.is_void(each)), None)
 
+    def is_revoked(self, name: str) -> bool:
+        """Whether the newest certificate that we have seen under this name is revoked."""
+        return name in self._members and self.get(name) is None
+
     def learn(self, member: Member, *, live: bool = False) -> None:
         """Keep the newer certificate. One from a `live` session is kept whatever its date."""
         known = self.get(member.name)

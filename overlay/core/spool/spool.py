@@ -179,7 +179,7 @@ class Spool:
         # A train carries only what the sender itself hands it, so no parcel can circle.
         at_wayside = self._env.identity.member.role is Role.WAYSIDE
         allowed = ours or giver.name == label.sender or (at_wayside and label.between_trains)
-        if not allowed or label.sender == self.name:
+        if not allowed or label.sender == self.name or (not ours and self._is_barred(label)):
             self.counters["spool_refused"] += 1
             return Verdict.REFUSED
         if not self.store.has_room(share, size):
@@ -219,6 +219,8 @@ class Spool:
         """
         body = record.body or b""
         if record.label.sender != self.name:
+            if self._is_barred(record.label):
+                return None
             return record.label, len(body), lambda: body
         to = self.contacts.get(record.label.recipient)
         if to is None:
@@ -259,6 +261,10 @@ class Spool:
     def _label(self, message_id: bytes, to: Member, lifetime_ms: int) -> Label:
         between_trains = to.role is self._env.identity.member.role is Role.TRAIN
         return Label(message_id, self.name, to.name, lifetime_ms, False, between_trains)
+
+    def _is_barred(self, label: Label) -> bool:
+        """Nothing is carried from or for a revoked node."""
+        return self.contacts.is_revoked(label.sender) or self.contacts.is_revoked(label.recipient)
 
     def _confirmed_by(self, receipt: Label) -> bytes:
         message = replace(receipt, sender=self.name, recipient=receipt.sender, receipt=False)

@@ -11,7 +11,6 @@ from overlay.core.notices import InternalMessage
 from overlay.core.peer.table import PeerTable
 from overlay.core.peer.view import PeerView
 from overlay.core.services import SPOOL_SERVICE
-from overlay.core.settings import Use
 from overlay.core.spool import parcel
 from overlay.core.spool.parcel import Answer, Chunk, Label, Offer, Verdict
 from overlay.core.spool.spool import Spool
@@ -84,12 +83,7 @@ class Transfer:
         return self._incarnation == self.peer.incarnation and self.member == self.peer.member
 
     def is_metered(self) -> bool:
-        """Whether a backup with a budget carries messages. Such a budget is kept for the polls."""
-        carrying = self.peer.carrying_paths()
-        return any(
-            path.budget_bytes is not None and path.use is not Use.PRIMARY and path.name in carrying
-            for path in self._table.env.settings.paths
-        )
+        return self._table.is_metered(self.peer)
 
     # Handing a parcel over
 

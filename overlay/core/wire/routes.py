@@ -21,6 +21,7 @@ ADVERT_ROUTES_MAX: Final = 8
 FRAME: Final = 1
 SEEK: Final = 2
 FOUND: Final = 3
+SEEK_ID_BYTES: Final = 4
 
 Route = bytes
 

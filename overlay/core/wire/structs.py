@@ -16,6 +16,7 @@ DECODE_ERRORS: Final = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 # The bits of an introduction's `features`. A node of release 0.1.0 sends none of them.
 FEATURE_OPTIONS: Final = 0x01  # the node understands options on a message
 FEATURE_IN_ORDER: Final = 0x02  # the node hands over all messages in the order of their numbers
+FEATURE_REVOCATIONS: Final = 0x04  # the node exchanges lists of revocations
 
 
 class Rejected(Exception):

@@ -15,6 +15,7 @@ from overlay_lab.studies.simulate import authority, chance, congestion
 from overlay_lab.studies.simulate.convoy import Convoy
 from overlay_lab.studies.simulate.dialogue import Dialogue
 from overlay_lab.studies.simulate.railway import OTHER, Railway
+from overlay_lab.studies.simulate.revocations import Revocations
 
 HEADWAY_M = 600.0
 OTHER_INTERVAL_S = 5.0
@@ -31,6 +32,7 @@ _COUNTED = (
     "switchovers",
     "relay_packets",
     "reroutes",
+    "revocation_lists_fetched",
 )
 
 
@@ -87,10 +89,12 @@ def run_seed(seed: int, seconds: float, trace: Trace | None = None) -> Result:
     sim.apply(faults)
     if seed % AUTHORITY_EVERY == AUTHORITY_EVERY - 1:
         authority.change(sim, Random(f"{seed} authority"), seconds)
+    revocations = Revocations(sim, Random(f"{seed} revocations"), seconds)
     failure = None
     try:
         sim.advance(seconds)
         sim.settle()
+        revocations.check_spread()
     except Exception as error:
         known = isinstance(error, PropertyViolation)
         name, detail = error.args if known else ("crash", _crash(error))

@@ -14,6 +14,7 @@ from overlay.testing.fleet import VALID_S
 from overlay.testing.link import LinkModel
 from overlay.testing.simulator import Simulator
 from tests.support.inside import mesh_of
+from tests.support.scene import give
 
 HOUR_MS = 3_600_000
 SPOOL = SpoolConfig("unused", size_mb=1, store_over_ms=5000)
@@ -385,3 +386,19 @@ def test_send_waits_for_the_disk_and_for_room_and_a_cancelled_one_sends_nothing(
 
     line.sim.run(main)
     assert line.w.payloads == [b"kept", *[bytes(60_000)] * 8]
+
+
+@pytest.mark.parametrize("revoked", "ac")
+def test_nothing_is_carried_from_or_for_a_revoked_train(revoked):
+    line = Railway("abc")
+    line.a.seek("c")
+    line.advance(2)
+    line.leave("c")
+    line.a.send("c", b"note", lifetime_ms=HOUR_MS)
+    line.advance(2)
+    assert count(line.w, "carrying") == 1
+    serial = getattr(line, revoked).config.identity.member.serial
+    give(line.w, line.sim.fleet.issuer.revoke({serial: 0}, now_s=0))
+    line.advance(1)
+    line.arrive("c", 5)
+    assert line.c.messages == [] and count(line.c, "refused") == 0

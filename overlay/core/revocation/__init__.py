@@ -1,0 +1,1 @@
+"""Carries the signed lists of revocations from the nodes that have them to those that do not."""
