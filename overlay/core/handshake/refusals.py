@@ -47,4 +47,5 @@ class Refusals:
             return "wrong-role"
         if member.name == identity.member.name:
             return "same-name"
-        return "not-yet-valid" if self._env.calendar_s() < member.not_before_s else "expired"
+        from_s = max(member.not_before_s, (identity.authority_of(member) or member).not_before_s)
+        return "not-yet-valid" if self._env.calendar_s() < from_s else "expired"

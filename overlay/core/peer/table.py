@@ -93,7 +93,8 @@ class PeerTable:
         for peer in self.peers.values():
             peer.follow_renewal()
             if new.is_void(peer.member):
-                self.env.post(RevokedSeen(peer.member.name))
+                if new.is_revoked(peer.member):
+                    self.env.post(RevokedSeen(peer.member.name))
                 peer.say_goodbye(now)
                 peer.leave(now, "revoked")
                 self.dirty[peer] = None

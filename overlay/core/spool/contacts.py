@@ -41,7 +41,8 @@ class Contacts:
 
     def is_revoked(self, name: str) -> bool:
         """Whether the newest certificate that we have seen under this name is revoked."""
-        return name in self._members and self.get(name) is None
+        known = self._members.get(name)
+        return known is not None and self._env.identity.is_revoked(known) and not self.get(name)
 
     def learn(self, member: Member, *, live: bool = False) -> None:
         """Keep the newer certificate. One from a `live` session is kept whatever its date."""

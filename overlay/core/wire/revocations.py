@@ -1,4 +1,4 @@
-"""The messages of `!revocations`. This module is never compiled, since it holds msgspec Structs."""
+"""The messages of `!revocations`. msgspec checks their values as it decodes them."""
 
 from typing import Annotated, Final
 

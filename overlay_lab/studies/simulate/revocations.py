@@ -14,9 +14,12 @@ SPREAD_S_MAX = 120
 
 
 class Revocations:
-    def __init__(self, sim: Simulator, rng: Random, seconds: float) -> None:
+    def __init__(self, sim: Simulator) -> None:
         self._sim = sim
         self._given: set[int] = set()
+
+    def schedule(self, rng: Random, seconds: float) -> None:
+        sim = self._sim
         for _ in range(rng.randint(1, 3) if rng.random() < SHARE_OF_RUNS else 0):
             # Most lists extend one another. Some do not, as after the restoring of a backup.
             first = FIRST_SERIAL * rng.choice([1, 1, 2])

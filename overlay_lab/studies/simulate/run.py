@@ -87,9 +87,11 @@ def run_seed(seed: int, seconds: float, trace: Trace | None = None) -> Result:
         faults = [fault for fault in faults if rng.random() < 0.3]
         faults += congestion.schedule(rng, list(sim.links), seconds)
     sim.apply(faults)
+    revocations = Revocations(sim)
     if seed % AUTHORITY_EVERY == AUTHORITY_EVERY - 1:
         authority.change(sim, Random(f"{seed} authority"), seconds)
-    revocations = Revocations(sim, Random(f"{seed} revocations"), seconds)
+    else:  # the lists of an authority that is retired meanwhile would rightly stop spreading
+        revocations.schedule(Random(f"{seed} revocations"), seconds)
     failure = None
     try:
         sim.advance(seconds)
