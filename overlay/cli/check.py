@@ -16,6 +16,7 @@ from overlay.fleet.lint import (
     check_config,
     try_listens,
 )
+from overlay.fleet.lint_host import host_warnings
 from overlay_common.cli import json_option, print_json
 
 JSON_VERSION = 1
@@ -114,7 +115,7 @@ def _summarise(findings: Findings) -> dict[str, Any]:
 def _check_gateway(path: Path, as_json: bool) -> None:
     with bad_input():
         config = load_gateway(path)
-        warnings = list(try_listens(config.source, config.listens))
+        warnings = [*try_listens(config.source, config.listens), *host_warnings((), config.listens)]
     listens = [
         {"name": listen.name, "transport": listen.transport, "address": str(listen.address)}
         for listen in config.listens

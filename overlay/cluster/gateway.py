@@ -20,6 +20,7 @@ from overlay.config.errors import fail
 from overlay.config.model import GatewayConfig
 from overlay.config.redis import tls_context
 from overlay.core.wire import frames
+from overlay.observe.addresses import address_log
 from overlay.observe.log import log_info, log_warning
 from overlay.transports.base import BATCH_DATAGRAMS_MAX, Endpoint
 from overlay.transports.link_watch import LinkWatch
@@ -118,14 +119,15 @@ class Gateway:
 
     async def _open_listener(self, listen: ListenConfig, cleanup: ExitStack) -> Endpoint:
         binding = Binding(listen.interface, dscp=listen.dscp or 0)
-        udp = UdpListener(self.counters, binding=binding, links=self._links)
+        report = address_log(self.name, f"listen.{listen.name}")
+        udp = UdpListener(self.counters, binding=binding, links=self._links, report=report)
         cleanup.callback(udp.close)
         try:
             await udp.open(listen.address)
         except OSError as error:
             cause = explain_bind_error(listen.address, error)
             fail(self._config.source, f'[[listen]] "{listen.name}" {cause}')
-        if not udp.listening:
+        if listen.interface and not udp.listening:
             interface = listen.interface
             log_warning(self.name, "interface_awaited", listen=listen.name, interface=interface)
         if listen.transport != "quic":

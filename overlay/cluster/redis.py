@@ -4,13 +4,14 @@ import logging
 import math
 import ssl
 from collections import Counter, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any, Protocol
 
 import anyio
 import trio
+from anyio.abc import ByteStream
 from coredis.connection import TCPConnection, TCPLocation
 from coredis.exceptions import RedisError
 
@@ -20,6 +21,8 @@ from overlay.cluster.messages import BATCH_FRAMES_MAX, Batch, Item, Message
 from overlay.config.model import RedisConfig
 from overlay.core.wire import structs
 from overlay.observe.log import log_info, log_warning
+from overlay.util.address import ip_of
+from overlay.util.names import START_WAIT_S, Name
 
 # The bound of the queue in each direction. It holds most of a second of what 1,000 trains send, and
 # older frames would be of no use.
@@ -64,6 +67,10 @@ class _Subscriber(TCPConnection):
     """
 
     pushed: Callable[[Any], None]
+    connect_stream: Callable[[], Awaitable[ByteStream]]
+
+    async def _connect(self) -> ByteStream:
+        return await self.connect_stream()
 
     def _data_received(self, data: bytes) -> None:
         super()._data_received(data)
@@ -84,6 +91,9 @@ class Connection:
         # What the log last said: the cause of a failure, "" if the server was up, or None at first.
         self._logged: str | None = None
         self._warn_at_s = -math.inf
+        self._name = Name(self.address, counters=owner.counters)
+        self._attempts = 0
+        self._host = ""  # the IP address in use
         self._final_message: Callable[[], tuple[bytes, Message]] | None = None
 
     def send(self, channel: bytes, item: Item) -> None:
@@ -103,6 +113,13 @@ class Connection:
 
     async def run(self) -> None:
         _in_our_task.set(True)
+        await self._name.look_up(START_WAIT_S)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._name.follow)
+            await self._keep_connected()
+            nursery.cancel_scope.cancel()
+
+    async def _keep_connected(self) -> None:
         while not self._final_message:
             try:
                 await self._connect()
@@ -121,6 +138,8 @@ class Connection:
             ssl_context=self._tls,
         )
         redis.pushed = self._pushed
+        self._host = self._next_host()
+        redis.connect_stream = self._open_stream
 
         async def carry(task_status: trio.TaskStatus[None]) -> None:
             await redis.run(task_status=task_status)
@@ -134,11 +153,36 @@ class Connection:
             await self._keep_publishing(redis)
             nursery.cancel_scope.cancel()
 
+    def _hosts(self) -> list[str]:
+        numeric = ip_of(self.address.host)  # as it is written, it keeps its IPv6 zone
+        return [self.address.host] if numeric else [each[0] for _, each in self._name.targets]
+
+    def _next_host(self) -> str:
+        """Try the name's addresses in turn. The last known ones serve while no lookup works."""
+        self._name.hurry()
+        if not (hosts := self._hosts()):
+            raise ConnectionError(f"cannot resolve {self.address.host}")
+        self._attempts += 1
+        return hosts[(self._attempts - 1) % len(hosts)]
+
+    async def _open_stream(self) -> ByteStream:
+        if self._tls is None:
+            return await anyio.connect_tcp(self._host, self.address.port)
+        return await anyio.connect_tcp(
+            self._host,
+            self.address.port,
+            ssl_context=self._tls,
+            tls_hostname=self.address.host,
+            tls_standard_compatible=False,
+        )
+
     async def _keep_publishing(self, redis: TCPConnection) -> None:
         """Publish frames and beacons. Frames queued during one round trip form the next batch."""
         owner, beacon_s = self._owner, trio.current_time()
         while not self._final_message:
             if trio.current_time() >= beacon_s:
+                if self._host not in self._hosts():
+                    raise ConnectionError(f"{self.address.host} has moved to another address")
                 await self._publish(redis, [*self._take_batches(), owner.beacon()])
                 beacon_s = trio.current_time() + owner.beacon_interval_s
                 self.up = True

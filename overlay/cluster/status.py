@@ -5,10 +5,9 @@ Starlette, and is fed by an engine. A gateway has no engine, and only a few coun
 """
 
 import json
-import socket
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from socketserver import TCPServer
@@ -21,7 +20,10 @@ from prometheus_client.registry import Collector
 from overlay.cluster.gateway import Gateway
 from overlay.config.errors import fail
 from overlay.core.counters import describe
+from overlay.observe.addresses import address_log
 from overlay.util.address import Address, explain_bind_error
+from overlay.util.names import Target
+from overlay.util.port import Port
 
 JSON_VERSION = 1
 CLIENT_S_MAX = 2.0
@@ -72,7 +74,13 @@ class _Families(Collector):
 
 class _Server(TCPServer):
     allow_reuse_address = True
+    timeout = 1.0  # how soon the thread notices that the socket has closed
     gateway: Gateway
+
+    def serve_until_closed(self) -> None:
+        with suppress(ValueError, OSError):
+            while self.fileno() >= 0:
+                self.handle_request()
 
     def handle_error(self, request: object, client_address: object) -> None:
         self.gateway.counters["monitor_errors"] += 1
@@ -102,16 +110,27 @@ class _Handler(BaseHTTPRequestHandler):
         """Do not log requests, since Prometheus makes one every few seconds."""
 
 
-def serve_status(gateway: Gateway, source: str, address: Address, cleanup: ExitStack) -> None:
-    """Serve the pages from one thread, one client at a time, so that clients cannot pile up."""
+async def serve_status(gateway: Gateway, source: str, address: Address, cleanup: ExitStack) -> Port:
+    """Serve the pages from one thread, one client at a time, so that clients cannot pile up.
 
-    class Server(_Server):
-        address_family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    The caller must run the result's `follow`.
+    """
+    current = cleanup.enter_context(ExitStack())
 
+    def bind(target: Target) -> None:
+        class Server(_Server):
+            address_family = target[0]
+
+        server = Server(target[1], _Handler)
+        server.gateway = gateway
+        current.close()
+        current.enter_context(server)
+        # The thread is a daemon and is never joined, because a slow client could delay the exit.
+        threading.Thread(target=server.serve_until_closed, daemon=True).start()
+
+    port = Port(address, bind, address_log(gateway.name, "monitor"), gateway.counters)
     try:
-        server = cleanup.enter_context(Server((address.host, address.port), _Handler))
+        await port.open()
     except OSError as error:
         fail(source, f"address in [monitor]: {explain_bind_error(address, error)}")
-    server.gateway = gateway
-    # The thread is a daemon and is never joined, because a slow client could delay the exit.
-    threading.Thread(target=server.serve_forever, args=(None,), daemon=True).start()
+    return port

@@ -83,6 +83,7 @@ NODE: Final = {
     "send_errors": "Datagrams that the system refused to send.",
     "send_blocked": "Datagrams dropped because a socket's buffer was full.",
     "socket_errors": "Failures to open or read a socket.",
+    "send_unresolved": "Datagrams dropped since their next hop does not answer ARP.",
     "resolve_errors": "Host names that could not be looked up.",
     "icmp_errors": "ICMP errors received.",
     "quic_handshakes": "QUIC handshakes begun.",

@@ -23,6 +23,8 @@ from overlay.config.identity import private_key_file
 from overlay.config.validate import to_settings
 from overlay.core.crypto.identity import AUTHORITY_WARNING_S, EXPIRY_WARNING_S
 from overlay.core.settings import Use
+from overlay.fleet.lint_host import host_warnings
+from overlay.fleet.lint_running import holds_port
 from overlay.fleet.lint_services import service_warnings
 from overlay.observe.monitor import launch
 from overlay.runtime.bindings import refuse_unsupported, rows_of
@@ -63,6 +65,7 @@ def check_config(path: str | os.PathLike[str], *, now_s: float) -> Findings:
         *_try_radios(config),
         *_unresolved_remotes(config),
         *_unresolved_programs(config),
+        *host_warnings(config.paths, config.listens),
         *_short_lifetimes(config),
         *service_warnings(config, _slowest_detection(config)[1]),
         *_peers_without_primary(config),
@@ -140,7 +143,7 @@ def try_listens(
                     binding = Binding(interface)
                     sockets.enter_context(open_socket(family, target, binding))
             except OSError as error:
-                yield _cannot_bind(source, where, address, error)
+                yield from _cannot_bind(source, where, address, error)
 
 
 def _try_monitor(config: Config) -> Iterator[str]:
@@ -149,15 +152,16 @@ def _try_monitor(config: Config) -> Iterator[str]:
         try:
             launch.open_port(address, *_resolve(address)).close()
         except OSError as error:
-            yield _cannot_bind(config.source, "address in [monitor]:", address, error)
+            yield from _cannot_bind(config.source, "address in [monitor]:", address, error)
 
 
-def _cannot_bind(source: str, where: str, address: Address, error: OSError) -> str:
-    """Return a warning, or raise ConfigError if the port is in use."""
+def _cannot_bind(source: str, where: str, address: Address, error: OSError) -> Iterator[str]:
+    """Yield a warning, or raise ConfigError if another program holds the port."""
     problem = f"{where} {explain_bind_error(address, error)}"
-    if error.errno == errno.EADDRINUSE:
+    if error.errno != errno.EADDRINUSE:
+        yield f"{problem} Ignore this if the file is for another machine."
+    elif not holds_port(source, address.port):
         fail(source, problem)
-    return f"{problem} Ignore this if the file is for another machine."
 
 
 def _unresolved_remotes(config: Config) -> Iterator[str]:
@@ -179,7 +183,7 @@ def _unresolved_programs(config: Config) -> Iterator[str]:
         except OSError:
             yield (
                 f'{where} is "{address}", which this machine cannot resolve, so `overlay run` '
-                "would not start here. Correct it, or use an IP address."
+                "would wait for it. Correct it, or use an IP address."
             )
 
 
@@ -368,10 +372,7 @@ def _try_radios(config: Config) -> Iterator[str]:
                     )
                 )
             except OSError as error:
-                problem = f"{where} {explain_bind_error(address, error)}"
-                if error.errno == errno.EADDRINUSE:
-                    fail(config.source, problem)
-                yield f"{problem} Ignore this if the file is for another machine."
+                yield from _cannot_bind(config.source, where, address, error)
             to_all = broadcast.is_multicast(address.host) or broadcast.is_broadcast(address.host)
             if address in radio.remotes and not to_all:
                 yield (

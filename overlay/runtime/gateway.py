@@ -31,14 +31,17 @@ async def run_gateway(config: GatewayConfig) -> None:
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals, ExitStack() as stack:
         running = Gateway(config)
         await running.open(stack)
+        monitor = None
         if config.monitor:
             from overlay.cluster.status import serve_status
 
-            serve_status(running, config.source, config.monitor.address, stack)
+            monitor = await serve_status(running, config.source, config.monitor.address, stack)
         # Otherwise each full garbage collection would walk every imported module, and delay frames.
         gc.freeze()
         async with trio.open_nursery() as nursery:
             nursery.start_soon(running.run)
+            if monitor:
+                nursery.start_soon(monitor.follow)
             nursery.start_soon(supervise, _NotReloadable(config.name))
             log_info(config.name, "started", role="gateway", wayside=config.wayside.name)
             await anext(signals)

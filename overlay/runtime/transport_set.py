@@ -9,6 +9,7 @@ import trio
 from overlay.config import Config, ConfigError, ListenConfig, PathConfig
 from overlay.config.model import CHAIN
 from overlay.core.engine import Engine, listener_transport
+from overlay.observe.addresses import address_log
 from overlay.observe.log import log_warning
 from overlay.runtime.bindings import binding_of, refuse_unsupported
 from overlay.runtime.chain_radios import open_chain_listens, open_chain_path
@@ -152,7 +153,8 @@ class TransportSet:
 async def _open_listener(driver: Owner, config: Config, listen: ListenConfig, slot: Slot) -> None:
     counters = driver.engine.counters
     kind = AdhocListener if listen.transport == "adhoc" else UdpListener
-    listener = kind(counters, binding=binding_of(config, listen), links=driver.links)
+    report = address_log(config.identity.member.name, f"listen.{listen.name}")
+    listener = kind(counters, binding=binding_of(config, listen), links=driver.links, report=report)
     slot.hold(listener)
     try:
         await listener.open(listen.address)
@@ -165,7 +167,7 @@ async def _open_listener(driver: Owner, config: Config, listen: ListenConfig, sl
         slot.hold(
             QuicListener(listener, counters, partial(driver.engine.inspect.remotes_on, slot.name))
         )
-    if not listener.listening:
+    if listen.interface and not listener.listening:
         node = config.identity.member.name
         log_warning(node, "interface_awaited", listen=listen.name, interface=listen.interface)
 
@@ -181,7 +183,13 @@ async def _open_path(driver: Owner, config: Config, path: PathConfig, slot: Slot
     kind = AdhocPath if path.transport == "adhoc" else UdpPath
     binding = binding_of(config, path)
     transport = kind(
-        counters, *path.remotes, binding=binding, links=links, meter=meter, link_changed=changed
+        counters,
+        *path.remotes,
+        binding=binding,
+        links=links,
+        meter=meter,
+        link_changed=changed,
+        report=address_log(config.identity.member.name, f"path.{path.name}"),
     )
     slot.hold(transport)
     await transport.open()

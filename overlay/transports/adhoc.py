@@ -13,8 +13,9 @@ from overlay.transports import broadcast, socket_options
 from overlay.transports.link_watch import LinkWatch, broadcast_interfaces
 from overlay.transports.socket_options import UNBOUND, Binding
 from overlay.transports.sockets import Batch, UdpSocket
-from overlay.transports.udp import HEADER_BYTES, Target, UdpListener, UdpPath
+from overlay.transports.udp import HEADER_BYTES, UdpListener, UdpPath
 from overlay.util.address import Address
+from overlay.util.names import Report, Target, ignore
 
 
 class AdhocListener(UdpListener):
@@ -26,9 +27,14 @@ class AdhocListener(UdpListener):
     """
 
     def __init__(
-        self, counters: Counter[str], *, binding: Binding = UNBOUND, links: LinkWatch | None = None
+        self,
+        counters: Counter[str],
+        *,
+        binding: Binding = UNBOUND,
+        links: LinkWatch | None = None,
+        report: Report = ignore,
     ) -> None:
-        super().__init__(counters, binding=binding, links=links)
+        super().__init__(counters, binding=binding, links=links, report=report)
         self._reply_socket = UdpSocket(counters)
         self._groups = binding.groups
         self._joined: set[tuple[str, int]] = set()
@@ -45,7 +51,7 @@ class AdhocListener(UdpListener):
 
     async def watch(self, readable: Callable[[], object]) -> None:
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._socket.watch, readable)
+            nursery.start_soon(super().watch, readable)
             nursery.start_soon(self._reply_socket.watch, readable)
 
     def read(self) -> Batch:
@@ -65,9 +71,9 @@ class AdhocListener(UdpListener):
             return broadcast.BroadcastSocket(self._counters)
         return self._socket
 
-    def _open_socket(self) -> None:
-        family = self._target[0]
-        listening = broadcast.open_listening_socket(*self._target, self._binding)
+    def _open_socket(self, target: Target) -> None:
+        family = target[0]
+        listening = broadcast.open_listening_socket(*target, self._binding)
         self._socket.replace(listening)
         if listening.getsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR):
             self._reply_socket.replace(socket_options.open_outgoing(family, self._binding))

@@ -6,11 +6,12 @@ ignored, so the result is right even when some notifications are lost.
 
 import contextlib
 import errno
+import ipaddress
 import os
 import socket
 import struct
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -34,8 +35,11 @@ _SHORTAGES = {errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS, errno.EAD
 # From linux/rtnetlink.h: links, and the addresses and routes of IPv4 and IPv6.
 _GROUPS = 0x1 | 0x10 | 0x40 | 0x100 | 0x400
 _NEWLINK, _GETLINK, _NEWROUTE, _GETROUTE = 16, 18, 24, 26
-_DESTINATION, _SOURCE, _OUTGOING = 1, 2, 4
-_REQUEST = 1
+_NEWADDRESS, _GETADDRESS, _NEWNEIGHBOUR, _GETNEIGHBOUR = 20, 22, 28, 30
+_DESTINATION, _SOURCE, _OUTGOING, _GATEWAY = 1, 2, 4, 5
+_OWN_ADDRESS = 2
+_REQUEST, _DUMP = 1, 0x300
+_INCOMPLETE, _FAILED = 0x1, 0x20
 _NAME, _INFO, _DRIVER = 3, 18, 1
 _BROADCAST, _LOOPBACK, _RUNNING = 0x2, 0x8, 0x40
 _LOCAL, _TABLE_ENTRY = 2, 0x2000
@@ -43,6 +47,8 @@ _KIND_MASK = 0x3FFF
 _HEADER = struct.Struct("=IHHII")
 _LINK = struct.Struct("=4xiI4x")
 _ROUTE = struct.Struct("=BBB4xBI")
+_ADDRESS = struct.Struct("=BB2xI")
+_NEIGHBOUR = struct.Struct("=B7xH2x")
 _ATTRIBUTE = struct.Struct("=HH")
 
 
@@ -72,6 +78,22 @@ def _netlink_request(request: int, body: bytes, expected: int) -> bytes:
     return b""
 
 
+def _netlink_table(request: int, body: bytes, expected: int) -> Iterator[bytes]:
+    """Yield each row of one of the kernel's tables. It writes them during `recv`."""
+    if netlink := _open_netlink(0):
+        with netlink, contextlib.suppress(OSError):
+            header = _HEADER.pack(_HEADER.size + len(body), request, _REQUEST | _DUMP, 0, 0)
+            netlink.send(header + body)
+            while rows := netlink.recv(1 << 16):
+                start = 0
+                while start < len(rows):
+                    size, kind, *_ = _HEADER.unpack_from(rows, start)
+                    if kind != expected:
+                        return
+                    yield rows[start + _HEADER.size : start + size]
+                    start += (size + 3) & ~3
+
+
 def _attributes(rest: bytes) -> dict[int, bytes]:
     found = {}
     while len(rest) >= _ATTRIBUTE.size:
@@ -81,18 +103,74 @@ def _attributes(rest: bytes) -> dict[int, bytes]:
     return found
 
 
-def _route(destination: str, source: str | None = None, flags: int = 0) -> tuple[int, int]:
-    """Look up a route. Returns its type and its interface's index, or zeros if there is none."""
+def _ask_route(destination: str, source: str | None, flags: int, index: int = 0) -> bytes:
     family, bits = (socket.AF_INET6, 128) if ":" in destination else (socket.AF_INET, 32)
     body = _ROUTE.pack(family, bits, bits if source else 0, 0, flags)
     for kind, host in ((_DESTINATION, destination), (_SOURCE, source)):
         if host:
             packed = socket.inet_pton(family, host.partition("%")[0])
             body += _ATTRIBUTE.pack(_ATTRIBUTE.size + len(packed), kind) + packed
-    if not (answer := _netlink_request(_GETROUTE, body, _NEWROUTE)):
+    if index:
+        body += _ATTRIBUTE.pack(_ATTRIBUTE.size + 4, _OUTGOING) + index.to_bytes(4, sys.byteorder)
+    return _netlink_request(_GETROUTE, body, _NEWROUTE)
+
+
+def _route(destination: str, source: str | None = None, flags: int = 0) -> tuple[int, int]:
+    """Look up a route. Returns its type and its interface's index, or zeros if there is none."""
+    if not (answer := _ask_route(destination, source, flags)):
         return 0, 0
     index = _attributes(answer[_ROUTE.size :]).get(_OUTGOING, b"")
     return _ROUTE.unpack_from(answer)[3], int.from_bytes(index, sys.byteorder)
+
+
+def best_interface(destination: str) -> int:
+    """The index of the interface of the best route, or 0 if there is none."""
+    return _route(destination)[1]
+
+
+def lacks_table_entry(destination: str, index: int) -> bool:
+    """Whether no route by this interface exists. Linux then asks for the host on that link."""
+    link = _link(index)
+    if not link or not link[0] & _BROADCAST:  # a point-to-point link needs no gateway
+        return False
+    return not _ask_route(destination, None, _TABLE_ENTRY, index)
+
+
+def next_hop(host: str) -> str:
+    """The neighbour to which a datagram for `host` goes: a router, or the host itself."""
+    host = host.partition("%")[0]
+    if "." in host:
+        host = host.removeprefix("::ffff:")
+    try:
+        gateway = _attributes(_ask_route(host, None, 0)[_ROUTE.size :]).get(_GATEWAY)
+    except OSError:
+        return host
+    return str(ipaddress.ip_address(gateway)) if gateway else host
+
+
+def unresolved_neighbours() -> dict[str, bool]:
+    """The neighbours that have not answered, each with whether the kernel is still asking."""
+    unresolved, resolved = {}, []
+    for row in _netlink_table(_GETNEIGHBOUR, _NEIGHBOUR.pack(0, 0), _NEWNEIGHBOUR):
+        family, state = _NEIGHBOUR.unpack_from(row)
+        if family in (socket.AF_INET, socket.AF_INET6):
+            packed = _attributes(row[_NEIGHBOUR.size :])[_DESTINATION]
+            host = socket.inet_ntop(family, packed)
+            if state & (_INCOMPLETE | _FAILED):
+                unresolved[host] = bool(state & _INCOMPLETE)
+            else:
+                resolved.append(host)
+    for host in resolved:  # it has moved to another interface
+        unresolved.pop(host, None)
+    return unresolved
+
+
+def ipv4_subnets() -> Iterator[tuple[int, ipaddress.IPv4Network]]:
+    """Yield the interface's index and the subnet of each IPv4 address of this machine."""
+    for row in _netlink_table(_GETADDRESS, _ADDRESS.pack(socket.AF_INET, 0, 0), _NEWADDRESS):
+        _, bits, index = _ADDRESS.unpack_from(row)
+        if packed := _attributes(row[_ADDRESS.size :]).get(_OWN_ADDRESS):
+            yield index, ipaddress.IPv4Network((packed, bits), strict=False)
 
 
 def _link(index: int) -> tuple[int, dict[int, bytes]] | None:

@@ -10,6 +10,7 @@ from typing import Any
 import trio
 
 from overlay.transports import socket_options
+from overlay.transports.arp_guard import ArpGuard
 from overlay.transports.base import BATCH_DATAGRAMS_MAX, OLD_PORT_S, OLD_PORTS_MAX
 
 # This is longer than any frame, so an oversized datagram is never truncated to a valid length.
@@ -41,6 +42,7 @@ class UdpSocket:
         self._has_error_queue = socket_options.has_error_queue()
         self._receive: Callable[[int], tuple[bytes, Hashable]]
         self._send: Callable[[bytes, Any], int]
+        self._guard: ArpGuard
 
     def replace(self, fresh: socket.socket) -> None:
         self.close()
@@ -48,6 +50,7 @@ class UdpSocket:
 
     def _use(self, fresh: socket.socket) -> None:
         self.socket, self._receive, self._send = fresh, fresh.recvfrom, fresh.sendto
+        self._guard = ArpGuard(fresh)
         self._opened.set()
 
     def close(self) -> None:
@@ -92,6 +95,9 @@ class UdpSocket:
         self, datagram: bytes, address: Any, ancillary: tuple[int, int, bytes] | None = None
     ) -> bool:
         """Send a datagram, and return True if the system accepted it."""
+        if self.socket is not None and not self._guard.admits(len(datagram), address[0]):
+            self._counters["send_unresolved"] += 1
+            return False
         tries = 0
         while self.socket is not None:
             try:

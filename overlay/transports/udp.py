@@ -1,10 +1,10 @@
 """The `udp` transport, over IPv4 and IPv6."""
 
-import errno
 import socket
 from collections import Counter
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import trio
@@ -14,21 +14,13 @@ from overlay.transports.link_watch import LinkWatch, find_route, with_source_int
 from overlay.transports.socket_options import UNBOUND, Binding
 from overlay.transports.sockets import Batch, OutgoingSocket, UdpSocket, WildcardSocket
 from overlay.util.address import Address, ip_of
+from overlay.util.names import Name, Report, Target, ignore
+from overlay.util.port import Port
 
-RESOLVE_INTERVAL_S = 1.0
 # The most addresses used for one host name in each family. A path that is down tries all of them.
 ADDRESSES_MAX = 4
 # The IP and UDP headers, which are metered because a carrier charges for them too.
 HEADER_BYTES = {socket.AF_INET: 20 + 8, socket.AF_INET6: 40 + 8}
-
-Target = tuple[socket.AddressFamily, Any]
-
-
-async def _resolve(address: Address) -> list[Target]:
-    """Resolve an address. IPv4 comes first, so that a listener always binds the same family."""
-    found = await trio.socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM)
-    targets = dict.fromkeys((family, target) for family, _, _, _, target in found)
-    return sorted(targets, key=lambda target: target[0] != socket.AF_INET)
 
 
 def _zone_moved(remote: Address, targets: list[Target]) -> bool:
@@ -38,14 +30,23 @@ def _zone_moved(remote: Address, targets: list[Target]) -> bool:
 
 
 class UdpListener:
+    """`report` is told while the address cannot be used, and when it can again."""
+
+    _port: Port
+
     def __init__(
-        self, counters: Counter[str], *, binding: Binding = UNBOUND, links: LinkWatch | None = None
+        self,
+        counters: Counter[str],
+        *,
+        binding: Binding = UNBOUND,
+        links: LinkWatch | None = None,
+        report: Report = ignore,
     ) -> None:
         self._counters = counters
         self._binding = binding
         self._links = links
+        self._report = report
         self._socket = UdpSocket(counters)
-        self._target: Target
         self._index = 0
 
     @property
@@ -53,15 +54,18 @@ class UdpListener:
         return self._socket.socket is not None
 
     async def open(self, address: Address) -> None:
-        """Raises OSError if it cannot listen at `address`. A missing interface is waited for."""
-        self._target = (await _resolve(address))[0]
+        """Raises OSError for a port in use. A missing name, address or interface is waited for."""
         self._socket = self._socket_for(address)
-        if self._binding.interface and self._links:
+        self._index = socket_options.interface_index(self._binding.interface)
+        self._port = Port(address, self._open_socket, self._report, self._counters)
+        await self._port.open()
+        if self._links and (self._binding.interface or not self.listening):
             self._links.callbacks.append(self._check_link)
-        self._bind()
 
     async def watch(self, readable: Callable[[], object]) -> None:
-        await self._socket.watch(readable)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._port.follow)
+            await self._socket.watch(readable)
 
     def read(self) -> Batch:
         return self._socket.read()
@@ -79,31 +83,16 @@ class UdpListener:
         wildcard = address.is_wildcard and socket_options.has_packet_info()
         return WildcardSocket(self._counters) if wildcard else self._socket
 
-    def _open_socket(self) -> None:
-        self._socket.replace(socket_options.open_socket(*self._target, self._binding))
-
-    def _bind(self) -> None:
-        self._index = socket_options.interface_index(self._binding.interface)
-        try:
-            self._open_socket()
-        except OSError as error:
-            if not self._binding.interface or error.errno not in (
-                errno.ENODEV,
-                errno.EADDRNOTAVAIL,
-            ):
-                raise
+    def _open_socket(self, target: Target) -> None:
+        self._socket.replace(socket_options.open_socket(*target, self._binding))
 
     def _check_link(self) -> None:
-        """Bind again if the interface has appeared, or has been recreated."""
-        if (
-            not self.listening
-            or socket_options.interface_index(self._binding.interface) != self._index
-        ):
+        """Bind again if the address or the interface has appeared, or that was recreated."""
+        index = socket_options.interface_index(self._binding.interface)
+        if not self.listening or index != self._index:
+            self._index = index
             self._socket.close()
-            try:
-                self._bind()
-            except OSError:
-                self._counters["socket_errors"] += 1
+            self._port.bind_again()
 
 
 class UdpPath:
@@ -124,6 +113,7 @@ class UdpPath:
         links: LinkWatch | None = None,
         meter: Callable[[int], object] = lambda size: None,
         link_changed: Callable[[bool], object] = lambda up: None,
+        report: Report = ignore,
     ) -> None:
         self._counters = counters
         self._configured = replace(binding, may_broadcast=True) if self._may_broadcast else binding
@@ -139,28 +129,29 @@ class UdpPath:
             if source is None or source.version == version
         }
         self._resolved: dict[Address, list[Target]] = {remote: [] for remote in remotes}
+        self._names = {
+            remote: Name(remote, partial(self._use_addresses, remote), report, counters)
+            for remote in remotes
+        }
         self._targets: list[Target] = []
         self._used: dict[socket.AddressFamily, OutgoingSocket] = {}
         self._index = socket_options.interface_index(self._binding.interface)
         self._routes: set[tuple[int, str]] | None = None
-        self._resolve_wanted = trio.Event()
 
     async def open(self) -> None:
         """Open the sockets for remotes that are IP addresses. Host names are resolved by `watch`.
 
         This never waits for a name server and never fails. The path just stays down until it works.
         """
-        for remote in self._resolved:
-            if ip_of(remote.host):
-                await self._resolve_remote(remote)
+        for name in self._names.values():
+            name.read_numeric()
 
     async def watch(self, readable: Callable[[], object]) -> None:
         async with trio.open_nursery() as nursery:
             for udp in self._sockets.values():
                 nursery.start_soon(udp.watch, readable)
-            # Each name has a task of its own, because a lookup can hang.
-            for remote in self._resolved:
-                nursery.start_soon(self._keep_resolved, remote)
+            for name in self._names.values():
+                nursery.start_soon(name.follow)
 
     def read(self) -> Batch:
         batch: Batch = []
@@ -175,6 +166,7 @@ class UdpPath:
 
     def write(self, datagram: bytes, address: Any) -> None:
         if address is None:
+            self._resolve_again()  # The path is joining, and a name may have moved just now.
             if not self._targets:
                 self._counters["send_errors"] += 1
             for _, target in self._targets:
@@ -193,30 +185,11 @@ class UdpPath:
             udp.close()
 
     def _resolve_again(self) -> None:
-        self._resolve_wanted.set()
-        self._resolve_wanted = trio.Event()
+        for name in self._names.values():
+            name.hurry()
 
-    async def _keep_resolved(self, remote: Address) -> None:
-        """Resolve `remote` until that succeeds, and again after each `_resolve_again`."""
-        found = bool(self._resolved[remote])
-        wanted = self._resolve_wanted
-        while True:
-            if found:
-                await wanted.wait()
-            wanted = self._resolve_wanted
-            found = await self._resolve_remote(remote)
-            await trio.sleep(RESOLVE_INTERVAL_S)
-
-    async def _resolve_remote(self, remote: Address) -> bool:
-        """Resolve `remote` once, and return whether that worked.
-
-        If not, its old addresses stay in use.
-        """
-        try:
-            targets = await _resolve(remote)
-        except OSError, UnicodeError:
-            self._counters["resolve_errors"] += 1
-            return False
+    def _use_addresses(self, remote: Address) -> None:
+        targets = self._names[remote].targets
         before = self._resolved[remote]
         self._resolved[remote] = [
             target
@@ -228,9 +201,8 @@ class UdpPath:
         )
         self._used.update((family, self._sockets[family]) for family, _ in self._targets)
         self._open_sockets(anew=False)
-        if "%" in remote.host and self._resolved[remote] != before:
+        if self._resolved[remote] != before and (before or "%" in remote.host):
             self._links.check_soon()
-        return True
 
     def _open_sockets(self, *, anew: bool) -> None:
         for family, udp in self._used.items():

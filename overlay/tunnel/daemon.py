@@ -35,6 +35,8 @@ class _Daemon:
 
     async def run(self) -> None:
         with self._serving:
+            if self._forwarder:
+                await self._forwarder.look_up()
             await serve(self._config, self._forward)
         counters = self._node.statistics().counters if self._node else {}
         chain = {key: n for key, n in counters.items() if n and key.startswith("chain_")}
@@ -57,6 +59,8 @@ class _Daemon:
     async def _forward(self, node: Node) -> None:
         forwarder = self._bind() if self._config.redis else self._forwarder
         assert forwarder is not None
+        if self._config.redis:
+            await forwarder.look_up()
         self._node = node
         log_info(node.name, "started", role=node.role, forwards=len(self._config.forwards))
         with self._ports, trio.CancelScope() as self._forwarding:

@@ -8,11 +8,9 @@ import errno
 import socket
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import trio
-
-from overlay.util.address import Address
 
 DATAGRAM_BYTES_MAX = 65_535
 # The system may grant less. By default macOS would refuse to send more than 9,216 bytes at once.
@@ -21,18 +19,6 @@ BUFFER_BYTES = 2 << 20
 BATCH_DATAGRAMS_MAX = 16
 
 SocketAddress = tuple[Any, ...]
-
-
-class Resolved(NamedTuple):
-    family: socket.AddressFamily
-    address: SocketAddress
-
-
-def resolve(address: Address, family: socket.AddressFamily = socket.AF_UNSPEC) -> Resolved:
-    """Resolve an address, preferring IPv4 as a node does. Raises OSError."""
-    found = socket.getaddrinfo(address.host, address.port, family, socket.SOCK_DGRAM)
-    chosen = min(found, key=lambda row: row[0] != socket.AF_INET)
-    return Resolved(chosen[0], chosen[4])
 
 
 def _bind(family: socket.AddressFamily, address: SocketAddress) -> socket.socket:
@@ -76,6 +62,7 @@ class LocalSocket:
             with contextlib.suppress(OSError):
                 self._socket.setsockopt(socket.SOL_SOCKET, option, BUFFER_BYTES)
         self._counters = counters
+        self.family = family
         self._watched = False
         self.address: SocketAddress = self._socket.getsockname()
 

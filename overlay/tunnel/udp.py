@@ -18,11 +18,15 @@ from functools import partial
 import trio
 
 from overlay import Event, Message, MessageExpired, Node
-from overlay.config import Config, ForwardConfig
+from overlay.config import Config, ConfigError, ForwardConfig
 from overlay.config.errors import fail, place_of
+from overlay.observe.addresses import address_log
 from overlay.tunnel.drops import DropLog
-from overlay.tunnel.local import LocalSocket, Resolved, SocketAddress, is_in_use, resolve
+from overlay.tunnel.local import LocalSocket, SocketAddress
+from overlay.tunnel.main_client import MainClient
 from overlay.util.address import Address, explain_bind_error, ip_of
+from overlay.util.names import START_WAIT_S, Name, Target
+from overlay.util.port import Port
 
 # The tag of the main client: the configured one, or else the first program to send.
 MAIN = ""
@@ -30,9 +34,6 @@ TAG_BYTES = 6
 # The most clients for each peer and service, not counting the main client. Beyond that, the least
 # recently used is forgotten.
 CLIENTS_MAX = 64
-# We cannot see whether a client on another machine has exited, so we assume that it has after this
-# much silence.
-REMOTE_SILENCE_S = 2.0
 
 # The most sockets that one target may use.
 SOCKETS_MAX = 8192
@@ -48,27 +49,32 @@ Send = Callable[[str, str, bytes], None]
 class ListenEnd:
     """The socket to which client programs send, and from which each gets its own replies."""
 
-    def __init__(
-        self, peer: str, listen: Resolved, client: SocketAddress | None, counters: Counter[str]
-    ) -> None:
+    def __init__(self, peer: str, client: Name | None, counters: Counter[str]) -> None:
         self._peer = peer
-        self._family = listen.family
         self._counters = counters
-        self._main = client
-        self._main_is_fixed = client is not None
-        self._main_heard_s = 0.0
+        self._client = client
+        self._main = MainClient()
         self._others: OrderedDict[str, SocketAddress] = OrderedDict()
-        self._socket = LocalSocket(*listen, counters)
+        self._socket: LocalSocket | None = None
+        self._nursery: trio.Nursery | None = None
+        self._send: Send
+
+    def bind(self, listen: Target) -> None:
+        """Open the socket, or move it. Raises OSError."""
+        fresh = LocalSocket(*listen, self._counters)
+        self.close()
+        self._socket = fresh
+        if self._nursery:
+            self._nursery.start_soon(fresh.watch, self._from_client)
 
     def start(self, nursery: trio.Nursery, send: Send) -> None:
-        def handle(datagram: bytes, source: SocketAddress) -> None:
-            send(self._peer, self._tag_of(source), datagram)
-
-        nursery.start_soon(self._socket.watch, handle)
+        self._nursery, self._send = nursery, send
+        if self._socket:
+            nursery.start_soon(self._socket.watch, self._from_client)
 
     def deliver(self, peer: str, tag: str, datagram: bytes) -> None:
-        client = self._main if tag == MAIN else self._others.get(tag)
-        if client is None:
+        client = self._main_address() if tag == MAIN else self._others.get(tag)
+        if client is None or self._socket is None:
             self._counters["no_client"] += 1
             return
         if tag != MAIN:
@@ -76,32 +82,30 @@ class ListenEnd:
         self._socket.write(datagram, client)
 
     def close(self) -> None:
-        self._socket.close()
+        if self._socket:
+            self._socket.close()
+
+    def _main_address(self) -> SocketAddress | None:
+        if self._client is None:
+            return self._main.address(trio.current_time())
+        target = self._socket and self._client.first(self._socket.family)
+        return target[1] if target else None
+
+    def _from_client(self, datagram: bytes, source: SocketAddress) -> None:
+        self._send(self._peer, self._tag_of(source), datagram)
 
     def _tag_of(self, source: SocketAddress) -> str:
-        if self._main is None or source[:2] != self._main[:2]:
-            # The tag is a hash of the address, and not a counter, so that it still means the same
-            # program after this node restarts.
-            tag = hashlib.blake2s(repr(source[:2]).encode(), digest_size=TAG_BYTES).hexdigest()
-            if tag in self._others or not self._main_is_vacant():
-                self._remember(tag, source)
-                return tag
-            self._main = source
-        self._main_heard_s = trio.current_time()
-        return MAIN
-
-    def _main_is_vacant(self) -> bool:
-        """Whether a new source may become the main client.
-
-        It may once the main client has gone. A program that restarts on a new port thus stays the
-        main client, while a second program that runs beside it does not displace it.
-        """
-        if self._main is None or self._main_is_fixed:
-            return self._main is None
-        in_use = is_in_use(self._family, self._main)
-        if in_use is None:
-            return trio.current_time() - self._main_heard_s >= REMOTE_SILENCE_S
-        return not in_use
+        # The tag is a hash of the address, and not a counter, so that it still means the same
+        # program after this node restarts.
+        tag = hashlib.blake2s(repr(source[:2]).encode(), digest_size=TAG_BYTES).hexdigest()
+        if self._client:
+            is_main = source[:2] == (self._main_address() or ())[:2]
+        else:
+            is_main = self._main.hear(trio.current_time(), source, is_new=tag not in self._others)
+        if is_main:
+            return MAIN
+        self._remember(tag, source)
+        return tag
 
     def _remember(self, tag: str, source: SocketAddress) -> None:
         self._others[tag] = source
@@ -117,11 +121,13 @@ class TargetEnd:
     The server thus sees each client at its own source address, and its replies find their way back.
     """
 
-    _nursery: trio.Nursery
     _send: Send
 
-    def __init__(self, target: Resolved, sockets_max: int, counters: Counter[str]) -> None:
-        self._family, self._target = target
+    def __init__(self, sockets_max: int, counters: Counter[str]) -> None:
+        self.family = socket.AF_UNSPEC
+        self._target: SocketAddress = ()
+        self._nursery: trio.Nursery | None = None
+        self._has_source: set[str] = set()
         self._sockets_max = sockets_max
         self._counters = counters
         self._fixed: dict[str, LocalSocket] = {}
@@ -129,9 +135,30 @@ class TargetEnd:
         self._sockets: OrderedDict[tuple[str, str], LocalSocket] = OrderedDict()
         self._tagged: Counter[str] = Counter()
 
-    def bind_source(self, peer: str, source: SocketAddress) -> None:
-        """Bind the configured source address of a peer's main client. Raises OSError."""
-        self._fixed[peer] = LocalSocket(self._family, source, self._counters)
+    def aim(self, target: Target) -> None:
+        """Set the server's address. Clients keep their source addresses if those can reach it."""
+        family, address = target
+        if self._target and (family, _is_loopback(address)) != (
+            self.family,
+            _is_loopback(self._target),
+        ):
+            while self._sockets:
+                self._sockets.popitem()[1].close()
+            self._tagged.clear()
+        self.family, self._target = target
+
+    def expect_source(self, peer: str) -> None:
+        """Send nothing for this peer until its source is bound, since the server goes by that."""
+        self._has_source.add(peer)
+
+    def bind_source(self, peer: str, source: Target) -> None:
+        """Bind or move the configured source address of a peer's main client. Raises OSError."""
+        fresh = LocalSocket(*source, self._counters)
+        if old := self._fixed.get(peer):
+            old.close()
+        self._fixed[peer] = fresh
+        if self._nursery:
+            self._nursery.start_soon(fresh.watch, partial(self._from_target, peer, MAIN))
 
     def start(self, nursery: trio.Nursery, send: Send) -> None:
         self._nursery, self._send = nursery, send
@@ -139,6 +166,9 @@ class TargetEnd:
             nursery.start_soon(local.watch, partial(self._from_target, peer, MAIN))
 
     def deliver(self, peer: str, tag: str, datagram: bytes) -> None:
+        if not self._target or (peer in self._has_source and peer not in self._fixed):
+            self._counters["no_address"] += 1
+            return
         if tag == MAIN and peer in self._fixed:
             self._fixed[peer].write(datagram, self._target)
             return
@@ -165,11 +195,12 @@ class TargetEnd:
     def _open(self, peer: str, tag: str) -> LocalSocket:
         # Open the new socket before an old one is closed. Otherwise it might get the same port, and
         # with it late replies that were meant for another client.
-        local = LocalSocket(self._family, self._source_for(peer), self._counters)
+        local = LocalSocket(self.family, self._source_for(peer), self._counters)
         self._make_room(peer, tag)
         self._sockets[peer, tag] = local
         if tag != MAIN:
             self._tagged[peer] += 1
+        assert self._nursery
         self._nursery.start_soon(local.watch, partial(self._from_target, peer, tag))
         return local
 
@@ -177,8 +208,7 @@ class TargetEnd:
         if peer in self._fixed:
             host, _, *scope = self._fixed[peer].address
             return host, 0, *scope
-        ip = ip_of(self._target[0])
-        return (self._target[0] if ip and ip.is_loopback else ""), 0
+        return (self._target[0] if _is_loopback(self._target) else ""), 0
 
     def _make_room(self, peer: str, tag: str) -> None:
         """Close the least recently used socket if a limit is reached.
@@ -202,12 +232,17 @@ class TargetEnd:
 class Forwarder:
     """Runs all of a node's forwards.
 
-    It binds their ports when it is made, or raises ConfigError.
+    It binds the ports at IP addresses when it is made, or raises ConfigError. An address that is
+    missing, and a name that does not resolve, are waited for.
     """
 
     def __init__(self, config: Config) -> None:
         self._drops = DropLog(forward.service for forward in config.forwards)
         self._source = config.source
+        self._node = config.identity.member.name
+        self._names: list[Name] = []
+        # Each with its place in the file and its address, for an error message.
+        self._ports: list[tuple[Port, str, Address]] = []
         # By service and peer. A target serves every peer, so it has None.
         self._ends: dict[tuple[str, str | None], ListenEnd | TargetEnd] = {}
         sockets_max = _sockets_for_each_target(config)
@@ -223,6 +258,25 @@ class Forwarder:
         """How many datagrams met each fate, in all forwards together."""
         return self._drops.totals()
 
+    async def look_up(self) -> None:
+        """Give host names a moment to resolve. Raises ConfigError if a port at one is in use."""
+        problems: list[ConfigError] = []
+
+        async def open_port(port: Port, key: str, address: Address) -> None:
+            try:
+                with self._binding(key, address):
+                    await port.open()
+            except ConfigError as problem:
+                problems.append(problem)
+
+        async with trio.open_nursery() as nursery:
+            for name in self._names:
+                nursery.start_soon(name.look_up, START_WAIT_S)
+            for row in self._ports:
+                nursery.start_soon(open_port, *row)
+        if problems:
+            raise problems[0]
+
     async def run(self, node: Node) -> None:
         """Forward until the node closes.
 
@@ -231,6 +285,10 @@ class Forwarder:
         async with trio.open_nursery() as nursery:
             for (service, _), end in self._ends.items():
                 end.start(nursery, partial(self._send, node, service))
+            for name in self._names:
+                nursery.start_soon(name.follow)
+            for port, _, _ in self._ports:
+                nursery.start_soon(port.follow)
             nursery.start_soon(self._report_drops, node.name)
             nursery.start_soon(self._count_expired, node.events())
             async for message in node:
@@ -270,33 +328,41 @@ class Forwarder:
         self, forward: ForwardConfig, where: str, sockets_max: int, cleanup: ExitStack
     ) -> ListenEnd | TargetEnd:
         counters = self._drops.fresh[forward.service]
+        family = _family_of(forward)
         if forward.target:
-            target = self._resolve(f"target in {where}", forward.target)
-            end = cleanup.enter_context(closing(TargetEnd(target, sockets_max, counters)))
+            end = cleanup.enter_context(closing(TargetEnd(sockets_max, counters)))
+
+            def aim() -> None:
+                if target := name.first(family):
+                    end.aim(target)
+
+            name = self._add_name(f"target in {where}", forward.target, aim)
+            name.read_numeric()
             for peer, address in forward.sources:
-                key = f"sources.{peer} in {where}"
-                with self._binding(key, address):
-                    end.bind_source(peer, self._resolve(key, address, target.family).address)
+                end.expect_source(peer)
+                key, bind = f"sources.{peer} in {where}", partial(end.bind_source, peer)
+                self._add_port(key, address, bind, lambda: family or end.family)
             return end
         assert forward.listen and forward.peer
-        listen, client = self._resolve(f"listen in {where}", forward.listen), None
+        client = None
         if forward.client:
-            client = self._resolve(f"client in {where}", forward.client, listen.family).address
-        with self._binding(f"listen in {where}", forward.listen):
-            return cleanup.enter_context(closing(ListenEnd(forward.peer, listen, client, counters)))
+            client = self._add_name(f"client in {where}", forward.client, lambda: None)
+            client.read_numeric()
+        front = cleanup.enter_context(closing(ListenEnd(forward.peer, client, counters)))
+        self._add_port(f"listen in {where}", forward.listen, front.bind, lambda: family)
+        return front
 
-    def _resolve(
-        self, key: str, address: Address, family: socket.AddressFamily = socket.AF_UNSPEC
-    ) -> Resolved:
-        try:
-            return resolve(address, family)
-        except OSError:
-            kind = {socket.AF_INET: "IPv4", socket.AF_INET6: "IPv6"}.get(family)
-            if kind:
-                problem = f"is not {kind}, as the forward's other address is. Use one kind for both"
-            else:
-                problem = "this machine cannot resolve. Correct it, or use an IP address"
-            fail(self._source, f'{key} is "{address}", which {problem}.')
+    def _add_name(self, key: str, address: Address, found: Callable[[], None]) -> Name:
+        self._names.append(Name(address, found, address_log(self._node, key)))
+        return self._names[-1]
+
+    def _add_port(
+        self, key: str, address: Address, bind: Callable[[Target], None], family: Callable[[], int]
+    ) -> None:
+        port = Port(address, bind, address_log(self._node, key), family=family)
+        self._ports.append((port, key, address))
+        with self._binding(key, address):
+            port.open_numeric()
 
     @contextmanager
     def _binding(self, key: str, address: Address) -> Iterator[None]:
@@ -304,6 +370,24 @@ class Forwarder:
             yield
         except OSError as error:
             fail(self._source, f"{key}: {explain_bind_error(address, error)}")
+
+
+def _is_loopback(address: SocketAddress) -> bool:
+    ip = ip_of(address[0])
+    return ip is not None and ip.is_loopback
+
+
+def _family_of(forward: ForwardConfig) -> socket.AddressFamily:
+    """The family of the forward's IP addresses, which its host names must have too."""
+    for address in (
+        forward.listen,
+        forward.client,
+        forward.target,
+        *dict(forward.sources).values(),
+    ):
+        if address and (ip := ip_of(address.host)):
+            return socket.AF_INET if ip.version == 4 else socket.AF_INET6
+    return socket.AF_UNSPEC
 
 
 def _readings(service: str) -> list[tuple[str, str]]:

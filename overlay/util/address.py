@@ -82,6 +82,7 @@ def explain_bind_error(address: Address, error: OSError) -> str:
             f"{address.host} is not an address of this machine. "
             "Use one that is, or 0.0.0.0 or [::] for all of them"
         ),
+        errno.ENODEV: "its interface is missing. Check the name against `ip link`",
         errno.EACCES: f"port {address.port} needs privileges. Choose a port above 1023",
         errno.EAFNOSUPPORT: "this machine has no IPv6. Use an IPv4 address",
     }

@@ -132,7 +132,7 @@ async def test_the_metrics_say_whether_a_gateway_has_redis(site, system_tool):
     with ExitStack() as cleanup:
         async with open_scene(site) as scene:
             gateway = await scene.gateway()
-            serve_status(gateway, "gateway-1.toml", Address("127.0.0.1", port), cleanup)
+            await serve_status(gateway, "gateway-1.toml", Address("127.0.0.1", port), cleanup)
             assert json.loads(await get("/status"))["redis"] == {str(layout.redis[0]): False}
             site.start("redis-1")
             await until(lambda: gateway.connections[0].up)

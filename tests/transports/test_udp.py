@@ -11,7 +11,7 @@ import trio
 import trio.testing
 
 import overlay
-from overlay.transports import sockets, udp
+from overlay.transports import sockets
 from overlay.transports.base import OLD_PORTS_MAX
 from overlay.transports.udp import UdpListener, UdpPath
 from overlay.util.address import Address
@@ -37,7 +37,7 @@ class Names(trio.abc.HostnameResolver):
 
 @pytest.fixture
 async def names(monkeypatch):
-    monkeypatch.setattr(udp, "RESOLVE_INTERVAL_S", 0.01)
+    monkeypatch.setattr("overlay.util.names.RETRY_INTERVAL_S", 0.01)
     trio.socket.set_custom_hostname_resolver(resolver := Names())
     return resolver.hosts
 

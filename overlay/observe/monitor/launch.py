@@ -9,7 +9,7 @@ import socket
 import subprocess
 import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -19,9 +19,12 @@ from overlay.config import Config
 from overlay.config.errors import fail
 from overlay.core.engine import Engine
 from overlay.core.events import Event
+from overlay.observe.addresses import address_log
 from overlay.observe.log import log_info, log_warning
 from overlay.observe.monitor.feed import Feed
 from overlay.util.address import Address, explain_bind_error
+from overlay.util.names import Report, Target
+from overlay.util.port import Port
 from overlay_common.extras import install_command
 
 LIBRARIES = ("hypercorn", "prometheus_client", "starlette")
@@ -43,7 +46,28 @@ def refuse_without_extra(source: str) -> None:
         )
 
 
-async def listen(config: Config) -> AbstractContextManager[socket.socket | None]:
+class Listener:
+    """The monitor's socket, which is None until its address exists."""
+
+    def __init__(self, address: Address, report: Report) -> None:
+        self.socket: socket.socket | None = None
+        self.port = Port(address, self._bind, report)
+        # This is cancelled when the socket is replaced.
+        self.in_use = trio.CancelScope()
+        self._address = address
+
+    def close(self) -> None:
+        if self.socket:
+            self.socket.close()
+
+    def _bind(self, target: Target) -> None:
+        fresh = open_port(self._address, *target)
+        self.close()
+        self.socket = fresh
+        self.in_use.cancel()
+
+
+async def listen(config: Config) -> AbstractContextManager[Listener | None]:
     """The node holds the port, so a fault is a ConfigError and early clients simply wait."""
     if config.monitor is None:
         return nullcontext()
@@ -51,10 +75,10 @@ async def listen(config: Config) -> AbstractContextManager[socket.socket | None]
     refuse_without_extra(source)
     if not sys.executable or getattr(sys, "frozen", False):
         fail(source, "[monitor] needs a Python interpreter to start, and this program has none.")
+    listener = Listener(address, address_log(config.identity.member.name, "monitor"))
     try:
-        found = await trio.socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
-        family, *_, sockaddr = min(found, key=lambda entry: entry[0] != socket.AF_INET)
-        return open_port(address, family, sockaddr)
+        await listener.port.open()
+        return closing(listener)
     except OSError as error:
         fail(source, f"address in [monitor]: {explain_bind_error(address, error)}")
 
@@ -65,7 +89,7 @@ def open_port(address: Address, family: int, sockaddr: tuple[object, ...]) -> so
 
 
 class Monitor:
-    def __init__(self, listener: socket.socket, engine: Engine, now: Callable[[], int]) -> None:
+    def __init__(self, listener: Listener, engine: Engine, now: Callable[[], int]) -> None:
         self._listener, self._engine = listener, engine
         self._name = engine.identity.member.name
         self._feed = Feed(engine, now)
@@ -76,12 +100,21 @@ class Monitor:
 
     async def run(self) -> None:
         """Run until cancelled. If the server fails it is started again, and the node goes on."""
-        log_info(self._name, "monitor", url=f"http://{Address(*self._listener.getsockname()[:2])}/")
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._listener.port.follow)
+            while True:
+                with trio.CancelScope() as self._listener.in_use:
+                    if self._listener.socket:
+                        await self._serve(self._listener.socket)
+                    await trio.sleep_forever()
+
+    async def _serve(self, listener: socket.socket) -> None:
+        log_info(self._name, "monitor", url=f"http://{Address(*listener.getsockname()[:2])}/")
         pause_s = RESTART_S_MIN
         while True:
             started_s = trio.current_time()
             try:
-                cause = f"exit status {await self._run_process()}"
+                cause = f"exit status {await self._run_process(listener)}"
             except OSError as error:
                 cause = str(error)
             if trio.current_time() - started_s > RESTART_S_MAX:
@@ -92,10 +125,10 @@ class Monitor:
             log_warning(self._name, "monitor_restarted", cause=cause)
             pause_s = min(2 * pause_s, RESTART_S_MAX)
 
-    async def _run_process(self) -> int | None:
+    async def _run_process(self, listener: socket.socket) -> int | None:
         ours, theirs = socket.socketpair()
         with theirs, trio.socket.from_stdlib_socket(ours) as line:
-            descriptors = self._listener.fileno(), theirs.fileno()
+            descriptors = listener.fileno(), theirs.fileno()
             process = await trio.lowlevel.open_process(
                 [
                     sys.executable,

@@ -6,12 +6,14 @@ from dataclasses import replace
 
 import pytest
 
+from overlay import open_node
 from overlay.config import ForwardConfig, load_config
 from overlay.core.crypto.identity import DAY_S
 from overlay.fleet.create import add_train
 from overlay.fleet.lint import check_config
 from overlay.fleet.lint_services import service_warnings
 from overlay.testing import Simulator
+from overlay_lab.support.measuring import free_ports
 from tests.cli.files.commands import refusal, run
 
 
@@ -46,6 +48,14 @@ def test_check_finds_a_port_in_use(wayside, edit):
         edit(':0"', f':{port}"', "wayside.toml")
         message = refusal("check", wayside)
     assert f'[[listen]] "wifi" cannot listen on 127.0.0.1:{port}: port {port} is already' in message
+
+
+async def test_a_running_nodes_file_can_be_checked_before_a_reload(wayside, edit):
+    (port,) = free_ports(1)
+    edit(':0"', f':{port}"', "wayside.toml")
+    async with open_node(wayside):
+        (warning,) = warnings_of(edit("lifetime_ms = 1000", "lifetime_ms = 200", "wayside.toml"))
+        assert "lifetime_ms is 200" in warning
 
 
 def test_another_machines_address_is_only_a_warning(wayside, monkeypatch):

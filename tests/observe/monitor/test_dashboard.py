@@ -1,8 +1,7 @@
 """The real server and page in headless Chromium, fed by a simulated wayside."""
 
-import socket
 import threading
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from queue import Queue
 
 import msgspec
@@ -10,8 +9,9 @@ import pytest
 import trio
 from playwright.sync_api import expect, sync_playwright
 
-from overlay.observe.monitor.launch import Monitor
+from overlay.observe.monitor.launch import Listener, Monitor
 from overlay.testing import Simulator
+from overlay.util.address import Address
 from tests.support.monitor import eventually, get, status_of
 from tests.support.waiting import PATIENCE_S
 
@@ -23,19 +23,20 @@ def serving(node):
     """Gives the URL, and a function that runs another in the monitor's thread."""
     started = Queue()
 
-    async def serve(port):
-        monitor, served = Monitor(port, node.engine, node.now), node.listener
+    async def serve():
+        monitor, served = Monitor(listener, node.engine, node.now), node.listener
         node.listener = lambda outputs: (monitor.note_events(outputs.events), served(outputs))
         with trio.CancelScope() as scope:
             started.put((trio.lowlevel.current_trio_token(), scope))
             await monitor.run()
 
-    with socket.create_server(("127.0.0.1", 0)) as port:
-        thread = threading.Thread(target=trio.run, args=[serve, port])
+    with closing(Listener(Address("127.0.0.1", 0), print)) as listener:
+        listener.port.open_numeric()
+        thread = threading.Thread(target=trio.run, args=[serve])
         thread.start()
         token, scope = started.get()
         try:
-            url = f"http://127.0.0.1:{port.getsockname()[1]}/"
+            url = f"http://127.0.0.1:{listener.socket.getsockname()[1]}/"
             eventually(lambda: get(f"{url}status"))
             yield url, lambda *call: trio.from_thread.run_sync(*call, trio_token=token)
         finally:
