@@ -4,7 +4,6 @@ import atexit
 import os
 import queue
 import threading
-import time
 import weakref
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
@@ -18,13 +17,17 @@ from trio import ClosedResourceError, WouldBlock
 import overlay
 from overlay.config import Config
 from overlay.core.events import Event, Message, Outcome, Statistics
+from overlay.core.units import SECOND
 from overlay.runtime import subscriptions
+from overlay.runtime.clock import host_clock
 from overlay.runtime.node import Bytes
 
 __all__ = ["ClosedResourceError", "Events", "Node", "Subscription", "WouldBlock", "open_node"]
 
 # On Windows, Ctrl-C is noticed only between waits.
 _WAIT_SLICE_S = 0.1
+
+_now_us = host_clock()
 
 
 class _Future[T]:
@@ -311,9 +314,7 @@ class Node:
         return _take(self._thread, timeout, self._node.receive)
 
     def receive_nowait(self) -> Message:
-        return _with_current_age(
-            *self._call(lambda: (self._node.receive_nowait(), time.monotonic()))
-        )
+        return _with_current_age(*self._call(lambda: (self._node.receive_nowait(), _now_us())))
 
     def subscribe(self, service: str) -> Subscription:
         return Subscription(self._thread, self._call(self._node.subscribe, service))
@@ -368,15 +369,15 @@ def _take(
     tells a sender that its message was read only when a caller has asked for it.
     """
 
-    async def read() -> tuple[Message, float]:
-        return await receive(), time.monotonic()
+    async def read() -> tuple[Message, int]:
+        return await receive(), _now_us()
 
     return _with_current_age(*thread.wait(timeout, read))
 
 
-def _with_current_age(message: Message, read_s: float) -> Message:
+def _with_current_age(message: Message, read_us: int) -> Message:
     """Add the time that the message took to pass between threads to its age."""
-    return replace(message, age=message.age + time.monotonic() - read_s)
+    return replace(message, age=message.age + (_now_us() - read_us) / SECOND)
 
 
 def open_node(config: Config | str | os.PathLike[str]) -> Node:

@@ -77,8 +77,8 @@ NODE: Final = {
     "spool_refused": "Parcels that this node may not take, or cannot open.",
     "spool_unanswered": "Transfers of a parcel given up for want of an answer.",
     "spool_contacts_dropped": "Certificates forgotten to make room for others.",
-    "spool_damaged": "Damage found in the spool at the start.",
-    "spool_write_errors": "Writes to the spool that failed.",
+    "spool_damaged": "Damage found in the spool as it was opened.",
+    "spool_write_errors": "Times that the spool could not be opened or written.",
     # Sockets
     "send_errors": "Datagrams that the system refused to send.",
     "send_blocked": "Datagrams dropped because a socket's buffer was full.",

@@ -6,7 +6,7 @@ have caused, and returns all that the driver must do.
 """
 
 from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from math import inf
@@ -21,7 +21,7 @@ from overlay.core.context import listener_transport as listener_transport
 from overlay.core.crypto.identity import Identity, Member
 from overlay.core.delivery.inbox import Inbox
 from overlay.core.delivery.outbox import OUTBOX_BYTES_BUSY
-from overlay.core.events import Message, Outcome, Statistics
+from overlay.core.events import Alarm, Message, Outcome, Statistics
 from overlay.core.inspection import Inspector
 from overlay.core.mesh.discovery import SEEK_US_MAX
 from overlay.core.mesh.mesh import Mesh
@@ -40,6 +40,7 @@ from overlay.core.settings import (
     MESSAGE_BYTES_MAX,
     Settings,
 )
+from overlay.core.spool.disk import SpoolDisk
 from overlay.core.spool.parcel import STORED_LIFETIME_MS_MAX
 from overlay.core.spool.service import SpoolService, StepQueue
 from overlay.core.spool.service import SpoolSetup as SpoolSetup
@@ -103,8 +104,9 @@ class Engine:
         self._tables = [table, mesh.neighbours.table] if mesh.neighbours else [table]
         self._outcomes = OutcomeTracker(table, observer)
         self._lists = ListExchange(self._tables)
-        self._steps = [StepQueue(each) for each in self._tables]
-        self._spool = SpoolService(self._tables, now, spool) if spool else None
+        self._steps = [StepQueue(each, has_spool=spool is not None) for each in self._tables]
+        self._disk = SpoolDisk(self._tables, spool) if spool else None
+        self._spool: SpoolService | None = None  # until `handle_spool_opened`
         self._store_over_ms = spool.store_over_ms if spool else LIFETIME_MS_MAX
         # The driver and its transports count here too, so that a node has one set of counters.
         self.counters = env.counters
@@ -168,9 +170,39 @@ class Engine:
         """A socket has not been read empty since then, so the node may be overloaded."""
         self._table.note_backlog(now, since_us)
 
+    def load_spool(self, now: int, rows: Mapping[bytes, bytes]) -> Iterator[None]:
+        """Take in the rows of the spool's file, a portion for each step of the iterator.
+
+        Other calls may come between the steps. After the last, call `handle_spool_opened`.
+        """
+        assert self._disk is not None
+        return self._disk.load(now, rows)
+
+    def handle_spool_opened(self, now: int, *, damaged: bool = False) -> None:
+        """`damaged` says whether some of what the file held was lost."""
+        assert self._disk is not None
+        if not self.closed:
+            self._spool = self._disk.open(now, damaged=damaged)
+
+    def handle_disk_failed(self) -> None:
+        """The spool could not be opened, or the disk is taking too long to answer."""
+        assert self._disk is not None
+        self._disk.note_failure()
+        if self._spool is not None:
+            self._spool.spool.store.note_stall()
+
+    def disk_alarms(self) -> list[Alarm]:
+        """The alarms about the spool's disk that stand now."""
+        return list(self._disk.alarms.values()) if self._disk else []
+
     def handle_disk_written(self, now: int, *, failed: bool) -> None:
         """The write of the last `Outputs.disk_changes` has ended."""
+        assert self._disk is not None
         assert self._spool is not None
+        if failed:
+            self._disk.note_failure()
+        else:
+            self._disk.note_success()
         self._spool.on_written(now, failed=failed)
 
     # The output
@@ -329,8 +361,8 @@ class Engine:
         self, peer: str, payload_bytes: int, lifetime_ms: int | None, service: str = ""
     ) -> bool:
         """Whether a sender that was BLOCKED should try again."""
-        if self._spool is not None and (lifetime_ms or 0) > self._store_over_ms:
-            return self._spool.has_room(payload_bytes)
+        if self._disk is not None and (lifetime_ms or 0) > self._store_over_ms:
+            return self._spool is not None and self._spool.has_room(payload_bytes)
         known = self._table.peers.get(peer)
         if known is None or known.session is None:
             return self._mesh.groups.has_room()
@@ -573,7 +605,7 @@ class Engine:
         self, now: int, peer: str, payload: bytes, lifetime_ms: int, service: str
     ) -> SendResult | Stored:
         self._check(payload, None)
-        if self._spool is None:
+        if self._disk is None:
             raise ValueError(
                 f"lifetime_ms is {lifetime_ms}, but must be from {LIFETIME_MS_MIN} to "
                 f"{LIFETIME_MS_MAX} on a node without a spool. To store messages, add a [spool] "
@@ -586,6 +618,8 @@ class Engine:
             )
         if service:
             frames.check_name(service, "service")
+        if self._spool is None:
+            return BLOCKED
         if not self._spool.knows(peer):
             self._seek_briefly(now, peer)
             self.counters["messages_no_peer"] += 1

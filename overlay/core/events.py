@@ -11,6 +11,7 @@ from overlay.core.settings import Use
 
 # The reason of the alarm that a node raises as it opens a spool which is damaged.
 SPOOL_DAMAGED: Final = "spool-damaged"
+SPOOL_UNWRITABLE: Final = "spool-unwritable"
 
 
 class PathState(StrEnum):

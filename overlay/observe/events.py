@@ -7,7 +7,7 @@ from typing import Self
 
 import trio
 
-from overlay.core.events import SPOOL_DAMAGED, Alarm, Event
+from overlay.core.events import Event
 from overlay.observe.log import log_event
 from overlay.observe.recorder import Recorder
 
@@ -16,12 +16,18 @@ EVENTS_MAX = 16_384
 
 
 class Publisher:
-    def __init__(self, name: str, counters: Counter[str], now: Callable[[], int]) -> None:
+    def __init__(
+        self,
+        name: str,
+        counters: Counter[str],
+        now: Callable[[], int],
+        standing: Callable[[], Iterable[Event]],
+    ) -> None:
         self._name, self._counters, self._now = name, counters, now
         self._streams: weakref.WeakSet[_Stream] = weakref.WeakSet()
-        # The alarm for a damaged spool comes as the node opens, before anybody can have asked for
-        # events. So it is kept, and begins every stream.
-        self._damage: list[Event] = []
+        # An alarm about the spool may come as the node opens, before anybody can have asked for
+        # events. So those that stand begin every stream.
+        self._standing = standing
         self.recorder = Recorder()
         # Woken after each batch of events, and at the end.
         self.changed = trio.lowlevel.ParkingLot()
@@ -29,15 +35,13 @@ class Publisher:
 
     def open_stream(self) -> AsyncIterator[Event]:
         self._streams.add(stream := _Stream(self))
-        stream.waiting.extend(self._damage)
+        stream.waiting.extend(self._standing())
         return stream
 
     def publish(self, events: Iterable[Event]) -> None:
         for event in events:
             log_event(self._name, event)
             self.recorder.record(self._now(), event)
-            if isinstance(event, Alarm) and event.reason == SPOOL_DAMAGED:
-                self._damage = [event]
             for stream in self._streams:
                 if len(stream.waiting) == EVENTS_MAX:
                     self._counters["events_dropped"] += 1

@@ -1,6 +1,5 @@
 """Runs an engine under Trio. This is where real sockets, the disk and the clock meet the core."""
 
-import math
 import os
 import time
 from collections.abc import AsyncIterator, Callable
@@ -23,12 +22,13 @@ from overlay.core.engine import (
     listener_transport,
 )
 from overlay.core.events import Event
-from overlay.core.units import NEVER, SECOND
+from overlay.core.units import NEVER
 from overlay.observe.monitor.launch import Monitor, listen
+from overlay.runtime.clock import Clock
 from overlay.runtime.key_watch import IdentityWatch
 from overlay.runtime.loop import DriveLoop
 from overlay.runtime.reload import Reloader
-from overlay.runtime.spool_file import SpoolFile
+from overlay.runtime.spool_keeper import SpoolKeeper
 from overlay.runtime.transport_set import Slot, TransportSet
 from overlay.transports.base import BATCH_DATAGRAMS_MAX, Endpoint
 from overlay.transports.link_watch import LinkWatch
@@ -59,22 +59,20 @@ class Driver(Protocol):
         """Read the file again, and return what now runs. Raises ConfigError."""
 
 
-def _deadline_s(deadline_us: int) -> float:
-    return math.inf if deadline_us == NEVER else (deadline_us + 1) / SECOND
-
-
 class SocketDriver:
     on_sockets = True
 
-    def __init__(self, config: Config, spool: SpoolSetup | None = None) -> None:
-        self._clock = trio.lowlevel.current_clock().current_time
+    def __init__(self, config: Config) -> None:
+        self._clock = Clock()
+        self.now = self._clock.now
+        spool = config.spool
         self.engine = Engine(
             config.identity,
             to_settings(config),
             self.now(),
             random_bytes=os.urandom,
             calendar_s=time.time,
-            spool=spool,
+            spool=SpoolSetup(spool.size_mb, spool.store_over_ms) if spool else None,
         )
         self.loop = DriveLoop(self.engine, self)
         self.endpoints: dict[str, Endpoint] = {}
@@ -88,17 +86,15 @@ class SocketDriver:
         self._flusher = ParkingLot()
         self._sleep = trio.CancelScope()
         self._wake_us = NEVER
-        self._disk_changes: DiskChanges | None = None
-        self._disk_writer = ParkingLot()
+        self.spool = (
+            SpoolKeeper(config, spool.file, self.engine, self.now, self.flush) if spool else None
+        )
         self.monitor: Monitor | None = None
         self.transports = TransportSet(self)
         self.identity_watch = IdentityWatch(config, self.engine, self.now, self.flush)
         self.reloader = Reloader(self, config, self.transports, self.identity_watch)
 
     # For the node
-
-    def now(self) -> int:
-        return int(self._clock() * SECOND)
 
     def attach(self, listener: Callable[[Outputs], None]) -> None:
         self._listener, early = listener, Outputs()
@@ -107,6 +103,8 @@ class SocketDriver:
 
     def flush(self, now: int) -> None:
         self._flush_owed = False
+        if now > self._wake_us:  # Trio's timer is late if the host was suspended
+            self._sleep.cancel()
         self.loop.flush(now)
 
     def flush_soon(self) -> None:
@@ -127,8 +125,8 @@ class SocketDriver:
             self.endpoints[name].write(datagram, remote)
 
     def write_disk(self, changes: DiskChanges) -> None:
-        self._disk_changes = changes
-        self._disk_writer.unpark()
+        assert self.spool is not None
+        self.spool.write(changes)
 
     def deliver(self, outputs: Outputs) -> None:
         if self._listener is None:
@@ -141,7 +139,7 @@ class SocketDriver:
     def wake_by(self, deadline_us: int) -> None:
         if deadline_us < self._wake_us:
             self._wake_us = deadline_us
-            self._sleep.deadline = (deadline_us + 1) / SECOND
+            self._sleep.deadline = self._clock.trio_deadline(deadline_us)
 
     # For the transports
 
@@ -176,7 +174,8 @@ class SocketDriver:
     async def keep_time(self) -> None:
         while True:
             self._wake_us = self.loop.deadline_us
-            with trio.CancelScope(deadline=_deadline_s(self._wake_us)) as self._sleep:
+            wake_s = self._clock.trio_deadline(self._wake_us)
+            with trio.CancelScope(deadline=wake_s) as self._sleep:
                 await trio.sleep_forever()
             # If we were paused, the proof that a path is alive is waiting in its socket.
             drained_us = self.now()
@@ -188,49 +187,13 @@ class SocketDriver:
             self.engine.handle_timeout(drained_us)
             self.flush(self.now())
 
-    async def keep_spool(self, file: SpoolFile) -> None:
-        while True:
-            while self._disk_changes is None:
-                await self._disk_writer.park()
-            await self._write_spool(file, self._disk_changes)
-            await trio.lowlevel.checkpoint_if_cancelled()
-
-    async def finish_spool(self, file: SpoolFile) -> None:
-        """Make the writes that a closed engine still asks for, even if we are being cancelled."""
-        while self.engine.closed and self._disk_changes is not None:
-            await self._write_spool(file, self._disk_changes)
-
-    async def _write_spool(self, file: SpoolFile, changes: DiskChanges) -> None:
-        self._disk_changes = None
-        done = await _in_thread(file.write, changes)
-        self.engine.handle_disk_written(self.now(), failed=not done)
-        self.flush(self.now())
-
-
-async def _in_thread[T](function: Callable[..., T], *arguments: object) -> T:
-    """The call has a limiter of its own, so it does not wait for the application's threads."""
-    with trio.CancelScope(shield=True):
-        return await trio.to_thread.run_sync(function, *arguments, limiter=trio.CapacityLimiter(1))
-    raise AssertionError("nothing cancels that scope")
-
-
-@asynccontextmanager
-async def _spool_file(config: Config) -> AsyncIterator[SpoolFile | None]:
-    file = await _in_thread(SpoolFile, config, config.spool.file) if config.spool else None
-    try:
-        yield file
-    finally:
-        if file:
-            await _in_thread(file.close)
-
 
 @asynccontextmanager
 async def open_sockets(config: Config) -> AsyncIterator[Driver]:
     to_settings(config)  # a bad value is reported before any file is made
     async with (
         reach_gateways(config) as backend,  # a standby waits here, and holds no file and no port
-        _spool_file(config) as file,
-        _run_driver(config, file) as driver,
+        _run_driver(config) as driver,
     ):
         if backend:
             await driver.identity_watch.look()  # certificates may have been revoked meanwhile
@@ -242,35 +205,31 @@ async def open_sockets(config: Config) -> AsyncIterator[Driver]:
 
 
 @asynccontextmanager
-async def _run_driver(config: Config, file: SpoolFile | None) -> AsyncIterator[SocketDriver]:
-    spool = None
-    if file and config.spool:
-        spool = SpoolSetup(
-            file.rows, config.spool.size_mb, config.spool.store_over_ms, file.damaged
-        )
-    driver = SocketDriver(config, spool)
-    if file:
-        file.rows.clear()  # the engine holds them now
-    with closing(driver.transports), closing(driver.reloader), await listen(config) as port:
-        await driver.identity_watch.recall()
-        await driver.transports.open_all(config)
+async def _run_driver(config: Config) -> AsyncIterator[SocketDriver]:
+    driver = SocketDriver(config)
+    with closing(driver.transports), closing(driver.reloader):
         try:
-            async with open_plain_nursery() as nursery:
-                driver.transports.start(nursery)
-                nursery.start_soon(driver.keep_time)
-                nursery.start_soon(driver.keep_flushing)
-                nursery.start_soon(driver.identity_watch.run)
-                nursery.start_soon(driver.identity_watch.keep_learned)
-                if port:
-                    driver.monitor = Monitor(port, driver.engine, driver.now)
-                    nursery.start_soon(driver.monitor.run)
-                if file:
-                    nursery.start_soon(driver.keep_spool, file)
-                yield driver
-                nursery.cancel_scope.cancel()
+            if driver.spool:
+                await driver.spool.start()
+            with await listen(config) as port:
+                await driver.identity_watch.recall()
+                await driver.transports.open_all(config)
+                async with open_plain_nursery() as nursery:
+                    driver.transports.start(nursery)
+                    nursery.start_soon(driver.keep_time)
+                    nursery.start_soon(driver.keep_flushing)
+                    nursery.start_soon(driver.identity_watch.run)
+                    nursery.start_soon(driver.identity_watch.keep_learned)
+                    if port:
+                        driver.monitor = Monitor(port, driver.engine, driver.now)
+                        nursery.start_soon(driver.monitor.run)
+                    if driver.spool:
+                        nursery.start_soon(driver.spool.run)
+                    yield driver
+                    nursery.cancel_scope.cancel()
         finally:
-            if file:
-                await driver.finish_spool(file)
+            if driver.spool:
+                await driver.spool.close()
 
 
 Opener = Callable[[Config], AbstractAsyncContextManager[Driver]]

@@ -58,7 +58,10 @@ class Node:
         self._burst, self._turn = Burst(), Turn()
         # Whether the engine has been told that more messages will come before the next flush.
         self._batching = False
-        self._publisher = Publisher(self.name, driver.engine.counters, driver.now)
+        # The simulator replaces the engine in a restart, so its method is looked up at each call.
+        self._publisher = Publisher(
+            self.name, driver.engine.counters, driver.now, lambda: driver.engine.disk_alarms()
+        )
         self._readers = ParkingLot()
         self._senders = WaitingSenders(driver, self._check_open)
         self._subscriptions = Subscriptions(driver, self._turn, self._check_open)

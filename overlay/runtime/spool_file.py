@@ -1,5 +1,6 @@
-"""A spool's SQLite file. Only worker threads touch it, so that no poll waits for a disk."""
+"""A spool's SQLite file. Only a worker thread touches it, so that no poll waits for a disk."""
 
+import itertools
 import os
 import sqlite3
 import zlib
@@ -19,6 +20,12 @@ _APPLICATION_ID_AT = 68  # the offset in SQLite's file header
 # This is long enough for a process that was just killed to release the file's lock.
 LOCK_WAIT_S = 1.0
 JOURNAL_BYTES_MAX = 1 << 20
+_SECTOR_BYTES = 512
+_SQLITE_MAGIC = b"SQLite format 3\0"
+_UNRECOGNISED = (
+    "has a damaged header, or is not a spool. It is left as it is. "
+    "If it is this node's, move it away, and the node will make a new one."
+)
 _NO_SPOOL = "is not a spool. Name another file."
 _SCHEMA = (
     f"PRAGMA application_id = {APPLICATION_ID}",
@@ -27,6 +34,10 @@ _SCHEMA = (
     # Each row has a checksum, because SQLite checks the structure of its pages but not their data.
     "CREATE TABLE items (key BLOB PRIMARY KEY, value BLOB NOT NULL, crc INTEGER NOT NULL)",
 )
+
+
+class DiskError(Exception):
+    """The spool cannot be opened now, for a reason that may pass."""
 
 
 class _Damaged(sqlite3.DatabaseError):
@@ -38,7 +49,9 @@ def inspect_spool(source: str, file: str) -> Iterator[str]:
     path = Path(file)
     try:
         if path.is_dir() or (path.stat().st_size and not _has_spool_id(path)):
-            fail(source, _describe(path, _NO_SPOOL))
+            if path.is_dir() or not _may_have_lost_its_header(path):
+                fail(source, _describe(path, _NO_SPOOL))
+            yield _describe(path, _UNRECOGNISED)
     except OSError as error:
         if not isinstance(error, FileNotFoundError):
             yield _describe(path, f"cannot be read by this user: {error.strerror}.")
@@ -55,6 +68,15 @@ def _has_spool_id(path: Path) -> bool:
         return int.from_bytes(stream.read(4)) == APPLICATION_ID
 
 
+def _may_have_lost_its_header(path: Path) -> bool:
+    """Whether a file without a spool's id could be a spool whose first sector was damaged."""
+    with path.open("rb") as stream:
+        sector = stream.read(_SECTOR_BYTES)
+    if sector.startswith(_SQLITE_MAGIC):
+        return len(sector) < _SECTOR_BYTES  # a whole header shows another program's database
+    return not any(sector) or path.stat().st_size % _SECTOR_BYTES == 0
+
+
 def _describe(path: Path, problem: str) -> str:
     return f"file in [spool], {show(str(path))}, {problem}"
 
@@ -62,7 +84,8 @@ def _describe(path: Path, problem: str) -> str:
 class SpoolFile:
     """Opens the file, reads it into `rows`, and holds its lock until `close`.
 
-    `damaged` says whether any stored data was lost. Raises ConfigError if the file cannot be used.
+    `damaged` says whether any stored data was lost. Raises ConfigError if the file is plainly not
+    this node's to use, and DiskError if it cannot be used for any other reason.
     """
 
     def __init__(self, config: Config, file: str) -> None:
@@ -73,6 +96,8 @@ class SpoolFile:
         self.rows: dict[bytes, bytes] = {}
         self.damaged = False
         try:
+            if self._file.is_dir():
+                self._fail("cannot be used: it is a folder. Name a file.")
             try:
                 self._open()
             except sqlite3.DatabaseError as error:
@@ -84,7 +109,7 @@ class SpoolFile:
             if _result_code(error) == sqlite3.SQLITE_BUSY:
                 self._fail("is in use. Stop the other program, or give each node its own file.")
             reason = error.strerror if isinstance(error, OSError) else error
-            self._fail(f"cannot be used: {reason}. Name a file in a folder that can be written.")
+            raise DiskError(f"The file cannot be used: {reason}.") from error
 
     def write(self, changes: Mapping[bytes, bytes | None]) -> bool:
         """Apply the changes in one transaction. A value of None deletes its key.
@@ -123,6 +148,8 @@ class SpoolFile:
             db.execute("PRAGMA synchronous = FULL")
             db.execute("BEGIN EXCLUSIVE")
             self._check_owner()
+            # SQLite opens a file read-only if it must, and says so only at the first write.
+            db.execute("DELETE FROM items WHERE 0")
             self._read()
             db.commit()
             db.execute("PRAGMA journal_mode = WAL")
@@ -173,11 +200,16 @@ class SpoolFile:
     def _set_aside(self) -> None:
         """Rename a damaged spool, so that the node can still start, with an empty one."""
         if not _has_spool_id(self._file):
+            if _may_have_lost_its_header(self._file):
+                raise DiskError(f"The file {_UNRECOGNISED}")
             self._fail(_NO_SPOOL)
+        # The last damaged spool makes way, so that they cannot fill the disk. No other file does.
+        names = (f"{self._file}.damaged{f'-{n}' if n else ''}" for n in itertools.count())
+        aside = next(n for n in names if not os.path.lexists(n) or _has_spool_id(Path(n)))
         for suffix in ("-wal", ""):
             with suppress(FileNotFoundError):
-                Path(f"{self._file}{suffix}").replace(f"{self._file}.damaged{suffix}")
-        log_warning(self._name, "spool_set_aside", file=f"{self._file}.damaged")
+                Path(f"{self._file}{suffix}").replace(f"{aside}{suffix}")
+        log_warning(self._name, "spool_set_aside", file=aside)
         self.damaged = True
 
     def _fail(self, problem: str) -> NoReturn:

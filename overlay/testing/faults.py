@@ -13,9 +13,12 @@ from overlay.testing.trace.model import Trace
 
 __all__ = [
     "AddressChange", "Bottleneck", "Bursts", "ClimbingDelay", "Corrupt", "CrossTraffic", "Cut",
-    "DeadPort", "Delay", "Drift", "Duplicate", "Fault", "Loss", "Pause", "Reorder", "Replay",
-    "Restart", "SizeLimit", "Stall",
+    "DeadPort", "Delay", "DiskFailure", "Drift", "Duplicate", "Fault", "Loss", "Pause", "Reorder",
+    "Replay", "Restart", "SizeLimit", "Slew", "Stall", "Suspend",
 ]  # fmt: skip
+
+# Linux lets a clock be slewed by no more than this.
+SLEW_PPM_MAX = 100_000
 
 
 @dataclass(frozen=True)
@@ -245,3 +248,43 @@ class Drift(NodeFault):
 
     def end(self, node: SimulatedNode) -> None:
         node.drift(0)
+
+
+@dataclass(frozen=True)
+class Suspend(NodeFault):
+    """The host sleeps. What is sent to it is lost, and its timers go on where they stopped."""
+
+    def begin(self, node: SimulatedNode) -> None:
+        node.suspend(self.duration_s)
+
+
+@dataclass(frozen=True)
+class Slew(NodeFault):
+    """A time daemon makes the host's timers run fast by `ppm`, or slow. chrony goes to 83,333."""
+
+    ppm: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not abs(self.ppm) <= SLEW_PPM_MAX:
+            raise ValueError(f"ppm is {self.ppm}, but must be within {SLEW_PPM_MAX} of 0.")
+
+    def begin(self, node: SimulatedNode) -> None:
+        node.slew(self.ppm)
+
+    def end(self, node: SimulatedNode) -> None:
+        node.slew(0)
+
+
+@dataclass(frozen=True)
+class DiskFailure(NodeFault):
+    """The spool can be neither opened nor written. The disk says so at once, unless it `hangs`."""
+
+    hangs: bool = False
+
+    def begin(self, node: SimulatedNode) -> None:
+        node.fail_disk(self.duration_s, hangs=self.hangs)
+
+
+# The strategies draw these only for a test that names them.
+HOST_FAULTS = (Suspend, Slew, DiskFailure)

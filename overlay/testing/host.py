@@ -23,8 +23,10 @@ from overlay.core.engine import (
 )
 from overlay.core.events import Event, Message, MessageExpired, Statistics
 from overlay.core.units import NEVER, SECOND
+from overlay.runtime.clock import SLEEP_US_MAX
 from overlay.runtime.loop import DriveLoop
 from overlay.runtime.requests import answer_within_ms
+from overlay.runtime.spool_keeper import PATIENCE_S, REOPEN_S
 from overlay.testing.disk import Disk
 from overlay.testing.ledger import Ledger
 from overlay.testing.network import Schedule
@@ -96,7 +98,9 @@ class SimulatedNode:
         self._rate = 1.0
         # A moment in simulated time, and what this node's clock read then.
         self._base_us, self._base_local_us = schedule.now_us, rng.randrange(1 << 40)
-        self._paused_until_us = 0
+        self._paused_until_us = self._suspended_until_us = 0
+        # How fast the host's timers run, as a multiple of the engine's clock.
+        self._timer_rate = 1.0
         self._socket: deque[tuple[str, list[tuple[bytes, Hashable]]]] = deque()
         self._wake_us = NEVER
         self._serving = False
@@ -235,7 +239,7 @@ class SimulatedNode:
         if not self.disk.full:
             self._learned = self.engine.identity.revocations
         self._boot()
-        self.running, self._paused_until_us = True, 0
+        self.running, self._paused_until_us, self._suspended_until_us = True, 0, 0
         self.started_us = self.calm_us = self._schedule.now_us
         self.starts += 1
         self.witness.on_start()
@@ -273,6 +277,25 @@ class SimulatedNode:
         self.calm_us = max(self.calm_us, until_us)
         self._schedule.at(until_us, self._resume)
 
+    def suspend(self, seconds: float) -> None:
+        """Put the host to sleep. Datagrams are lost, and the timers stop, but not the clock."""
+        now_us = self._schedule.now_us
+        until_us = now_us + round(seconds * SECOND)
+        self._suspended_until_us = max(self._suspended_until_us, until_us)
+        self._paused_until_us = max(self._paused_until_us, until_us)
+        # Unless something else stirs the node, it first sleeps for what was left of its wait.
+        wake_us = until_us + min(self._wake_us - now_us, SLEEP_US_MAX)
+        self._wake_us = NEVER
+        self.calm_us = max(self.calm_us, wake_us)
+        self._schedule.at(until_us if self._socket else wake_us, self._resume)
+
+    def slew(self, ppm: float) -> None:
+        """Let the timers run fast, or slow if negative. The engine's clock is never slewed."""
+        self._timer_rate = 1 + ppm / 1e6
+
+    def fail_disk(self, seconds: float, *, hangs: bool) -> None:
+        self.disk.fail(self._schedule.now_us + round(seconds * SECOND), hangs=hangs)
+
     def drift(self, ppm: float) -> None:
         """Let the clock run fast by this many parts in a million, or slow if negative."""
         self._base_us, self._base_local_us = self._schedule.now_us, self.now()
@@ -302,6 +325,8 @@ class SimulatedNode:
             now = self.now()
             self.engine.handle_datagrams(now, transport, [(datagram, remote)])
             self.flush(now)
+        elif self._schedule.now_us < self._suspended_until_us:
+            return
         elif self.running and len(self._socket) < SOCKET_DATAGRAMS_MAX:
             self._socket.append((transport, [(datagram, remote)]))
 
@@ -320,6 +345,7 @@ class SimulatedNode:
 
     def write_disk(self, changes: DiskChanges) -> None:
         self.disk.write(changes, self._on_written)
+        self._after(PATIENCE_S, self._check_write, changes)
 
     def deliver(self, outputs: Outputs) -> None:
         for event in outputs.events:
@@ -334,6 +360,9 @@ class SimulatedNode:
     def wake_by(self, deadline_us: int) -> None:
         if deadline_us != NEVER:
             wake_us = self._base_us + math.ceil((deadline_us - self._base_local_us) / self._rate)
+            if self._timer_rate != 1:
+                now_us = self._schedule.now_us
+                wake_us = now_us + math.ceil(min(wake_us - now_us, SLEEP_US_MAX) / self._timer_rate)
             if wake_us < self._wake_us:
                 self._wake_us = max(wake_us, self._schedule.now_us + 1)
                 self._schedule.at(self._wake_us, self._wake, self._wake_us)
@@ -387,6 +416,31 @@ class SimulatedNode:
             self.engine.handle_timeout(now)
             self.flush(now)
 
+    def _after(self, seconds: float, function: Callable[..., None], *arguments: object) -> None:
+        self._schedule.at(self._schedule.now_us + round(seconds * SECOND), function, *arguments)
+
+    def _open_spool(self, engine: Engine) -> None:
+        if engine is not self.engine:
+            return
+        if self.disk.works:
+            for _ in engine.load_spool(self.now(), self.disk.rows):
+                pass
+            engine.handle_spool_opened(self.now())
+        else:
+            engine.handle_disk_failed()
+            self._after(REOPEN_S, self._reopen_spool, engine)
+
+    def _reopen_spool(self, engine: Engine) -> None:
+        if self.running:
+            self._open_spool(engine)
+            self.flush(self.now())
+
+    def _check_write(self, changes: DiskChanges) -> None:
+        if self.disk.is_writing(changes):
+            self.engine.handle_disk_failed()
+            self.flush(self.now())
+            self._after(PATIENCE_S, self._check_write, changes)
+
     def _on_written(self, done: bool) -> None:
         self.engine.handle_disk_written(self.now(), failed=not done)
         self.flush(self.now())
@@ -408,7 +462,9 @@ class SimulatedNode:
             self.now(),
             random_bytes=self._rng.randbytes,
             calendar_s=self.calendar_s,
-            spool=SpoolSetup(self.disk.rows, spool.size_mb, spool.store_over_ms) if spool else None,
+            spool=SpoolSetup(spool.size_mb, spool.store_over_ms) if spool else None,
             observer=self.witness,
         )
         self.loop = DriveLoop(self.engine, self)
+        if spool:
+            self._open_spool(self.engine)

@@ -124,6 +124,9 @@ _FIELDS: dict[type[Fault], dict[str, st.SearchStrategy[Any]]] = {
     kind.Pause: {},
     kind.Restart: {"goodbye": st.booleans()},
     kind.Drift: {"ppm": st.integers(-500, 500)},
+    kind.Suspend: {},
+    kind.Slew: {"ppm": st.integers(-83_333, 83_333)},
+    kind.DiskFailure: {"hangs": st.booleans()},
     kind.Bottleneck: {"bandwidth_kbps": _KBPS, "queue_bytes": _QUEUE_BYTES},
     kind.CrossTraffic: {"load": st.sampled_from([2, 1.2, 0.8, 10])},
     kind.ClimbingDelay: {"delay_ms": st.integers(0, 3000), "climb_s": _seconds(0.1, 5)},
@@ -184,6 +187,7 @@ def faults(
     choices = []
     if kinds is None:
         kinds = [each for each in _FIELDS if _is_congested(setup) or each not in kind.CONGESTION]
+        kinds = [each for each in kinds if each not in kind.HOST_FAULTS]
     for fault in kinds:
         if fault not in _FIELDS:
             known = ", ".join(known.__name__ for known in _FIELDS)

@@ -58,8 +58,11 @@ class Host:
             self._now,
             random_bytes=rng.randbytes,
             calendar_s=lambda: calendar_s,
-            spool=spool and SpoolSetup(self._rows, spool.size_mb, spool.store_over_ms),
+            spool=spool and SpoolSetup(spool.size_mb, spool.store_over_ms),
         )
+        if spool:
+            list(self._engine.load_spool(self._now, self._rows))
+            self._engine.handle_spool_opened(self._now)
         self._loop, self._writing = DriveLoop(self._engine, self), False
         self.reading = True
 

@@ -220,7 +220,6 @@ def test_a_full_database_fails_a_write_whole_and_recovers(fleet):
         ('file = "train-2.toml"', "is not a spool"),
         ('file = "other.db"', "is not a spool"),
         ('file = "later.spool"', "has version 2"),
-        ('file = "no/folder"', "cannot be used"),
         ('file = "."', "cannot be used"),
         ('file = ""', "Name one"),
         ("size_mb = 5", "file in .spool. is missing"),

@@ -3,32 +3,38 @@
 They are kept on disk, so that a node which restarts out of coverage can still store messages.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Final
 
 from overlay.core.context import Environment
 from overlay.core.crypto.identity import ForeignError, IdentityError, Member, verify_member
-from overlay.core.spool.store import Store
+from overlay.core.spool.store import ROWS_AT_ONCE, Store
 
 CONTACTS_MAX: Final = 4096
 _CONTACT: Final = b"m"
 
 
 class Contacts:
-    def __init__(self, env: Environment, store: Store, rows: Mapping[bytes, bytes]) -> None:
+    def __init__(self, env: Environment, store: Store) -> None:
         self._env = env
         self._store = store
         self._members: dict[str, Member] = {}
-        for key, der in rows.items():
+
+    def load(self, rows: Mapping[bytes, bytes]) -> Iterator[None]:
+        """Pause after each certificate, since checking its signature takes a while."""
+        env = self._env
+        for count, (key, der) in enumerate(rows.items(), 1):
             if key.startswith(_CONTACT):
                 try:
                     member = verify_member(env.identity.authorities, der)
                     self._members[member.name] = member
                 except ForeignError:  # its authority has been retired
-                    store.write(key, None)
+                    self._store.write(key, None)
                 except IdentityError:
                     env.counters["spool_damaged"] += 1
-                    store.write(key, None)
+                    self._store.write(key, None)
+            if key.startswith(_CONTACT) or count % ROWS_AT_ONCE == 0:
+                yield None
         for member in env.identity.peers:
             self.learn(member)
 

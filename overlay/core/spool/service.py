@@ -1,10 +1,9 @@
 """Store and forward, as the engine sees it. A node without a spool still has to decline parcels."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 from overlay.core.context import DiskChanges
-from overlay.core.events import SPOOL_DAMAGED
 from overlay.core.notices import InternalMessage, Notice, PeerRenewed
 from overlay.core.peer.table import PeerTable
 from overlay.core.peer.view import PeerView
@@ -21,18 +20,16 @@ from overlay.core.wire.structs import Rejected
 
 @dataclass(frozen=True)
 class SpoolSetup:
-    """`rows` are what the spool's file holds, and `damaged` says whether some of it was lost."""
-
-    rows: Mapping[bytes, bytes] = field(repr=False)
     size_mb: int
     store_over_ms: int
-    damaged: bool = False
 
 
 class StepQueue:
     """The steps of transfers that have come from the peers of one table."""
 
-    def __init__(self, table: PeerTable) -> None:
+    def __init__(self, table: PeerTable, *, has_spool: bool) -> None:
+        # The answer while no spool is open. A peer that is told NO_SPOOL does not ask again.
+        self._refusal = Verdict.LATER if has_spool else Verdict.NO_SPOOL
         self.table = table
         self.messages: list[InternalMessage] = []
         table.env.subscribe(self)
@@ -60,7 +57,7 @@ class StepQueue:
         if service is not None:
             service.router.receive(now, self.table, peer, step, message)
         elif not isinstance(step, Answer) and peer.has_room(SPOOL_SERVICE, STEP_LIFETIME_MS):
-            send_step(now, self.table, peer, Answer(step.turn, Verdict.NO_SPOOL))
+            send_step(now, self.table, peer, Answer(step.turn, self._refusal))
 
 
 class _Renewals:
@@ -76,18 +73,16 @@ class _Renewals:
 
 
 class SpoolService:
-    def __init__(self, tables: Sequence[PeerTable], now: int, setup: SpoolSetup) -> None:
+    def __init__(self, tables: Sequence[PeerTable], now: int, spool: Spool) -> None:
         """The first of `tables` holds the application's peers."""
         self._table = tables[0]
-        self.spool = Spool(self._table.env, now, setup.size_mb * 1_000_000, setup.rows)
+        self.spool = spool
         self.router = ParcelRouter(self.spool, tables, now)
         for table in tables:
             table.env.subscribe(_Renewals(table, self.spool.contacts))
         # The keys of our own messages that have reached the disk, until the driver is told.
         self._stored: list[bytes] = []
-        if setup.damaged:
-            self.spool.counters["spool_damaged"] += 1
-            self.spool.alarm(SPOOL_DAMAGED)
+        spool.start(now)
 
     def knows(self, name: str) -> bool:
         """Whether we have a certificate that a message for this node can be sealed to."""
@@ -114,7 +109,7 @@ class SpoolService:
         return stored
 
     def on_written(self, now: int, *, failed: bool) -> None:
-        for done in self.spool.written(now, failed=failed):
+        for done in self.spool.store.written(now, failed=failed):
             if isinstance(done, RecordWritten):
                 if done.share is Share.SENT:
                     self._stored.append(done.key)

@@ -1,7 +1,7 @@
 """A node's stored messages: what it takes in, what it lets go, and what its application reads."""
 
 from collections import Counter
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from functools import partial
 from itertools import islice
 from typing import Final
@@ -14,7 +14,7 @@ from overlay.core.events import Message, MessageExpired, MessagesDropped
 from overlay.core.spool import parcel
 from overlay.core.spool.contacts import Contacts
 from overlay.core.spool.parcel import Label, Letter, Verdict
-from overlay.core.spool.store import Pending, Record, Share, Store, key_of
+from overlay.core.spool.store import ROWS_AT_ONCE, Pending, Record, Share, Store, key_of
 from overlay.core.units import MS, SECOND
 
 # What expired while the node was off is reported once the application has had time to listen.
@@ -45,14 +45,12 @@ class ReadWritten(Pending):
 
 
 class Spool:
-    def __init__(
-        self, env: Environment, now: int, size_bytes: int, rows: Mapping[bytes, bytes]
-    ) -> None:
+    def __init__(self, env: Environment, now: int, size_bytes: int) -> None:
         self._env = env
         self.counters = env.counters
         self.name = env.identity.member.name
-        self.store = Store(env, now, size_bytes, rows)
-        self.contacts = Contacts(env, self.store, rows)
+        self.store = Store(env, now, size_bytes)
+        self.contacts = Contacts(env, self.store)
         # The keys of the records on disk that are to be passed on, by recipient, and of those that
         # the application has yet to read.
         self.outgoing: dict[str, dict[bytes, None]] = {}
@@ -61,17 +59,22 @@ class Spool:
         # The messages that are being read. Each is handed over only once the disk has it marked as
         # read, so that it cannot be delivered a second time after a crash.
         self._claims: list[ReadWritten] = []
-        self._expire_us = now + FIRST_EXPIRY_US
-        for key in self.store.records:
+        self._expire_us = now
+
+    def load(self, rows: Mapping[bytes, bytes]) -> Iterator[None]:
+        """Take in what the file holds, with a pause after each portion."""
+        yield from self.store.load(rows)
+        yield from self.contacts.load(rows)
+        for count, key in enumerate(self.store.records, 1):
             self.enlist(key)
+            if count % ROWS_AT_ONCE == 0:
+                yield None
 
-    def alarm(self, reason: str, peer: str = "") -> None:
-        self._env.alarm(peer or self.name, reason)
+    def start(self, now: int) -> None:
+        self._expire_us = now + FIRST_EXPIRY_US
 
-    def written(self, now: int, *, failed: bool) -> list[Pending]:
-        if failed and not self.store.failing:
-            self.alarm("spool-unwritable")
-        return self.store.written(now, failed=failed)
+    def alarm(self, reason: str, peer: str) -> None:
+        self._env.alarm(peer, reason)
 
     def enlist(self, key: bytes) -> Record | None:
         """Make a record that is on disk available. Return it if it is for another node."""

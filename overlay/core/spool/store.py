@@ -24,6 +24,8 @@ CHECKPOINT_US: Final = 10 * SECOND
 REWRITE_US: Final = SECOND
 # The start of 2020. A calendar that shows an earlier date has not been set.
 CALENDAR_MS_MIN: Final = 1_577_836_800_000
+# Rows are loaded in portions, so that a large spool that opens late delays no poll.
+ROWS_AT_ONCE: Final = 200
 _CLOCK: Final = b"clock"
 _RECORD: Final = b"r"
 
@@ -64,10 +66,12 @@ def key_of(share: Share, label: Label) -> bytes:
     return _RECORD + encode((share, label.id, label.sender, label.recipient, label.receipt, hint))
 
 
+def _born_ms(row: tuple[bytes, Record]) -> int:
+    return row[1].born_ms
+
+
 class Store:
-    def __init__(
-        self, env: Environment, now: int, size_bytes: int, rows: Mapping[bytes, bytes]
-    ) -> None:
+    def __init__(self, env: Environment, now: int, size_bytes: int) -> None:
         self._env = env
         self._share_bytes = size_bytes // len(Share)
         self.records: dict[bytes, Record] = {}
@@ -84,27 +88,32 @@ class Store:
         self._write_us = self._checkpoint_us = now
         self._closing = False
         self.failing = False
-        self._origin_us = now - self._load(rows) * MS
+        self._origin_us = now
 
-    def _load(self, rows: Mapping[bytes, bytes]) -> int:
-        """Load the records, and return what the spool's clock now reads."""
-        clock_ms = 0
-        found = []
-        for key, value in rows.items():
+    def load(self, rows: Mapping[bytes, bytes]) -> Iterator[None]:
+        """Load the records and set the spool's clock, with a pause after each portion."""
+        clock_ms, calendar_ms = 0, self._calendar_ms()
+        found: list[tuple[bytes, Record]] = []
+        for count, (key, value) in enumerate(rows.items(), 1):
             try:
                 if key == _CLOCK:
                     clock_ms, then_ms = msgspec.msgpack.decode(value, type=tuple[int, int])
                     if then_ms >= CALENDAR_MS_MIN:
-                        clock_ms += max(self._calendar_ms() - then_ms, 0)
+                        clock_ms += max(calendar_ms - then_ms, 0)
                 elif key.startswith(_RECORD):
                     found.append((key, msgspec.msgpack.decode(value, type=Record)))
             except structs.DECODE_ERRORS:
                 self._env.counters["spool_damaged"] += 1
                 self._changes[key] = None
-        for key, record in sorted(found, key=lambda pair: pair[1].born_ms):
+            if count % ROWS_AT_ONCE == 0:
+                yield None
+        found.sort(key=_born_ms)
+        for count, (key, record) in enumerate(found, 1):
             self._hold(key, record)
             clock_ms = max(clock_ms, record.born_ms)
-        return clock_ms
+            if count % ROWS_AT_ONCE == 0:
+                yield None
+        self._origin_us -= clock_ms * MS
 
     def clock_ms(self, now: int) -> int:
         """The spool's clock goes on across restarts, and never steps while the node runs."""
@@ -201,12 +210,15 @@ class Store:
         self._checkpoint_us, self._closing = now + CHECKPOINT_US, False
         return changes
 
+    def note_stall(self) -> None:
+        """The write under way takes too long. Nothing more is taken until it has succeeded."""
+        self.failing = True
+
     def written(self, now: int, *, failed: bool) -> list[Pending]:
         """Return what may now be done. After a failure, the changes are tried again later."""
         assert self._writing is not None
         (changes, waiting), self._writing, self.failing = self._writing, None, failed
         if failed:
-            self._env.counters["spool_write_errors"] += 1
             self._changes, self._waiting = changes | self._changes, waiting + self._waiting
             self._write_us = now + REWRITE_US
         return [] if failed else waiting

@@ -120,6 +120,8 @@ def schedule(
         faults.Pause,
         lambda node: faults.Restart(node, rng.random() < 0.3),
         lambda node: faults.Drift(node, rng.choice([-500, -50, 50, 500])),
+        faults.Suspend,
+        lambda node: faults.Slew(node, rng.choice([-83_333, 83_333])),
     ]
     link_kinds = rng.sample(link_kinds, rng.randint(2, len(link_kinds)))
     node_kinds = rng.sample(node_kinds, rng.randint(0, len(node_kinds)))

@@ -10,6 +10,7 @@ from overlay import Alarm, MessageExpired, MessagesDropped
 from overlay.config import SpoolConfig
 from overlay.core.crypto.identity import Role, public_key_of
 from overlay.core.spool.routing import COPIES_MAX
+from overlay.testing.faults import DiskFailure
 from overlay.testing.fleet import VALID_S
 from overlay.testing.link import LinkModel
 from overlay.testing.simulator import Simulator
@@ -243,9 +244,12 @@ def test_random_meetings_loss_and_kills_deliver_everything_once(seed):
         line.advance(rng.uniform(0.01, 0.6))
         if rng.random() < 0.3:
             getattr(line, rng.choice("abcw")).restart()
+        if rng.random() < 0.2:  # a sender whose disk fails would rightly take nothing
+            fault = DiskFailure("wayside", rng.random() < 0.5, duration_s=rng.uniform(0.1, 5))
+            line.sim.apply([fault])
     line.w.reading = True
     line.sim.settle()
-    line.advance(10)
+    line.advance(30)
     assert sorted(line.w.payloads) == sorted(sent)
     assert [count(getattr(line, name), "waiting") for name in "abc"] == [0, 0, 0]
 
@@ -273,6 +277,41 @@ def test_a_full_disk_raises_one_alarm_and_confirms_nothing_until_it_has_room():
     line.w.disk.full = False
     line.advance(12)
     assert (line.w.payloads, count(line.a, "waiting")) == ([b"log"], 0)
+
+
+@pytest.mark.parametrize("hangs", [False, True])
+@pytest.mark.parametrize("broken", ["a", "w"])
+def test_a_node_starts_on_a_failed_disk_and_delivers_once_that_works(broken, hangs):
+    line = Railway("a")
+    node = getattr(line, broken)
+    line.leave("a")
+    assert line.a.send("wayside", b"log", lifetime_ms=HOUR_MS)
+    line.advance(1)
+    line.sim.apply([DiskFailure(node.name, hangs, duration_s=20)])
+    line.advance(0.1)
+    node.restart()
+    line.arrive("a", 5)
+    assert not node.send("a" if broken == "w" else "wayside", b"no", lifetime_ms=HOUR_MS)
+    assert line.a.send("wayside", b"poll")
+    line.advance(10)
+    assert line.w.payloads == [b"poll"]
+    line.advance(20)
+    assert line.w.payloads == [b"poll", b"log"]
+    assert line.w.messages[1].age > 20
+    alarms = line.a.events(Alarm) + line.w.events(Alarm)
+    assert alarms == [Alarm(node.name, "spool-unwritable")]
+
+
+def test_a_write_that_hangs_raises_an_alarm_and_lands_in_the_end():
+    line = Railway("a")
+    line.sim.apply([DiskFailure("a", hangs=True, duration_s=10)])
+    line.advance(0.1)
+    assert line.a.send("wayside", b"log", lifetime_ms=HOUR_MS)
+    line.advance(5)
+    assert line.a.events(Alarm) == [Alarm("a", "spool-unwritable")]
+    assert not line.a.send("wayside", b"no", lifetime_ms=HOUR_MS)
+    line.advance(6)
+    assert line.w.payloads == [b"log"]
 
 
 def test_a_recipient_without_a_spool_raises_an_alarm_and_is_served_once_it_has_one():
