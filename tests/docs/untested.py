@@ -11,6 +11,7 @@ LINES = {
     r"sed -i ": "rewrites a page",
     r"cat |jq |sleep |cp configs/adhoc/": "is no program of this project",
     r"tshark ": "needs a capture; tests/deploy/test_dissector.py makes one",
+    r"openssl (genpkey|req) ": "tests/cluster/test_failures.py runs it, and connects to Redis",
     r"cc |\./vobc |irtt ": "has fixed ports; tests/tunnel/test_daemon.py runs it on free ones",
     r"(server|vobc)-app |overlay (run|gateway) ": "runs until it is stopped",
     r"overlay (status|ping|disable|enable|events) ": "needs a running node, as in tests/observe",
