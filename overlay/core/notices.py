@@ -28,13 +28,6 @@ class PeerForgotten(Notice):
 
 
 @dataclass(frozen=True)
-class PeerRenewed(Notice):
-    """A handshake has shown that a peer has another certificate than before."""
-
-    name: str
-
-
-@dataclass(frozen=True)
 class RevokedSeen(Notice):
     """A node has proved, in a session or a handshake, that it holds a revoked certificate."""
 

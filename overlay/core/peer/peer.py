@@ -21,7 +21,7 @@ from overlay.core.events import PathStatistics, PeerJoined, PeerLeft, PeerStatis
 from overlay.core.multipath.active import SwitchoverLog
 from overlay.core.multipath.backup_health import BackupHealth
 from overlay.core.multipath.lateness import Lateness
-from overlay.core.notices import PacketReceived, PathsChanged, PeerForgotten, PeerMet, PeerRenewed
+from overlay.core.notices import PacketReceived, PathsChanged, PeerForgotten, PeerMet
 from overlay.core.path.path import Path
 from overlay.core.path.state import IDLE, JOINING, UP
 from overlay.core.peer.carriers import Carriers
@@ -115,9 +115,7 @@ class Peer(ABC):
             env.post(PeerMet(self.name))
             self.advert = session.remote_advert
             self.timers.due[LINGER] = now + env.options.linger_us
-        before, self.member, self.remote_incarnation = self.member, member, incarnation
-        if member != before:
-            env.post(PeerRenewed(self.name))
+        self.member, self.remote_incarnation = member, incarnation
         self._drop_session(self._previous_session)
         # The previous keys still open the frames that are on their way, so a rekey leaves no gap.
         self._previous_session, self.session = self.session, session

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from overlay.core.context import DiskChanges
-from overlay.core.notices import InternalMessage, Notice, PeerRenewed
+from overlay.core.notices import InternalMessage, Notice
 from overlay.core.peer.table import PeerTable
 from overlay.core.peer.view import PeerView
 from overlay.core.services import SPOOL_SERVICE
 from overlay.core.spool import parcel
-from overlay.core.spool.contacts import Contacts
 from overlay.core.spool.parcel import Answer, Verdict
 from overlay.core.spool.routing import ParcelRouter
 from overlay.core.spool.spool import ReadWritten, RecordWritten, Spool
@@ -60,26 +59,12 @@ class StepQueue:
             send_step(now, self.table, peer, Answer(step.turn, self._refusal))
 
 
-class _Renewals:
-    """Keeps a peer's new certificate, as the old one may become void while it is out of reach."""
-
-    def __init__(self, table: PeerTable, contacts: Contacts) -> None:
-        self._table = table
-        self._contacts = contacts
-
-    def take_notice(self, notice: Notice) -> None:
-        if isinstance(notice, PeerRenewed) and (peer := self._table.views.get(notice.name)):
-            self._contacts.learn(peer.member, live=True)
-
-
 class SpoolService:
     def __init__(self, tables: Sequence[PeerTable], now: int, spool: Spool) -> None:
         """The first of `tables` holds the application's peers."""
         self._table = tables[0]
         self.spool = spool
         self.router = ParcelRouter(self.spool, tables, now)
-        for table in tables:
-            table.env.subscribe(_Renewals(table, self.spool.contacts))
         # The keys of our own messages that have reached the disk, until the driver is told.
         self._stored: list[bytes] = []
         spool.start(now)
