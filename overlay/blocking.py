@@ -139,7 +139,7 @@ class _NodeThread:
     ) -> T:
         """Run an async function in the node's thread, and block until it returns or times out."""
         if threading.current_thread() is self._thread:
-            raise RuntimeError("the node's own thread, which runs log handlers, cannot wait for it")
+            raise RuntimeError("the node's own thread cannot wait for it")
         if timeout is not None and not timeout >= 0:
             raise ValueError(f"timeout is {timeout}, but must be None, or seconds from 0 up")
         future: _Future[T] = _Future()

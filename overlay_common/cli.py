@@ -15,12 +15,11 @@ import click
 import msgspec
 
 from overlay_common.extras import install_command
+from overlay_common.scripts import exit_at_once, status_after
 from overlay_common.text import printable
 
 # What the extras `plan` and `lab` install.
 EXTRA_PACKAGES = ("matplotlib", "numpy", "rich", "scipy")
-# A shell reports a command that a signal ended as this number plus the signal's.
-SIGNAL_STATUS_BASE = 128
 _SUMMARY_CHARACTERS_MAX = 200
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
@@ -102,7 +101,8 @@ class LazyGroup(Group):
                 f"{ctx.command_path} needs the extra '{self._extra}' "
                 f"(missing: {', '.join(missing)}). Run: {install_command(self._extra)}"
             )
-        module = import_module(self._modules[cmd_name])
+        with _handling({signal.SIGINT: exit_at_once, signal.SIGTERM: exit_at_once}):
+            module = import_module(self._modules[cmd_name])
         command: click.Command = getattr(module, cmd_name.replace("-", "_"))
         return command
 
@@ -122,16 +122,29 @@ def _unwinding_on_signals() -> Iterator[None]:
         handler = signal.getsignal(signal.SIGINT)  # this is Trio's while Trio runs
         (handler if callable(handler) else signal.default_int_handler)(signal.SIGINT, frame)
 
-    on_main_thread = threading.current_thread() is threading.main_thread()
-    before = signal.signal(signal.SIGTERM, interrupt) if on_main_thread else None
+    # Trio guards its own code against Ctrl-C only if it finds Python's default handler.
     try:
-        yield
+        with _handling({signal.SIGINT: signal.default_int_handler, signal.SIGTERM: interrupt}):
+            yield
     except KeyboardInterrupt:
         click.echo("\nInterrupted.", err=True)
-        raise click.exceptions.Exit(SIGNAL_STATUS_BASE + ended_by) from None
+        raise click.exceptions.Exit(status_after(ended_by)) from None
+
+
+@contextmanager
+def _handling(handlers: Mapping[int, Callable[[int, FrameType | None], object]]) -> Iterator[None]:
+    """Install signal handlers for a block. A signal that the parent had us ignore stays ignored."""
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    before = {
+        number: signal.signal(number, handler)
+        for number, handler in handlers.items()
+        if on_main_thread and signal.getsignal(number) not in (signal.SIG_IGN, None)
+    }
+    try:
+        yield
     finally:
-        if before is not None:
-            signal.signal(signal.SIGTERM, before)
+        for number, previous in before.items():
+            signal.signal(number, previous)
 
 
 def list_option[F: Callable[..., Any]](

@@ -1,3 +1,3 @@
-from server_app.main import main
+from overlay_common.scripts import server_app
 
-main(prog_name="server-app")
+server_app()

@@ -5,7 +5,7 @@ import logging
 import signal
 import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from functools import partial
 from pathlib import Path
 from random import Random
@@ -123,7 +123,8 @@ def main(config: Path, broadcast: bool, cycle_ms: int, log_json: bool) -> None:
 
     prepare_process(log_json=log_json)
     try:
-        trio.run(run_until_signal)
+        with redirect_stdout(sys.stderr):  # where a print cannot block
+            trio.run(run_until_signal)
     except ExceptionGroup as group:
         if not isinstance(group.exceptions[0], overlay.ConfigError):
             raise

@@ -1,3 +1,3 @@
-from vobc_app.main import main
+from overlay_common.scripts import vobc_app
 
-main(prog_name="vobc-app")
+vobc_app()

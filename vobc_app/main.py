@@ -5,7 +5,7 @@ import math
 import signal
 import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from functools import partial
 from pathlib import Path
 from random import Random
@@ -129,7 +129,8 @@ def main(config: Path, log_json: bool, **options: Any) -> None:
     """Run the train of CONFIG, such as train-1.toml, until Ctrl-C. SIGHUP reloads it."""
     overlay.log_to_stderr(as_json=log_json)
     try:
-        trio.run(run_until_signal, config, options)
+        with redirect_stdout(sys.stderr):  # where a print cannot block
+            trio.run(run_until_signal, config, options)
     except ExceptionGroup as group:
         if not isinstance(group.exceptions[0], overlay.ConfigError):
             raise

@@ -1,5 +1,7 @@
 """`overlay run` and `overlay gateway`."""
 
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import click
@@ -23,7 +25,7 @@ def run(config: Path, log_json: bool) -> None:
     SIGHUP reloads the paths, listeners and revocations.
     """
     log_to_stderr(as_json=log_json)
-    with bad_input():
+    with bad_input(), redirect_stdout(sys.stderr):
         trio.run(run_daemon, load_config(config))
 
 
@@ -36,5 +38,5 @@ def gateway(config: Path, log_json: bool) -> None:
     It passes the trains' sealed frames through Redis to the control server, and holds no key.
     """
     log_to_stderr(as_json=log_json)
-    with bad_input():
+    with bad_input(), redirect_stdout(sys.stderr):
         trio.run(run_gateway, load_gateway(config))

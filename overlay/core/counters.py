@@ -100,6 +100,7 @@ NODE: Final = {
     "reloads": "Reloads of the configuration.",
     "reloads_refused": "Reloads of the configuration that were refused.",
     "control_connections_dropped": "Connections to the admin socket that were dropped.",
+    "log_lines_dropped": "Log lines of this process that their reader did not take in time.",
     "monitor_restarts": "Restarts of the monitor's process.",
     "monitor_events_dropped": "Events that the monitor's process did not fetch in time.",
 }

@@ -9,12 +9,16 @@ import structlog
 
 from overlay.core import events
 from overlay.core.events import Event, PathState
+from overlay.observe.handlers import divert, gap_record
+from overlay.observe.stderr import queue_stderr
 
 JSON_VERSION = 1
 
 _LOGGER = logging.getLogger("overlay")
 # Without a handler, Python would print our warnings even if the application has set up no logging.
 _LOGGER.addHandler(logging.NullHandler())
+divert(_LOGGER)
+divert(logging.getLogger("quic"))  # aioquic logs from the event loop too
 
 # Matches a log line of the sample applications, such as `polling trains=3 silent=0`.
 _PAIRS = re.compile(r"[\w-]+(?: \w+=\S*)+")
@@ -110,10 +114,13 @@ class _JsonFormatter(logging.Formatter):
 def log_to_stderr(*, as_json: bool = False) -> None:
     """Log as the commands do: from INFO up, as text or as one JSON object on each line.
 
-    Like `logging.basicConfig`, it leaves a root logger that has a handler as it is.
+    From then on no write to `sys.stderr` waits for its reader: lines that do not fit are dropped.
+    Like `logging.basicConfig`, it leaves a root logger that has a handler as it is, and stderr too.
     """
-    handler = logging.StreamHandler()
-    if as_json:
-        handler.setFormatter(_JsonFormatter())
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s", handlers=[handler])
+    if not logging.getLogger().handlers:
+        formatter = _JsonFormatter() if as_json else logging.Formatter("%(asctime)s %(message)s")
+        queue_stderr(lambda lines: formatter.format(gap_record(lines)))
+        handler = logging.StreamHandler()
+        handler.setFormatter(formatter)
+        logging.basicConfig(level=logging.INFO, handlers=[handler])
     logging.getLogger("quic").setLevel(logging.ERROR)  # aioquic logs every handshake

@@ -8,6 +8,7 @@ import trio
 
 from overlay.config import ConfigError
 from overlay.config.model import GatewayConfig
+from overlay.observe.handlers import log_without_blocking
 from overlay.observe.log import log_info, log_warning
 from overlay.runtime.supervision import supervise
 
@@ -38,7 +39,7 @@ async def run_gateway(config: GatewayConfig) -> None:
             monitor = await serve_status(running, config.source, config.monitor.address, stack)
         # Otherwise each full garbage collection would walk every imported module, and delay frames.
         gc.freeze()
-        async with trio.open_nursery() as nursery:
+        async with log_without_blocking(running.counters), trio.open_nursery() as nursery:
             nursery.start_soon(running.run)
             if monitor:
                 nursery.start_soon(monitor.follow)

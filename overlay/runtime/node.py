@@ -8,7 +8,7 @@ from typing import Self
 import trio
 from trio.lowlevel import ParkingLot, checkpoint_if_cancelled
 
-from overlay.config import Config, load_config
+from overlay.config import Config
 from overlay.core.engine import (
     AGAIN,
     BATCHED,
@@ -24,7 +24,8 @@ from overlay.core.events import Event, Message, Outcome, Statistics
 from overlay.observe.control.server import serve_admin_socket
 from overlay.observe.events import Publisher
 from overlay.runtime.burst import BATCH_CALLS, Burst, Turn
-from overlay.runtime.driver import Driver, opener
+from overlay.runtime.driver import Driver
+from overlay.runtime.opening import open_driver, prepare
 from overlay.runtime.requests import RequestFailed, answer_within_ms
 from overlay.runtime.senders import WaitingSenders
 from overlay.runtime.subscriptions import Subscription, Subscriptions
@@ -387,9 +388,8 @@ class Node:
 @asynccontextmanager
 async def open_node(config: Config | str | os.PathLike[str]) -> AsyncIterator[Node]:
     """Run a node for as long as the `async with` block lasts. Raises ConfigError."""
-    if not isinstance(config, Config):
-        config = load_config(config)
-    async with opener.get()(config) as driver:
+    config = await prepare(config)
+    async with open_driver(config) as driver:
         node = Node(config, driver)
         try:
             node._flush()

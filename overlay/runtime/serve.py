@@ -6,9 +6,10 @@ from collections.abc import Awaitable, Callable
 import trio
 
 from overlay.cluster.lease import LeaseLost
-from overlay.config import Config, ConfigError, load_config
+from overlay.config import Config, ConfigError
 from overlay.observe.log import log_warning
 from overlay.runtime.node import Node, open_node
+from overlay.runtime.opening import prepare
 from overlay.runtime.supervision import ignore_hangups, supervise
 from overlay.util.nursery import open_plain_nursery
 
@@ -47,7 +48,7 @@ async def serve(
     over. Use it once, in the main thread.
     """
     ignore_hangups()
-    current = _CurrentNode(config if isinstance(config, Config) else load_config(config))
+    current = _CurrentNode(await prepare(config))
     supervising = trio.CancelScope()
 
     async def supervise_current() -> None:

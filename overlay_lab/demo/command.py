@@ -9,7 +9,8 @@ import trio
 
 from overlay import ConfigError
 from overlay.testing.link import LinkModel
-from overlay_common.cli import SIGNAL_STATUS_BASE, json_option
+from overlay_common.cli import json_option
+from overlay_common.scripts import SIGNAL_STATUS_BASE
 from overlay_common.text import printable
 from overlay_lab.demo.play import LTE_MODEL, play
 from overlay_lab.demo.process import DemoError

@@ -1,16 +1,15 @@
-from importlib import import_module
 from importlib.metadata import distribution
 
 import pytest
 from click.testing import CliRunner
 
+from overlay_common.scripts import ALL as SCRIPTS
+
 RELEASE = distribution("railoverlay")
-SCRIPTS = {e.name: e.value for e in RELEASE.entry_points if e.group == "console_scripts"}
 
 
 def run(script, *arguments, **env):
-    module, name = SCRIPTS[script].split(":")
-    main = getattr(import_module(module), name)
+    main = SCRIPTS[script].load()
     result = CliRunner().invoke(main, arguments, prog_name=script, env=env)
     assert result.exit_code == 0, result.output
     return result.output

@@ -1,14 +1,11 @@
 """Every command that the distribution installs, with all its subcommands."""
 
-from importlib.metadata import distribution
-
 import click
 from click.testing import CliRunner
 
-SCRIPTS = {
-    entry.name: entry.load()
-    for entry in distribution("railoverlay").entry_points.select(group="console_scripts")
-}
+from overlay_common import scripts
+
+SCRIPTS = {name: script.load() for name, script in scripts.ALL.items()}
 
 
 def _walk(path, command):

@@ -18,7 +18,7 @@ PREFIX = re.compile(r"sudo|do|done|time|[A-Z_]+=.*")
 
 def program(name):
     module, function = PROJECT["scripts"][name].split(":")
-    return getattr(import_module(module), function)
+    return getattr(import_module(module), function).load()
 
 
 def command_lines(block):

@@ -1,8 +1,9 @@
 """Serves the admin socket. No error here may stop the node."""
 
 import socket
-from collections.abc import AsyncIterator, Callable
-from contextlib import ExitStack, asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import msgspec
@@ -19,12 +20,15 @@ from overlay.observe.control.messages import (
     Refused,
     Request,
 )
-from overlay.observe.log import log_warning
+from overlay.observe.log import log_info, log_warning
 from overlay.observe.recorder import Recorder
 from overlay.util.nursery import open_plain_nursery
 
 CONNECTIONS_MAX = 16
 REQUEST_S_MAX = 10
+LOOK_INTERVAL_S = 2.0
+# A node that opens or closes waits no longer than this for the socket's file system.
+DISK_WAIT_S = 2.0
 _ACCEPT_RETRY_S = 1
 
 
@@ -33,44 +37,84 @@ async def serve_admin_socket(
     config: Config, driver: Driver, recorder: Recorder, events: Callable[[], AsyncIterator[Event]]
 ) -> AsyncIterator[None]:
     """Serve for as long as the block lasts, if the node came from a file and uses real sockets."""
-    with ExitStack() as cleanup:
-        real = config.files is not None and driver.on_sockets
-        listener = _listen(config, cleanup) if real and location.supported() else None
-        if listener is None:
-            yield
-            return
-        server = _Server(Commands(driver, recorder, events), driver)
+    if config.files is None or not driver.on_sockets or not location.supported():
+        yield
+        return
+    file = _SocketFile(config)
+    server = _Server(Commands(driver, recorder, events), driver)
+    try:
         async with open_plain_nursery() as nursery:
-            nursery.start_soon(server.accept, trio.socket.from_stdlib_socket(listener), nursery)
+            nursery.start_soon(file.keep, partial(server.accept, nursery=nursery))
+            with trio.move_on_after(DISK_WAIT_S):
+                await file.tried.wait()
             yield
             nursery.cancel_scope.cancel()
+    finally:
+        with trio.move_on_after(DISK_WAIT_S, shield=True):
+            await _in_thread(file.remove)
 
 
-def _listen(config: Config, cleanup: ExitStack) -> socket.socket | None:
-    """Listen in the first folder that works. Logs those that fail, and returns None if all do."""
-    failures, listener = [], None
-    for folder in location.folders_to_serve():
-        try:
-            listener, path = location.listen(folder, config.source)
-        except (OSError, ValueError) as error:
-            failures.append(f"{folder}: {getattr(error, 'strerror', None) or error}")
-        else:
-            cleanup.enter_context(listener)
-            cleanup.callback(_remove, path)
-            break
-    if failures:
-        log_warning(
-            config.identity.member.name,
-            "control_folder_skipped" if listener else "control_unavailable",
-            why="; ".join(failures),
-            fix=f"set {location.FOLDER_VARIABLE} to a private folder with a short path",
-        )
-    return listener
+async def _in_thread[T](function: Callable[[], T]) -> T:
+    return await trio.to_thread.run_sync(
+        function, abandon_on_cancel=True, limiter=trio.CapacityLimiter(1)
+    )
 
 
-def _remove(path: Path) -> None:
-    with suppress(OSError):
-        path.unlink()
+class _SocketFile:
+    """Keeps a socket in the file system, from which a cleaner of /tmp may delete it."""
+
+    def __init__(self, config: Config) -> None:
+        self._node = config.identity.member.name
+        self._source = Path(config.source).absolute()  # the program may change its directory
+        self._path: Path | None = None
+        self._failures: list[str] = []
+        self.tried = trio.Event()
+
+    async def keep(self, accept: Callable[[trio.socket.SocketType], Awaitable[None]]) -> None:
+        while True:
+            listener, failures = await _in_thread(self._listen)
+            if failures and failures != self._failures:
+                log_warning(
+                    self._node,
+                    "control_folder_skipped" if listener else "control_unavailable",
+                    why="; ".join(failures),
+                    fix=f"set {location.FOLDER_VARIABLE} to a private folder with a short path",
+                )
+            self._failures = failures
+            if listener and self.tried.is_set():
+                log_info(self._node, "control_restored")
+            self.tried.set()
+            if listener is None:
+                await trio.sleep(LOOK_INTERVAL_S)
+                continue
+            with trio.socket.from_stdlib_socket(listener) as listening:
+                async with open_plain_nursery() as nursery:
+                    nursery.start_soon(accept, listening)
+                    await self._wait_until_gone()
+                    nursery.cancel_scope.cancel()
+
+    def remove(self) -> None:
+        if self._path:
+            with suppress(OSError):
+                self._path.unlink()
+
+    async def _wait_until_gone(self) -> None:
+        while True:
+            await trio.sleep(LOOK_INTERVAL_S)
+            if not (self._path and await _in_thread(self._path.is_socket)):
+                return
+
+    def _listen(self) -> tuple[socket.socket | None, list[str]]:
+        """Listen in the first folder that works, and say what was wrong with those before it."""
+        failures = []
+        for folder in location.folders_to_serve():
+            try:
+                listener, self._path = location.listen(folder, self._source)
+            except (OSError, ValueError) as error:
+                failures.append(f"{folder}: {getattr(error, 'strerror', None) or error}")
+            else:
+                return listener, failures
+        return None, failures
 
 
 class _Server:

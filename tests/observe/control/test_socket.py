@@ -190,3 +190,22 @@ async def test_the_application_s_exception_comes_out_as_it_was(config):
         async with overlay.open_node(config):
             raise KeyError
     assert not location.sockets_of(config)
+
+
+@pytest.mark.parametrize("with_folder", [False, True])
+async def test_a_deleted_socket_comes_back(config, command, monkeypatch, with_folder):
+    monkeypatch.setattr(server, "LOOK_INTERVAL_S", 0.01)
+    async with overlay.open_node(config):
+        (path,) = location.sockets_of(config)
+        if with_folder:
+            path.parent.rename(path.parent.with_name("gone"))
+        else:
+            path.unlink()
+        await until(lambda: any(map(is_listening, location.sockets_of(config))))
+        await command("status", config)
+    assert not location.sockets_of(config)
+
+
+def is_listening(path):
+    with socket.socket(socket.AF_UNIX) as probe:
+        return probe.connect_ex(str(path)) == 0
