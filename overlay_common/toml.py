@@ -24,8 +24,28 @@ _SHOWN_CHARACTERS_MAX = 100
 # Text copied from a web page or a word processor is often spaced with these.
 _WIDE_SPACES = "\u00a0\u202f\u3000"
 
+# tomllib takes time and memory in the square of the number of parts in a dotted key.
+KEY_PARTS_MAX = 8
+# A comment or a string. One that is never closed matches too, so that no text is scanned twice.
+_COMMENT_OR_STRING = re.compile(
+    r"#[^\n]*"
+    r'|"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}"
+    r'|"(?:[^"\\\n]++|\\.)*+"?'
+    r"|'[^'\n]*+'?",
+    re.DOTALL,
+)
+_LONG_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{KEY_PARTS_MAX}}}")
+
 
 def parse(text: str, refuse: Refuse) -> dict[str, Any]:
+    bare = _COMMENT_OR_STRING.sub(lambda found: "_" + "\n" * found[0].count("\n"), text)
+    if key := _LONG_KEY.search(bare):
+        line = bare.count("\n", 0, key.start()) + 1
+        refuse(
+            f"line {line} has a dotted key of more than {KEY_PARTS_MAX} parts, and no setting "
+            "has so many. If it is a value, put it in quotes."
+        )
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -49,7 +69,7 @@ def _advise_on_syntax(text: str, error: str) -> str:
         fix = "Write a number with a decimal point, and with no separator of thousands."
     else:
         fix = 'Write key = "text" or key = 100, with no unit, and start comments with #.'
-    if re.search(r"(?i)passw|://.*@", line):
+    if "passw" in line.lower() or "@" in line.partition("://")[2]:
         return f" The line may hold a password, so it is not shown. {fix}"
     return f" The line is `{_shorten(line.strip())}`. {fix}"
 

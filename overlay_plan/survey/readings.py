@@ -171,7 +171,7 @@ def _from_saved(sheet: Sheet, version: int) -> Survey:
         rss_dbm = sheet.numbers(column, words=columns.NOT_HEARD)
         doubtful = sheet.numbers(marks) > 0 if marks else np.zeros(rss_dbm.size, dtype=bool)
         series.append(Series(name, position_m, rss_dbm, None, doubtful))
-    found = (re.fullmatch(r'"?# note: (.*?)"?[,;\t]*', title) for title in sheet.titles)
+    found = (re.fullmatch(r'"?# note: (.*?)"?', title.rstrip(",;\t")) for title in sheet.titles)
     notes = tuple(match[1].replace('""', '"') for match in found if match)
     return Survey(sheet.source, tuple(series), notes=notes + sheet.notes)
 

@@ -34,7 +34,7 @@ def metres_per_step(sheet: Sheet, column: Column, layout: Layout, notes: list[st
     stated = {METRES_PER_UNIT[word] for word in words if word in METRES_PER_UNIT}
     stated = stated or ({METRES_PER_UNIT["inch"]} if words[-1:] == ["in"] else set())
     stated = stated or ({METRES_PER_UNIT["mi"]} if {"milepost", "mileage"} & {*words} else set())
-    multiple = re.search(r"[(\[][^)\]]*\d", column.name)  # such as "(100 m)"
+    multiple = re.search(r"[(\[][^()\[\]]*\d", column.name)  # such as "(100 m)"
     if len(stated) == 1 and not multiple:
         return stated.pop()
     quantities = [q for q in map(parse_quantity, set(column.cells)) if q]

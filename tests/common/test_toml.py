@@ -47,3 +47,16 @@ def test_the_class_declares_the_keys_and_their_defaults():
 def test_a_mistake_gets_its_place_and_a_fix(text, message):
     with pytest.raises(ValueError, match=re.escape(message)):
         read(text)
+
+
+@pytest.mark.parametrize("part", ["a.", '"a" . ', "'#'.", '"\\"".'])
+@pytest.mark.parametrize("form", ["{}a = 1", "[{}a]", "[[{}a]]", 'x = {{y = """a"""", {}a = 1}}'])
+def test_a_long_dotted_key_is_refused_before_it_is_parsed(part, form):
+    with pytest.raises(Exception, match="line 3 has a dotted key of more than 8 parts"):
+        parse("z = '''\n'''\n" + form.format(part * 500), refuse)
+
+
+def test_dots_in_strings_comments_and_numbers_make_no_key():
+    dots = "a." * 20
+    text = f'# {dots}\na = \'{dots}\'\nb = """\n"{dots}"""\nc = [{"1.5, " * 20}]'
+    assert parse(text, refuse) == {"a": dots, "b": f'"{dots}', "c": [1.5] * 20}

@@ -1,7 +1,6 @@
 import json
 import logging
 import os
-import re
 import subprocess
 import sys
 import threading
@@ -74,7 +73,9 @@ async def test_a_handler_that_blocks_holds_up_no_node(config, monkeypatch, caplo
             seen.append(record.getMessage())
             back.wait(60)
 
-    monkeypatch.setattr(logging.getLogger("overlay"), "handlers", [Stuck(logging.WARNING)])
+    logger = logging.getLogger("overlay")
+    monkeypatch.setattr(logger, "handlers", [Stuck(logging.WARNING), caplog.handler])
+    monkeypatch.setattr(logger, "propagate", False)
     async with overlay.open_node(config) as node:
         log_warning("wayside", "noise", n=0)
         await until(lambda: seen)
@@ -84,5 +85,5 @@ async def test_a_handler_that_blocks_holds_up_no_node(config, monkeypatch, caplo
         assert node.statistics().counters["log_lines_dropped"] == 39
         back.set()
         await until(lambda: len(seen) == 12)
-    assert [int(re.split("=", line)[-1]) for line in seen] == [*range(11), 39]
+    assert [int(line.split("=")[-1]) for line in seen] == [*range(11), 39]
     assert seen[-1] == "event=log_lines_dropped count=39"

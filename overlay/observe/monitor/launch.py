@@ -15,7 +15,7 @@ from pathlib import Path
 
 import trio
 
-from overlay.config import Config
+from overlay.config import Config, ConfigError
 from overlay.config.errors import fail
 from overlay.core.engine import Engine
 from overlay.core.events import Event
@@ -72,9 +72,13 @@ async def listen(config: Config) -> AbstractContextManager[Listener | None]:
     if config.monitor is None:
         return nullcontext()
     source, address = config.source, config.monitor.address
-    refuse_without_extra(source)
-    if not sys.executable or getattr(sys, "frozen", False):
-        fail(source, "[monitor] needs a Python interpreter to start, and this program has none.")
+    try:
+        refuse_without_extra(source)
+        if not sys.executable or getattr(sys, "frozen", False):
+            fail(source, "[monitor] needs a Python interpreter, and this program has none.")
+    except ConfigError as problem:  # trains need no monitor
+        log_warning(config.identity.member.name, "monitor_unavailable", problem=str(problem))
+        return nullcontext()
     listener = Listener(address, address_log(config.identity.member.name, "monitor"))
     try:
         await listener.port.open()

@@ -13,7 +13,7 @@ SECONDS_PER_UNIT = {
 }
 CELL_LENGTH_MAX = 64
 
-QUANTITY = re.compile(r"[<>~]?\s*(.*?[0-9])\s*([a-zµμ]*)", re.I)
+QUANTITY = re.compile(r"[<>~]?\s*+(.*?[0-9])\s*([a-zµμ]*)", re.I)
 WITH_THOUSANDS = {
     mark: re.compile(rf"{GROUPED[mark].pattern}(?:[.,]\d+)?", re.ASCII) for mark in GROUPED
 }

@@ -16,7 +16,7 @@ MAHIMAHI_PACKET_BYTES = 1500
 MAHIMAHI_OUTAGE_S_MIN = 1.0
 MAHIMAHI_TIME = re.compile(r'"?([0-9]{1,15})"?[,;]*')
 RATE = re.compile(
-    r"""["\s]*([0-9.,]*?(?:e[-+]?[0-9]+)?)["\s,;|]*([kmg]?)(?:bits?/s(?:ec)?|bps)["\s,;]*""", re.I
+    r"""["\s]*+([0-9.,]*?(?:e[-+]?[0-9]+)?)["\s,;|]*([kmg]?)(?:bits?/s(?:ec)?|bps)["\s,;]*""", re.I
 )
 RECORD_LENGTH_MAX = 60
 BITS_PER_PREFIX = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
@@ -33,7 +33,7 @@ class Step(msgspec.Struct):
 
 def is_json(text: str) -> bool:
     # `ping -D` starts with a bracket too.
-    return re.match(r"\s*(//.*\s*)?(\{|\[\s*([\[\]{/]|$))", text) is not None
+    return re.match(r"\s*+(//.*+\s*+)?(\{|\[\s*+([\[\]{/]|$))", text) is not None
 
 
 def read_json(name: str, text: str) -> CapacityTrace:

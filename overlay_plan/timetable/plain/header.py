@@ -79,7 +79,7 @@ def is_ambiguous(name: str, separator: str) -> bool:
     grouped = re.search(
         rf"(?<![\w.,])\d{{1,3}} \d{{3}} ?{_UNIT}\b|km \d{{1,3}} \d{{3}}\b", name, re.I
     )
-    commas = re.search(r"[1-9]\d*,\d{3} ?(km|mi)|(km|miles?|mi)\W*[1-9]\d*,\d{3}\b", name, re.I)
+    commas = re.search(r"[1-9]\d{0,8},\d{3} ?(km|mi)|(km|miles?|mi)\W*[1-9]\d*,\d{3}\b", name, re.I)
     return bool(grouped or (commas and separator == ","))
 
 

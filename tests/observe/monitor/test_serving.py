@@ -123,11 +123,10 @@ async def test_a_port_in_use_is_a_config_error(watched):
             pass
 
 
-async def test_a_missing_extra_is_named(watched, monkeypatch):
+async def test_a_missing_extra_is_named_and_the_node_runs(watched, monkeypatch, caplog):
     monkeypatch.setitem(sys.modules, "hypercorn", None)
-    with pytest.raises(overlay.ConfigError, match=r"railoverlay\[monitor\]"):
-        async with overlay.open_node(watched[0] / "wayside.toml"):
-            pass
+    async with overlay.open_node(watched[0] / "wayside.toml"):
+        assert "railoverlay[monitor]" in caplog.text
 
 
 @pytest.mark.parametrize(
