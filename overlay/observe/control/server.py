@@ -101,7 +101,8 @@ class _SocketFile:
     async def _wait_until_gone(self) -> None:
         while True:
             await trio.sleep(LOOK_INTERVAL_S)
-            if not (self._path and await _in_thread(self._path.is_socket)):
+            assert self._path is not None
+            if not await _in_thread(self._path.is_socket):
                 return
 
     def _listen(self) -> tuple[socket.socket | None, list[str]]:
