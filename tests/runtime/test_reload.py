@@ -279,8 +279,9 @@ async def test_a_disk_that_hangs_holds_up_no_message_and_no_later_reload(fleet, 
     released.set()
 
 
-async def test_closing_the_node_ends_a_reload(fleet, nursery):
-    ended = trio.Event()
+async def test_closing_the_node_ends_a_reload(fleet, nursery, monkeypatch):
+    ended, disk = trio.Event(), threading.Event()
+    monkeypatch.setattr("overlay.runtime.reload.load_config", lambda _: disk.wait(60))
 
     async def interrupted():
         with pytest.raises(trio.ClosedResourceError):
@@ -291,6 +292,7 @@ async def test_closing_the_node_ends_a_reload(fleet, nursery):
         nursery.start_soon(interrupted)
         await trio.lowlevel.checkpoint()
     await ended.wait()
+    disk.set()
 
 
 async def test_a_configuration_made_in_code_has_nothing_to_reload(fleet):
