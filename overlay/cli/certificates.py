@@ -61,11 +61,16 @@ def revoke(words: Sequence[str], superseded: bool) -> None:
         )
     if count := done.added:
         say(f"Revoked {count} certificate{'s' * (count > 1)} of {name} in {folder / REVOCATIONS}.")
-        say("Copy that file to each wayside (for a wayside, to each train). None needs a restart.")
+        say("Copy that file to a wayside, which needs no restart and passes it on to other nodes.")
+        say("Standby control servers and nodes of release 0.1.0 each need a copy of their own.")
     elif superseded:
         say(f"{name} has no superseded certificate left to revoke.")
     else:
         say(f"{name} is already revoked in {folder / REVOCATIONS}.")
+    if done.retired:
+        say(f"{name} also has a certificate of a retired authority, which no list can revoke.")
+        say("A node that still trusts that authority accepts it. If any such node is left, copy")
+        say(f"{folder / AUTHORITY_CERTIFICATE} to it now.")
 
 
 @click.command()

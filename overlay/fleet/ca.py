@@ -90,6 +90,8 @@ class Revocation:
     added: int  # how many certificates were not revoked already
     # How many of the name's certificates nodes still accept, as their authority's key is lost.
     unenforced: int
+    # How many are of a retired authority, and so stay good at nodes that still trust it.
+    retired: int
 
 
 def revoke(folder: Path, name: str, *, superseded: bool = False) -> Revocation:
@@ -98,7 +100,7 @@ def revoke(folder: Path, name: str, *, superseded: bool = False) -> Revocation:
         history, lists = register.known_history(name), register.lists()
         members, now_s = history[:-1] if superseded else history, int(time.time())
         added: defaultdict[Issuer, set[int]] = defaultdict(set)
-        unenforced = 0
+        unenforced = retired = 0
         for member in members:
             signers = {each.authority_key for each in lists if member.serial in each.serials}
             # If its own authority can no longer sign, it goes on the newest one's list. Nodes
@@ -109,6 +111,7 @@ def revoke(folder: Path, name: str, *, superseded: bool = False) -> Revocation:
             if issuer.authority.public_key not in signers:
                 added[issuer].add(member.serial)
             unenforced += register.trusts(member) and member.authority_key not in register.issuers
+            retired += not register.trusts(member)
         for issuer, serials in added.items():
             own = [each for each in lists if each.authority_key == issuer.authority.public_key]
             times_s = {serial: time_s for each in own for serial, time_s in each.times_s().items()}
@@ -116,7 +119,7 @@ def revoke(folder: Path, name: str, *, superseded: bool = False) -> Revocation:
             lists.append(issuer.revoke(times_s | dict.fromkeys(serials, now_s), now_s=now_s))
         if added:
             replace_in(folder, [(keyfiles.REVOCATIONS, _revocations_pem(register, lists))])
-        return Revocation(sum(map(len, added.values())), unenforced)
+        return Revocation(sum(map(len, added.values())), unenforced, retired)
 
 
 def _revocations_pem(register: Register, lists: Sequence[RevocationList]) -> str:

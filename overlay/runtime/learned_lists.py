@@ -126,7 +126,7 @@ class LearnedLists:
             return
         self._kept = (*(each for each in self._kept if each in held), *new)
         self._failing = False
-        count = sum(len(each.serials) for each in new)
+        count = len(replace(identity, revocations=self._kept).revoked)
         log_info(self._name, "revocations_kept", certificates=count, file=str(self._path))
 
 

@@ -82,3 +82,18 @@ async def test_a_full_disk_is_one_warning_and_is_tried_again(fleet, caplog, monk
         await until(lambda: len(serials(fleet, fleet / "train-1.learned.crl")) == 2)
     assert len(lines(caplog, "revocations_not_kept node=train-1")) == 1
     assert not list(fleet.glob(".train-1.learned*"))
+
+
+async def test_the_log_counts_what_is_kept_of_both_authorities(fleet, caplog):
+    shutil.copy(fleet / "given.crl", fleet / "revoked.crl")
+    run("add-authority", fleet)
+    run("renew", fleet, "train-3")
+    run("revoke", fleet, "train-3", "--superseded")
+    (fleet / "revoked.crl").replace(fleet / "given.crl")
+    shutil.copy(fleet / "given.crl", fleet / "train-1.learned.crl")
+    shutil.copy(fleet / "given.crl", fleet / "revoked.crl")
+    run("revoke", fleet, "train-3")
+    (fleet / "revoked.crl").replace(fleet / "given.crl")
+    async with railway(fleet):
+        await until(lambda: lines(caplog, "revocations_kept node=train-1"))
+    assert "certificates=3 " in lines(caplog, "revocations_kept node=train-1")[0]
