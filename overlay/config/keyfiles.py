@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from overlay.core.crypto.identity import (
     Authority,
+    ForeignError,
     IdentityError,
     Member,
     RevocationList,
@@ -66,6 +67,11 @@ def read_authorities(path: Path) -> tuple[Authority, ...]:
 def read_member(path: Path, authorities: Sequence[Authority]) -> Member:
     try:
         return verify_member(authorities, read_pem(path, "CERTIFICATE")[0])
+    except ForeignError as error:
+        raise KeyFileError(
+            f"{path}: {error}. After a change of authority, "
+            f"this file or {AUTHORITY_CERTIFICATE} may be out of date."
+        ) from None
     except IdentityError as error:
         raise KeyFileError(f"{path}: {error}.") from None
 

@@ -192,3 +192,12 @@ def test_signing_says_what_to_shorten(fleet, openssl):
     said = refusal("sign", fleet, fleet / f"{'n' * 63}.req")
     assert "nodes accept only 500. Shorten the name by" in said
     assert contents(fleet) == before
+
+
+def test_a_certificate_that_comes_before_its_authority_names_the_missing_file(make_fleet):
+    fleet = make_fleet(trains=1)
+    old = (fleet / "authority.crt").read_bytes()
+    run("add-authority", fleet)
+    run("renew", fleet, "train-1")
+    (fleet / "authority.crt").write_bytes(old)
+    assert "authority.crt may be out of date" in refusal("check", fleet / "train-1.toml")
