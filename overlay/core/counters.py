@@ -167,6 +167,7 @@ POLLING: Final = {
 TUNNEL: Final = {
     "delivered": "Datagrams handed to a local program.",
     "unknown_service": "Messages for a service that no forward has.",
+    "no_address": "Datagrams for a target whose name or source address is not there yet.",
     "no_client": "Datagrams for a client that is not known.",
     "no_socket": "Datagrams for which no local socket could be opened.",
     "not_from_target": "Datagrams that did not come from the forward's target.",

@@ -9,7 +9,7 @@ from overlay.core.crypto.identity import Issuer, public_key_of
 from overlay.testing.fleet import VALID_S
 from overlay_lab.studies.simulate.authority import install
 from tests.core.mesh.line import Line
-from tests.core.spool.test_carrying import HOUR_MS, Railway, count
+from tests.core.spool.railway import HOUR_MS, Railway, count
 from tests.support.scene import Scene, Stream
 
 NEW = Issuer.create("simulated", seed=b"n" * 32, **VALID_S)

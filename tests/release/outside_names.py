@@ -36,7 +36,7 @@ def commands():
     yield from (f"pip install railoverlay[{extra}]" for extra in _for_users(project))
     for name, target in project["scripts"].items():
         module, function = target.split(":")
-        yield from _of_command(name, getattr(import_module(module), function))
+        yield from _of_command(name, getattr(import_module(module), function).load())
     yield from _of_plugin()
 
 

@@ -9,12 +9,13 @@ import trio
 
 import overlay
 from overlay import blocking
-from overlay.fleet.create import init_fleet
 from overlay.runtime.spool_file import SpoolFile
+from tests.runtime.spools import HOUR_MS, fill, fleet
 from tests.support.fleets import free_ports
 from tests.support.security import contents, invoke
 
-HOUR_MS = 3_600_000
+__all__ = ["fleet"]
+
 # Obeys one line at a time, and answers each with one.
 PROGRAM = """
 import sys, time, overlay.blocking
@@ -32,16 +33,6 @@ for line in sys.stdin:
             time.sleep(0.01)
         print(value, flush=True)
 """
-
-
-@pytest.fixture
-def fleet(tmp_path):
-    folder = tmp_path / "fleet"
-    init_fleet(folder, trains=2, ports=free_ports("127.0.0.1"))
-    for file in folder.glob("*.toml"):
-        text = file.read_text().replace("misses = 3", "misses = 100")
-        file.write_text(f'{text}\n[spool]\nfile = "{file.stem}.spool"\n')
-    return folder
 
 
 @contextmanager
@@ -131,13 +122,6 @@ async def test_a_message_whose_reader_went_away_is_there_after_closing(fleet):
     async with overlay.open_node(fleet / "wayside.toml") as wayside:
         with trio.fail_after(60):
             assert (await wayside.receive()).payload == b"log"
-
-
-def fill(fleet):
-    with blocking.open_node(fleet / "train-1.toml") as node:
-        for payload in (b"first message", b"second message"):
-            node.send("wayside", payload, lifetime_ms=HOUR_MS)
-    return fleet / "train-1.spool"
 
 
 def reopened(fleet):

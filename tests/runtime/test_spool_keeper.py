@@ -9,7 +9,7 @@ import overlay
 from overlay.core.spool.store import ROWS_AT_ONCE, Store
 from overlay.runtime import spool_keeper
 from overlay.runtime.spool_file import SpoolFile
-from tests.runtime.test_spool_file import HOUR_MS, fill, fleet
+from tests.runtime.spools import HOUR_MS, fill, fleet
 from tests.support.security import invoke
 
 __all__ = ["fleet"]
@@ -146,7 +146,7 @@ async def test_other_tasks_run_while_a_large_spool_is_loaded(fleet, monkeypatch)
         nonlocal turn
         while True:
             turn += 1
-            await trio.sleep(0.001 if not turns else 0)
+            await trio.lowlevel.checkpoint()
 
     async with trio.open_nursery() as nursery:
         nursery.start_soon(count_turns)

@@ -5,7 +5,7 @@ import sys
 
 from click.testing import CliRunner
 
-from overlay.core.delivery.sender import Sender
+from overlay.core.delivery.receiver import Receiver
 from overlay_lab.cli import main
 
 
@@ -31,8 +31,15 @@ def test_a_seed_prints_the_same_bytes_in_any_process():
 
 
 def test_a_failure_prints_the_command_that_replays_it(monkeypatch):
-    monkeypatch.setattr(Sender, "load", lambda *_: None)
-    result = simulate("--runs", "8", "--seconds", "60", "--json")
+    accept = Receiver.accept
+
+    def lose_every_tenth(receiver, now, piece, *rest):
+        if piece.number % 10 != 9:
+            accept(receiver, now, piece, *rest)
+
+    # Nearly any seed shows this fault, so the test outlasts changes to what a seed stands for.
+    monkeypatch.setattr(Receiver, "accept", lose_every_tenth)
+    result = simulate("--runs", "3", "--seconds", "30", "--json")
     assert result.exit_code == 1
     failure = json.loads(result.stdout)["failures"][0]
     assert failure["property"] != "crash"
