@@ -30,6 +30,7 @@ from overlay.observe.log import log_to_stderr
 from overlay.runtime.node import Node, open_node
 from overlay.runtime.requests import RequestFailed
 from overlay.runtime.serve import serve
+from overlay.util.handover import Handover, TakenOver
 
 __all__ = [
     "MESSAGE_BYTES_MAX",
@@ -37,6 +38,7 @@ __all__ = [
     "Config",
     "ConfigError",
     "Event",
+    "Handover",
     "LeaseLost",
     "Message",
     "MessageExpired",
@@ -55,6 +57,7 @@ __all__ = [
     "ServiceStatistics",
     "Statistics",
     "Switchover",
+    "TakenOver",
     "Use",
     "load_config",
     "log_to_stderr",

@@ -11,12 +11,15 @@ from contextlib import AbstractAsyncContextManager, nullcontext
 from typing import TYPE_CHECKING
 
 from overlay.config import Config
+from overlay.util.handover import Handovers
 
 if TYPE_CHECKING:
     from overlay.cluster.backend import Backend
 
 
-def reach_gateways(config: Config) -> AbstractAsyncContextManager[Backend | None]:
+def reach_gateways(
+    config: Config, handovers: Handovers
+) -> AbstractAsyncContextManager[Backend | None]:
     """Wait for the lease and yield the backend's endpoint.
 
     Without `[redis]`, yield None at once.

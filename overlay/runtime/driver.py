@@ -32,6 +32,7 @@ from overlay.runtime.spool_keeper import SpoolKeeper
 from overlay.runtime.transport_set import Slot, TransportSet
 from overlay.transports.base import BATCH_DATAGRAMS_MAX, Endpoint
 from overlay.transports.link_watch import LinkWatch
+from overlay.util.handover import Handovers
 from overlay.util.nursery import open_plain_nursery
 
 # Before the timers run, each socket is read at most this many times, since a flood has no end.
@@ -189,10 +190,13 @@ class SocketDriver:
 
 
 @asynccontextmanager
-async def open_sockets(config: Config) -> AsyncIterator[Driver]:
+async def open_sockets(config: Config, handovers: Handovers | None = None) -> AsyncIterator[Driver]:
+    handovers = handovers or Handovers()
     to_settings(config)  # a bad value is reported before any file is made
     async with (
-        reach_gateways(config) as backend,  # a standby waits here, and holds no file and no port
+        reach_gateways(
+            config, handovers
+        ) as backend,  # a standby waits here, and holds no file and no port
         _run_driver(config) as driver,
     ):
         if backend:

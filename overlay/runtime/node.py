@@ -29,6 +29,7 @@ from overlay.runtime.opening import open_driver, prepare
 from overlay.runtime.requests import RequestFailed, answer_within_ms
 from overlay.runtime.senders import WaitingSenders
 from overlay.runtime.subscriptions import Subscription, Subscriptions
+from overlay.util.handover import RESERVED, Handover, Handovers
 
 # How long a node that closes waits for its last messages to be acknowledged.
 LINGER_S_MAX = 1.0
@@ -45,10 +46,16 @@ def _frozen(payload: Bytes) -> bytes:
     return bytes(memoryview(payload))
 
 
+def _own_name(name: str) -> str:
+    if name.startswith(RESERVED):
+        raise ValueError(f'the name "{name}" is reserved: choose one without a leading {RESERVED}')
+    return name
+
+
 class Node:
     """One member of an overlay. `open_node` makes it; use it from that Trio run only."""
 
-    def __init__(self, config: Config, driver: Driver) -> None:
+    def __init__(self, config: Config, driver: Driver, handovers: Handovers | None = None) -> None:
         self.config = config
         self.name = config.identity.member.name
         self.role: str = config.identity.member.role
@@ -56,6 +63,7 @@ class Node:
         self._engine = driver.engine
         self._now = driver.now
         self._closed = False
+        self._handovers = handovers or Handovers()
         self._burst, self._turn = Burst(), Turn()
         # Whether the engine has been told that more messages will come before the next flush.
         self._batching = False
@@ -293,6 +301,17 @@ class Node:
         self._check_open()
         self.config = await self._driver.reload()
 
+    def on_take_over(self, name: str, save: Callable[[], Handover]) -> None:
+        """Have `save` called when another process takes over, which gets the result by `name`.
+
+        No other task runs meanwhile. `save` must change nothing, since the take-over may fail.
+        """
+        self._handovers.on_take_over(_own_name(name), save)
+
+    def inherited(self, name: str) -> Handover | None:
+        """What the process before this one saved as `name`, if anything. It is given out once."""
+        return self._handovers.inherited(_own_name(name))
+
     def _after_send(self, result: SendResult | Stored, more: bool) -> None:
         """A burst leaves in batches, and its last batch leaves when the sending task waits."""
         if more and result is QUEUED:
@@ -386,11 +405,14 @@ class Node:
 
 
 @asynccontextmanager
-async def open_node(config: Config | str | os.PathLike[str]) -> AsyncIterator[Node]:
+async def open_node(
+    config: Config | str | os.PathLike[str], *, take_over: bool = False, standby: bool = False
+) -> AsyncIterator[Node]:
     """Run a node for as long as the `async with` block lasts. Raises ConfigError."""
     config = await prepare(config)
-    async with open_driver(config) as driver:
-        node = Node(config, driver)
+    handovers = Handovers()
+    async with open_driver(config, handovers) as driver:
+        node = Node(config, driver, handovers)
         try:
             node._flush()
             async with serve_admin_socket(config, driver, node._publisher.recorder, node.events):

@@ -12,6 +12,7 @@ import trio
 from overlay.config import Config, load_config
 from overlay.observe.handlers import log_without_blocking
 from overlay.runtime.driver import Driver, open_sockets, opener
+from overlay.util.handover import Handovers
 
 
 async def prepare(config: Config | str | os.PathLike[str]) -> Config:
@@ -33,7 +34,7 @@ async def prepare(config: Config | str | os.PathLike[str]) -> Config:
 
 
 @asynccontextmanager
-async def open_driver(config: Config) -> AsyncIterator[Driver]:
+async def open_driver(config: Config, handovers: Handovers) -> AsyncIterator[Driver]:
     if (open_other := opener.get()) is not open_sockets:
         async with open_other(config) as driver:
             yield driver
@@ -41,7 +42,7 @@ async def open_driver(config: Config) -> AsyncIterator[Driver]:
     # The outer block is for what is logged before there is an engine, as by a standby.
     async with (
         log_without_blocking(Counter(), wait=True),
-        open_sockets(config) as driver,
+        open_sockets(config, handovers) as driver,
         log_without_blocking(driver.engine.counters),
     ):
         yield driver

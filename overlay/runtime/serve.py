@@ -39,7 +39,11 @@ class _CurrentNode:
 
 
 async def serve(
-    config: Config | str | os.PathLike[str], work: Callable[[Node], Awaitable[object]]
+    config: Config | str | os.PathLike[str],
+    work: Callable[[Node], Awaitable[object]],
+    *,
+    take_over: bool = False,
+    standby: bool = False,
 ) -> None:
     """Open a node and run `work(node)` until it returns. Raises ConfigError.
 
@@ -61,7 +65,9 @@ async def serve(
             nursery.start_soon(supervise_current)
         while True:
             try:
-                async with open_node(current.config) as current.node:
+                async with open_node(
+                    current.config, take_over=take_over, standby=standby
+                ) as current.node:
                     if not may_stand_by:
                         nursery.start_soon(supervise_current)
                     try:
