@@ -325,6 +325,12 @@ class Node:
     def statistics(self) -> Statistics:
         return self._call(self._node.statistics)
 
+    def attach(self, peer: str) -> None:
+        self._call(self._node.attach, peer)
+
+    def release(self, peer: str) -> None:
+        self._call(self._node.release, peer)
+
     def join_path(self, name: str) -> None:
         self._call(self._node.join_path, name)
 

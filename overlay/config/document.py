@@ -20,6 +20,7 @@ _TABLES = {
     "[identity]": model.IdentityKeys,
     "[overlay]": model.OverlayConfig,
     "[[path]]": model.PathConfig,
+    "[[peer]]": model.PeerConfig,
     "[[listen]]": model.ListenConfig,
     "[[service]]": model.ServiceConfig,
     "[[forward]]": model.ForwardConfig,

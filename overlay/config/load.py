@@ -16,6 +16,7 @@ from overlay.config.model import (
     MonitorConfig,
     OverlayConfig,
     PathConfig,
+    PeerConfig,
     SpoolConfig,
 )
 from overlay.config.policy import load_policy
@@ -43,6 +44,7 @@ def load_config(path: str | os.PathLike[str]) -> Config:
         overlay,
         paths,
         listens,
+        peers=tuple(table.read(PeerConfig) for table in document.tables("peer")),
         services=read_services(document),
         forwards=forwards,
         handoff=_read_handoff(document),

@@ -20,6 +20,8 @@ from overlay_common.toml import Key
 CHAIN = "chain"
 TRANSPORTS = ("udp", "quic", "adhoc", CHAIN)
 WHEN_SPENT = ("last-resort", "stop")
+ON_DEMAND = "on-demand"
+ATTACH = ("always", ON_DEMAND)
 PRIORITIES = tuple(priority.value for priority in Priority)
 FAILBACK_MS_MAX = 3_600_000
 
@@ -120,6 +122,14 @@ class PathConfig:
     @property
     def remotes(self) -> tuple[Address, ...]:
         return self.remote, *self.other_remotes
+
+
+@dataclass(frozen=True, slots=True)
+class PeerConfig:
+    """When a train joins one wayside: from its start, or only between `attach` and `release`."""
+
+    name: str
+    attach: Annotated[str, Key(choices=ATTACH)] = "always"
 
 
 @dataclass(frozen=True, slots=True)
@@ -240,6 +250,7 @@ class Config:
     paths: tuple[PathConfig, ...] = ()
     listens: tuple[ListenConfig, ...] = ()
     _: KW_ONLY
+    peers: tuple[PeerConfig, ...] = ()
     services: tuple[ServiceConfig, ...] = ()
     forwards: tuple[ForwardConfig, ...] = ()
     handoff: HandoffConfig = field(default_factory=HandoffConfig)

@@ -12,6 +12,7 @@ from overlay.config.handoff import check_handoff
 from overlay.config.limits import check_numbers
 from overlay.config.model import (
     CHAIN,
+    ON_DEMAND,
     TRANSPORTS,
     WHEN_SPENT,
     Config,
@@ -21,6 +22,7 @@ from overlay.config.model import (
     RedisConfig,
     SpoolConfig,
 )
+from overlay.config.peer import check_peers
 from overlay.config.service import check_services, service_settings
 from overlay.core.crypto.identity import NAME_RULE, Role
 from overlay.core.engine import listener_transport
@@ -61,6 +63,7 @@ def to_settings(config: Config) -> Settings:
         listens=tuple(listen.name for listen in config.listens),
         adhoc_listens=tuple(listener_transport(listen.name) for listen in adhoc),
         relay_kbps=sum(listen.relay_kbps or RELAY_KBPS for listen in adhoc) or RELAY_KBPS,
+        on_demand=tuple(peer.name for peer in config.peers if peer.attach == ON_DEMAND),
         services=tuple(map(service_settings, config.services)),
         forwards=tuple(dict.fromkeys(forward.service for forward in config.forwards)),
     )
@@ -94,6 +97,7 @@ def _check(config: Config) -> None:
     check_listens(config.source, config.listens)
     _check_role(config)
     _check_paths(config)
+    check_peers(config)
     check_chain(config)
     check_forwards(config)
     check_handoff(config)
@@ -145,6 +149,8 @@ def _check_role(config: Config) -> None:
     present = {"[[path]]": bool(config.paths), "[[listen]]": bool(config.listens)}
     if member.role is Role.TRAIN:
         present["[[listen]]"] = any(listen.transport != "adhoc" for listen in config.listens)
+    elif member.role is Role.WAYSIDE:
+        present["[[path]]"] = False  # it may have paths to other waysides
     needed, barred = (
         ("[[path]]", "[[listen]]") if member.role is Role.TRAIN else ("[[listen]]", "[[path]]")
     )
@@ -172,6 +178,8 @@ def _check_paths(config: Config) -> None:
         if path.peer not in peers:
             advice = suggest(path.peer, peers) or " Add its certificate there."
             fail(source, f"{peer_is}, but peers in [identity] has no such certificate.{advice}")
+        if config.identity.member.role is Role.WAYSIDE:
+            _check_path_of_wayside(source, place, path, peers[path.peer].role)
         if counts[path.peer] > PATHS_PER_PEER_MAX:
             fail(
                 source,
@@ -194,6 +202,21 @@ def _check_paths(config: Config) -> None:
                 f"holds. Give that path a frame_bytes of at most {QUIC_FRAME_BYTES_MAX}.",
             )
         _check_addresses(source, place, path)
+
+
+def _check_path_of_wayside(source: str, place: str, path: PathConfig, peer_role: Role) -> None:
+    if peer_role is not Role.WAYSIDE:
+        fail(
+            source,
+            f"peer in {place} is {show(path.peer)}, a {peer_role}, but a wayside's paths lead only "
+            "to other waysides. Remove it: a train joins the wayside at a [[listen]].",
+        )
+    if path.transport not in ("udp", "quic"):
+        fail(
+            source,
+            f"transport in {place} is {show(path.transport)}, which is for a train's paths. "
+            'Between waysides, use "udp" or "quic".',
+        )
 
 
 def _check_addresses(source: str, place: str, path: PathConfig) -> None:

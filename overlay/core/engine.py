@@ -431,6 +431,14 @@ class Engine:
         """Somebody starts or stops waiting for a peer, which may be another train."""
         self._mesh.discovery.search(now, peer, waiters=1 if waiting else -1)
 
+    def attach(self, now: int, peer: str) -> None:
+        """Raises ValueError unless a path leads to that peer, as does `release`."""
+        self._paths.peer(peer).attach(now)
+
+    def release(self, now: int, peer: str) -> None:
+        self._outbound.close_batch()
+        self._paths.peer(peer).release(now)
+
     def statistics(self, now: int, peers: Iterable[str] | None = None) -> Statistics:
         """Return the counters, and the figures of all peers or of those named that still exist."""
         self._outbound.close_batch()

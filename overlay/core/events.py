@@ -21,6 +21,15 @@ class PathState(StrEnum):
     DOWN = "down"
 
 
+class Attachment(StrEnum):
+    """Whether a train wants to be joined to a wayside."""
+
+    ATTACHED = "attached"
+    ATTACHING = "attaching"  # `attach` has been called, and there is no session yet
+    RELEASING = "releasing"  # what is under way is still being delivered
+    RELEASED = "released"
+
+
 class Outcome(StrEnum):
     """What became of a message."""
 
@@ -70,7 +79,7 @@ class PeerJoined(Event):
 
 @dataclass(frozen=True, slots=True)
 class PeerLeft(Event):
-    """`reason` is `goodbye`, `idle`, `restarted`, `revoked` or `timeout`."""
+    """`reason` is `goodbye`, `idle`, `released`, `restarted`, `revoked` or `timeout`."""
 
     reason: str
 
@@ -170,6 +179,7 @@ class PeerStatistics:
     paths: Mapping[str, PathStatistics]
     last_switchover: Switchover | None = None
     last_switchover_s: float | None = None
+    attachment: Attachment = Attachment.ATTACHED
 
 
 @dataclass(frozen=True, slots=True)

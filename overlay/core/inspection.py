@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterator
 
 from overlay.core.context import Bound
 from overlay.core.crypto.identity import Member
-from overlay.core.events import PathState
+from overlay.core.events import Attachment, PathState
 from overlay.core.mesh.mesh import Mesh
 from overlay.core.peer.configured import ConfiguredPaths
 from overlay.core.peer.table import PeerTable
@@ -30,6 +30,10 @@ class Inspector:
     def path_state(self, peer: str, path: str) -> PathState | None:
         view = self._table.views.get(peer)
         return None if view is None else view.path_state(path)
+
+    def attachment(self, peer: str) -> Attachment | None:
+        known = self._table.peers.get(peer)
+        return None if known is None else known.attachment
 
     def disabled(self) -> set[str]:
         """The paths and listeners that are out of service."""

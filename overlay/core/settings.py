@@ -146,3 +146,5 @@ class Settings:
     # The services of the tunnel's forwards. A client of the forward `x` travels as `x.TAG`, and
     # shares the settings, the queue and the statistics of `x`.
     forwards: tuple[str, ...] = ()
+    # The peers that are joined only between `attach` and `release`.
+    on_demand: tuple[str, ...] = ()

@@ -273,6 +273,21 @@ class Node:
     def statistics(self) -> Statistics:
         return self._engine.statistics(self._now())
 
+    def attach(self, peer: str) -> None:
+        """Join a wayside, or call its release off. `send` takes messages for it at once."""
+        self._check_open()
+        self._engine.attach(self._now(), peer)
+        self._flush()
+
+    def release(self, peer: str) -> None:
+        """Deliver what is under way in both directions, and then leave a wayside until `attach`.
+
+        This does not wait. A `PeerLeft` event with the reason `released` marks the end.
+        """
+        self._check_open()
+        self._engine.release(self._now(), peer)
+        self._flush()
+
     def join_path(self, name: str) -> None:
         """Make a path carry messages, whatever its use, until `leave_path`."""
         self._check_open()

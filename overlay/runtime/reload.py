@@ -30,6 +30,7 @@ _JUDGED_APART = (
     "hop_key",
     "overlay",
     "paths",
+    "peers",
     "listens",
     "services",
     "handoff",
@@ -199,5 +200,6 @@ def _changes(old: Config, new: Config) -> dict[str, str]:
         "changed": [row for key, row in after.items() if before.get(key, row) != row],
     }
     names = {kind: [row.name for row, _ in rows] for kind, rows in kinds.items()}
+    names["peers"] = sorted({each.name for each in {*old.peers} ^ {*new.peers}})
     names["services"] = sorted({each.name for each in {*old.services} ^ {*new.services}})
     return {kind: ",".join(listed) for kind, listed in names.items() if listed}

@@ -4,8 +4,16 @@ import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from overlay.config import Config, ListenConfig, OverlayConfig, PathConfig, ServiceConfig
+from overlay.config import (
+    Config,
+    ListenConfig,
+    OverlayConfig,
+    PathConfig,
+    PeerConfig,
+    ServiceConfig,
+)
 from overlay.config.document import Table
+from overlay.config.model import ON_DEMAND
 from overlay.config.service import read_services
 from overlay.core.crypto.identity import Identity, Issuer, Member, Role, public_key_of
 from overlay.core.settings import Use
@@ -34,12 +42,30 @@ class Fleet:
             tuple(self._member(peer, Role.WAYSIDE) for peer in peers),
         )
 
-    def wayside(self, name: str = "wayside", *, services: Services = (), **settings: Any) -> Config:
-        """`settings` are the keys of [overlay]."""
+    def wayside(
+        self,
+        name: str = "wayside",
+        *,
+        peers: Sequence[str] = (),
+        paths: Mapping[str, Use | str] | None = None,
+        services: Services = (),
+        **settings: Any,
+    ) -> Config:
+        """It has `paths` to each wayside in `peers`, named `PEER-PATH`, or one named `PEER`.
+
+        `settings` are the keys of [overlay].
+        """
+        rows = tuple(
+            PathConfig(
+                f"{peer}-{path}" if path else peer, peer, "udp", Address(peer, PORT), Use(use)
+            )
+            for peer in _names("peers", peers)
+            for path, use in (paths or {"": Use.PRIMARY}).items()
+        )
         listen = ListenConfig("all", "udp", Address(name, PORT))
-        identity = self.identity(name, Role.WAYSIDE)
+        identity = self.identity(name, Role.WAYSIDE, peers)
         overlay = OverlayConfig(**settings)
-        return Config(name, identity, overlay, (), (listen,), services=_services(name, services))
+        return Config(name, identity, overlay, rows, (listen,), services=_services(name, services))
 
     def train(
         self,
@@ -47,21 +73,38 @@ class Fleet:
         paths: Mapping[str, Use | str] | None = None,
         *,
         peer: str = "wayside",
+        waysides: Sequence[str] = (),
+        on_demand: Sequence[str] = (),
         relays: bool = False,
         services: Services = (),
         **settings: Any,
     ) -> Config:
-        """`paths` gives each path's use, and `settings` are the keys of [overlay]."""
+        """`paths` gives each path's use, and `settings` are the keys of [overlay].
+
+        The train has those paths to each of `waysides`, or else to `peer`. To all but the first
+        wayside they are named `WAYSIDE-PATH`.
+        """
+        waysides = _names("waysides", waysides) or [peer]
         rows = tuple(
-            PathConfig(path, peer, "adhoc", ADHOC, Use(use))
-            if path == "adhoc"
-            else PathConfig(path, peer, "udp", Address(peer, PORT), Use(use))
+            PathConfig(
+                f"{wayside}-{path}" if index else path,
+                wayside,
+                "adhoc" if path == "adhoc" else "udp",
+                ADHOC if path == "adhoc" else Address(wayside, PORT),
+                Use(use),
+            )
+            for index, wayside in enumerate(waysides)
             for path, use in (paths or PATHS).items()
         )
-        listens = (ListenConfig("adhoc", "adhoc", ADHOC),) if relays else ()
-        identity = self.identity(name, Role.TRAIN, [peer])
-        overlay = OverlayConfig(**settings)
-        return Config(name, identity, overlay, rows, listens, services=_services(name, services))
+        return Config(
+            name,
+            self.identity(name, Role.TRAIN, waysides),
+            OverlayConfig(**settings),
+            rows,
+            (ListenConfig("adhoc", "adhoc", ADHOC),) if relays else (),
+            peers=tuple(PeerConfig(each, ON_DEMAND) for each in _names("on_demand", on_demand)),
+            services=_services(name, services),
+        )
 
     def _member(self, name: str, role: Role) -> Member:
         if (name, role) not in self._members:
@@ -71,6 +114,12 @@ class Fleet:
 
     def _secret(self, name: str) -> bytes:
         return hashlib.sha256(f"{self._label} {name}".encode()).digest()
+
+
+def _names(argument: str, names: Sequence[str]) -> list[str]:
+    if isinstance(names, str):
+        raise TypeError(f"{argument} must be a list, such as [{names!r}]")
+    return list(names)
 
 
 def _services(source: str, services: Services) -> tuple[ServiceConfig, ...]:

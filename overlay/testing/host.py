@@ -197,6 +197,14 @@ class SimulatedNode:
         self.engine.seek(self.now(), train, waiting=True)
         self.flush(self.now())
 
+    def attach(self, peer: str) -> None:
+        self.engine.attach(self.now(), peer)
+        self.flush(self.now())
+
+    def release(self, peer: str) -> None:
+        self.engine.release(self.now(), peer)
+        self.flush(self.now())
+
     def join_path(self, name: str) -> None:
         self.engine.request_path(name, wanted=True)
         self.flush(self.now())

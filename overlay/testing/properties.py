@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from overlay.config import PathConfig
 from overlay.core.congestion.delay_based import WINDOW_BYTES_MIN
-from overlay.core.events import PathState, PeerLeft
+from overlay.core.events import Attachment, PathState, PeerLeft
 from overlay.core.multipath.failover import HOLD_DOWN_DOUBLINGS_MAX
 from overlay.core.multipath.handoff import REPORT_LIFETIME_US
 from overlay.core.multipath.lateness import GOOD_PERCENT, IN_USE_US, RECENT_US
@@ -122,7 +122,8 @@ class PropertyChecker:
 
     def _check_lost(self, entry: Entry, sender: SimulatedNode, receiver: SimulatedNode) -> None:
         """A message has not arrived. Raise if some path should have delivered it."""
-        train, wayside = (sender, receiver) if sender.config.paths else (receiver, sender)
+        dials = any(path.peer == receiver.name for path in sender.config.paths)
+        train, wayside = (sender, receiver) if dials else (receiver, sender)
         service = _promised(sender, entry.service)
         if service is None or _may_block(sender, receiver) or not self._members(train, wayside):
             return
@@ -162,6 +163,8 @@ class PropertyChecker:
         if wayside is None or any(_has_limits(other) for other in train.config.paths):
             return
         link = self._link(host, path)
+        if train.engine.inspect.attachment(path.peer) is not Attachment.ATTACHED:
+            return
         hold_us = train.config.overlay.failback_ms * MS << HOLD_DOWN_DOUBLINGS_MAX
         if now_us < train.witness.reported_us + REPORT_LIFETIME_US + hold_us + 2 * REJOIN_US:
             self._backup_bytes[link] = link.bytes

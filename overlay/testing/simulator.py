@@ -130,6 +130,7 @@ class Simulator:
         self.schedule.at(self.schedule.now_us + round(seconds * SECOND), action, *arguments)
 
     def add_wayside(self, name: str = "wayside", **settings: Any) -> SimulatedNode:
+        """With `peers=["zone-2"]` it has a path to that wayside, which is named after it."""
         return self.add(self.fleet.wayside(name, **settings))
 
     def add_train(
@@ -138,6 +139,7 @@ class Simulator:
         """By default `wifi` is the primary and `lte` is joined on failure.
 
         A path named `adhoc` has that transport, and with `relays=True` the train relays.
+        `waysides` names all that it has these paths to, and `on_demand` those that await `attach`.
         """
         return self.add(self.fleet.train(name, paths, **settings))
 

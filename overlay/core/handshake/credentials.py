@@ -9,6 +9,7 @@ from overlay.core.crypto.identity import (
     Authority,
     IdentityError,
     Member,
+    Role,
     verify_member,
 )
 from overlay.core.wire import frames, structs
@@ -40,6 +41,13 @@ def introduce(env: Environment, incarnation: bytes, session_id: int) -> bytes:
             certificate, incarnation, session_id, env.process_id, env.advert, features
         )
     )
+
+
+def may_join(member: Member, env: Environment) -> bool:
+    """A train may join any listener. A wayside may join only a wayside, and not as a neighbour."""
+    if member.role is Role.WAYSIDE:
+        return env.identity.member.role is Role.WAYSIDE and env.options.has_application
+    return member.role is Role.TRAIN
 
 
 def identify(env: Environment, certificate: bytes, known: Member | None = None) -> Member:

@@ -3,8 +3,9 @@
 from typing import Final
 
 from overlay.core.context import Environment
-from overlay.core.crypto.identity import IdentityError, Member, Role, verify_member
+from overlay.core.crypto.identity import IdentityError, Member, verify_member
 from overlay.core.events import PeerRefused
+from overlay.core.handshake import credentials
 from overlay.core.notices import RevokedSeen
 from overlay.core.units import LONG_AGO, SECOND
 from overlay.util.token_bucket import TokenBucket
@@ -43,7 +44,7 @@ class Refusals:
             return "wrong-key"
         if identity.is_revoked(member):
             return "revoked"
-        if member.role is not Role.TRAIN:
+        if not credentials.may_join(member, self._env):
             return "wrong-role"
         if member.name == identity.member.name:
             return "same-name"

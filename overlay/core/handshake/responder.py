@@ -9,7 +9,7 @@ from typing import Final
 
 from overlay.core.context import Address, Bound, Environment
 from overlay.core.crypto import noise
-from overlay.core.crypto.identity import Member, Role
+from overlay.core.crypto.identity import Member
 from overlay.core.crypto.session import Session
 from overlay.core.handshake import credentials
 from overlay.core.handshake.cookies import BUCKETS, CookieChecker
@@ -178,7 +178,7 @@ class Responder:
             raise
         if (
             member.public_key != handshake.remote
-            or member.role is not Role.TRAIN
+            or not credentials.may_join(member, env)
             or member.name == own.name
         ):
             self._refusals.note(now, theirs.certificate, handshake.remote)

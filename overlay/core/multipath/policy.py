@@ -76,6 +76,13 @@ class Policy:
         detection_us = max([path.detection_us for path in self._primaries], default=0)
         self.failover.give_grace(now + detection_us)
 
+    def start_afresh(self, now: int) -> None:
+        """The peer is joined anew, so what its paths once did counts no longer."""
+        self.failover = Failover()
+        self._over_limit.clear()
+        self.lateness.forget()
+        self.give_grace(now)
+
     def on_new_incarnation(self, now: int, answered: Path) -> None:
         """A peer that remembers nothing of us has answered on this path."""
         if self.handoff.use(answered) is Use.PRIMARY:

@@ -29,6 +29,13 @@ class ConfiguredPaths:
             raise ValueError(f"there is no path named {path!r}; this node's paths: {known}")
         return self._table.initiator(self.peer_of[path])
 
+    def peer(self, name: str) -> InitiatorPeer:
+        """Return a peer that our paths lead to, for the caller to change. Raises ValueError."""
+        if name not in self.peer_of.values():
+            known = ", ".join(dict.fromkeys(self.peer_of.values())) or "none"
+            raise ValueError(f"no path leads to a peer named {name!r}; this node's peers: {known}")
+        return self._table.initiator(name)
+
     def set_enabled(self, name: str, enabled: bool) -> None:
         listens = self._env.settings.listens
         if name not in listens and name not in self.peer_of:
@@ -92,6 +99,8 @@ class ConfiguredPaths:
                     self._table.initiator(member.name).set_paths(now, paths, moved)
                 else:
                     self._table.connect(now, member, member.name, paths)
+                    if member.name in self._env.settings.on_demand:
+                        self._table.initiator(member.name).release(now)
                 self.peer_of.update({path.name: member.name for path in paths})
 
 

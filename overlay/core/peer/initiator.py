@@ -10,7 +10,7 @@ from typing import Final
 from overlay.core.context import ROUTED, Address, Environment
 from overlay.core.crypto.identity import Member
 from overlay.core.delivery.inbox import Inbox
-from overlay.core.events import PathStatistics, PathTested
+from overlay.core.events import Attachment, PathStatistics, PathTested
 from overlay.core.handshake.initiator import Initiator
 from overlay.core.multipath.backup_health import BACKUP_DEAD
 from overlay.core.multipath.handoff import NOT_HEARD
@@ -23,7 +23,7 @@ from overlay.core.path.validation import AddressValidator
 from overlay.core.peer.peer import Peer, SessionTable
 from overlay.core.settings import PathSettings, Use
 from overlay.core.timers import HANDOFF, PATH_TEST, POLICY
-from overlay.core.units import LONG_AGO, SECOND
+from overlay.core.units import LONG_AGO, NEVER, SECOND
 from overlay.core.wire import frames
 from overlay.core.wire.structs import Join, Rejected
 
@@ -52,6 +52,8 @@ class InitiatorPeer(Peer):
         self._lateness = self._policy.lateness
         self._late_alarm_us = LONG_AGO
         self._tests = PathTests(env, self.timers)
+        # While this is False, every path is idle and no byte is sent.
+        self.dialling = True
         self.set_paths(now, paths, (), remote)
         self.handshake = Initiator(env, self.timers, now, member)
 
@@ -138,13 +140,38 @@ class InitiatorPeer(Peer):
         for member in self._env.identity.peers:
             if member.name == self.name:
                 self.handshake.learn(now, member)
-        if own_changed:  # show our new certificate before the old one is revoked or expires
+        # Show our new certificate before the old one is revoked or expires.
+        if own_changed and self.dialling:
             self.handshake.start_afresh(now)
 
     def retire(self, now: int, reason: str) -> None:
         self.say_goodbye(now)
         self.leave(now, reason)
         self.handshake.stop()
+
+    def attach(self, now: int) -> None:
+        self.attachment = Attachment.ATTACHED
+        self.start_dialling(now)
+
+    def release(self, now: int) -> None:
+        self.attachment = Attachment.RELEASED
+        self.retire(now, "released")
+        self.stop_dialling(now)
+
+    def start_dialling(self, now: int) -> None:
+        if not self.dialling:
+            self.dialling = self._reselect_due = True
+            self._policy.start_afresh(now)
+            self.handshake.start(now)
+
+    def stop_dialling(self, now: int) -> None:
+        """Call this only while there is no session."""
+        self.dialling, self._reselect_due = False, True
+        self.handshake.stop()
+        self._switchovers.forget_active()
+        for path in self.paths.values():
+            self._leave_path(now, path)
+            self._backup_health.clear_alarm(path)
 
     # The handshake
 
@@ -270,6 +297,11 @@ class InitiatorPeer(Peer):
 
     def _reselect(self, now: int) -> None:
         policy, active = self._policy, self._switchovers.active
+        if not self.dialling:
+            due = self.timers.due
+            due[POLICY] = due[HANDOFF] = due[PATH_TEST] = NEVER
+            super()._reselect(now)
+            return
         policy.update(now, None if active is None else active.path)
         self._update_tests(now)
         for path in self.paths.values():

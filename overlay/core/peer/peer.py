@@ -17,7 +17,7 @@ from overlay.core.delivery.flow import Flow, Outgoing
 from overlay.core.delivery.inbox import Inbox
 from overlay.core.delivery.outbox import Outbox
 from overlay.core.delivery.receiver import Receiver
-from overlay.core.events import PathStatistics, PeerJoined, PeerLeft, PeerStatistics
+from overlay.core.events import Attachment, PathStatistics, PeerJoined, PeerLeft, PeerStatistics
 from overlay.core.multipath.active import SwitchoverLog
 from overlay.core.multipath.backup_health import BackupHealth
 from overlay.core.multipath.lateness import Lateness
@@ -63,6 +63,7 @@ class Peer(ABC):
 
         self.paths: dict[int, Path] = {}
         self.reachable = False
+        self.attachment = Attachment.ATTACHED
         self._carriers = Carriers(self.outbox)
         # Only the end that chooses the paths needs to know whether they deliver in time.
         self._lateness: Lateness | None = None
@@ -380,6 +381,7 @@ class Peer(ABC):
             last_switchover_s=(now - log.last_us) / SECOND
             if log.last and now is not None
             else None,
+            attachment=self.attachment,
             paths={path.name: self._path_statistics(path) for path in self.paths.values()},
         )
 
