@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, closing
 from contextvars import ContextVar
 from typing import Protocol
@@ -27,7 +27,7 @@ from overlay.observe.monitor.launch import Monitor, listen
 from overlay.runtime.clock import Clock
 from overlay.runtime.key_watch import IdentityWatch
 from overlay.runtime.loop import DriveLoop
-from overlay.runtime.reload import Reloader
+from overlay.runtime.reload import Reloader, ReloadStep
 from overlay.runtime.spool_keeper import SpoolKeeper
 from overlay.runtime.transport_set import Slot, TransportSet
 from overlay.transports.base import BATCH_DATAGRAMS_MAX, Endpoint
@@ -56,7 +56,7 @@ class Driver(Protocol):
     def flush_soon(self) -> None:
         """Flush as soon as the calling task lets others run."""
 
-    async def reload(self) -> Config:
+    async def reload(self, steps: Sequence[ReloadStep]) -> Config:
         """Read the file again, and return what now runs. Raises ConfigError."""
 
 
@@ -113,8 +113,8 @@ class SocketDriver:
         if self._flusher:
             self._flusher.unpark()
 
-    async def reload(self) -> Config:
-        return await self.reloader.reload()
+    async def reload(self, steps: Sequence[ReloadStep]) -> Config:
+        return await self.reloader.reload(steps)
 
     # For the drive loop
 

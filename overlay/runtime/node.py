@@ -26,6 +26,7 @@ from overlay.observe.events import Publisher
 from overlay.runtime.burst import BATCH_CALLS, Burst, Turn
 from overlay.runtime.driver import Driver
 from overlay.runtime.opening import open_driver, prepare
+from overlay.runtime.reload import ReloadStep
 from overlay.runtime.requests import RequestFailed, answer_within_ms
 from overlay.runtime.senders import WaitingSenders
 from overlay.runtime.subscriptions import Subscription, Subscriptions
@@ -64,6 +65,7 @@ class Node:
         self._now = driver.now
         self._closed = False
         self._handovers = handovers or Handovers()
+        self._reload_steps: list[ReloadStep] = []
         self._burst, self._turn = Burst(), Turn()
         # Whether the engine has been told that more messages will come before the next flush.
         self._batching = False
@@ -314,7 +316,15 @@ class Node:
         Raises ConfigError, and changes nothing, if it is broken or needs a restart.
         """
         self._check_open()
-        self.config = await self._driver.reload()
+        self.config = await self._driver.reload(self._reload_steps)
+
+    def on_reload(self, step: ReloadStep) -> None:
+        """Apply each reload inside `async with step(new_config)`, so that it is all or nothing.
+
+        Before it yields, `step` prepares its change, or refuses the reload with ConfigError. If the
+        block then ends with no error, it makes the change, and must neither wait nor fail.
+        """
+        self._reload_steps.append(step)
 
     def on_take_over(self, name: str, save: Callable[[], Handover]) -> None:
         """Have `save` called when another process takes over, which gets the result by `name`.

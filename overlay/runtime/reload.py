@@ -1,8 +1,8 @@
-"""Gives a running node the paths, listeners and services that its file now holds: all, or none."""
+"""Gives a running node what its file now holds: all of it, or none."""
 
 import importlib
-from collections.abc import Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, ExitStack
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Protocol
@@ -34,7 +34,11 @@ _JUDGED_APART = (
     "listens",
     "services",
     "handoff",
+    "forwards",
 )
+
+# An application's part in a reload. See `Node.on_reload`.
+ReloadStep = Callable[[Config], AbstractAsyncContextManager[object]]
 
 
 class Running(Protocol):
@@ -59,12 +63,12 @@ class Reloader:
         self._lock = trio.Lock()
         self._scopes: set[trio.CancelScope] = set()
 
-    async def reload(self) -> Config:
+    async def reload(self, steps: Sequence[ReloadStep]) -> Config:
         """Returns what runs from now on, or logs and raises ConfigError."""
         with trio.CancelScope() as scope:
             self._scopes.add(scope)
             try:
-                return await self._reload()
+                return await self._reload(steps)
             finally:
                 self._scopes.remove(scope)
         raise trio.ClosedResourceError("the node has closed")
@@ -74,7 +78,7 @@ class Reloader:
         for scope in self._scopes:
             scope.cancel()
 
-    async def _reload(self) -> Config:
+    async def _reload(self, steps: Sequence[ReloadStep]) -> Config:
         node, counters = self._config.identity.member.name, self._driver.engine.counters
         async with self._lock:
             old = self._config
@@ -89,7 +93,10 @@ class Reloader:
                     fail(old.source, f"it was not read in {READ_S_MAX:g} s. Check its disk.")
                 if need := next(self._restart_needs(old, new), None):
                     fail(new.source, f"{need} needs a restart. Undo it, or restart the node.")
-                await self._apply(old, new)
+                async with AsyncExitStack() as prepared:
+                    for step in steps:
+                        await prepared.enter_async_context(step(new))
+                    await self._apply(old, new)
             except ConfigError as error:
                 counters["reloads_refused"] += 1
                 log_warning(node, "reload_refused", problem=str(error))
@@ -119,7 +126,7 @@ class Reloader:
                 yield f"a change to {key} in [overlay]"
         for key in (field.name for field in fields(old)):
             if key not in _JUDGED_APART and getattr(old, key) != getattr(new, key):
-                yield f"a change to {'[[forward]]' if key == 'forwards' else f'[{key}]'}"
+                yield f"a change to [{key}]"
         before, after = _rows(old), _rows(new)
         for key in before | after:
             if before.get(key) != after.get(key):
@@ -202,4 +209,5 @@ def _changes(old: Config, new: Config) -> dict[str, str]:
     names = {kind: [row.name for row, _ in rows] for kind, rows in kinds.items()}
     names["peers"] = sorted({each.name for each in {*old.peers} ^ {*new.peers}})
     names["services"] = sorted({each.name for each in {*old.services} ^ {*new.services}})
+    names["forwards"] = sorted({each.service for each in {*old.forwards} ^ {*new.forwards}})
     return {kind: ",".join(listed) for kind, listed in names.items() if listed}

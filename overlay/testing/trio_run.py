@@ -141,7 +141,7 @@ class _Handle:
         if self.attached:
             self._node.flush_soon()
 
-    async def reload(self) -> Config:
+    async def reload(self, steps: object) -> Config:
         raise ConfigError("a simulated node cannot reload: its links were laid when it started.")
 
     def detach(self) -> None:

@@ -5,10 +5,11 @@ from contextlib import ExitStack, closing
 
 import trio
 
-from overlay import Node, serve
+from overlay import Handover, Node, serve
 from overlay.config import Config, ConfigError
 from overlay.observe.log import log_info
-from overlay.tunnel.udp import Forwarder
+from overlay.tunnel.forwards import refuse_forbidden_ports, sockets_for_each_target
+from overlay.tunnel.udp import HANDOVER, Forwarder
 
 # SIGBREAK is how one process asks another to stop on Windows, and exists only there.
 _STOP_SIGNALS = [
@@ -20,16 +21,20 @@ _STOP_S_MAX = 5.0
 class _Daemon:
     """Owns the forwards' ports, and runs the forwarder whenever the node is open."""
 
-    def __init__(self, config: Config, cleanup: ExitStack) -> None:
-        self._config = config
+    def __init__(self, config: Config, cleanup: ExitStack, take_over: bool, standby: bool) -> None:
+        self._config, self._take_over, self._standby = config, take_over, standby
         self._ports = cleanup.enter_context(ExitStack())
         self._node: Node | None = None
         self._forwarder: Forwarder | None = None
-        # Bind the ports before the node opens. A second process with the same file then fails here,
-        # before it can join the overlay and displace the first. With [redis] the lease prevents
-        # that instead, and a standby must hold no port.
-        if config.redis is None:
-            self._bind()
+        # A node that follows another holds no port until it serves. Any other binds its ports
+        # before it opens, so that it fails on one in use before it has joined the overlay.
+        self._binds_late = take_over or standby or config.redis is not None
+        if self._binds_late:
+            sockets_for_each_target(config)  # raises the limit on files, for those we may inherit
+        else:
+            self._bind(config, None)
+        if take_over:
+            refuse_forbidden_ports(config)
         self._serving = trio.CancelScope()
         self._forwarding: trio.CancelScope | None = None
 
@@ -37,7 +42,9 @@ class _Daemon:
         with self._serving:
             if self._forwarder:
                 await self._forwarder.look_up()
-            await serve(self._config, self._forward)
+            await serve(
+                self._config, self._forward, take_over=self._take_over, standby=self._standby
+            )
         counters = self._node.statistics().counters if self._node else {}
         chain = {key: n for key, n in counters.items() if n and key.startswith("chain_")}
         forwarded = self._forwarder.counters if self._forwarder else {}
@@ -52,29 +59,32 @@ class _Daemon:
         # its lease just now, and would go on to wait as a standby.
         self._serving.relative_deadline = _STOP_S_MAX if self._forwarding else 0
 
-    def _bind(self) -> Forwarder:
-        self._forwarder = self._ports.enter_context(closing(Forwarder(self._config)))
-        return self._forwarder
+    def _bind(self, config: Config, inherited: Handover | None) -> Forwarder:
+        forwarder = Forwarder(config, inherited, patient=self._take_over or self._standby)
+        self._forwarder = self._ports.enter_context(closing(forwarder))
+        return forwarder
 
     async def _forward(self, node: Node) -> None:
-        forwarder = self._bind() if self._config.redis else self._forwarder
+        forwarder = self._forwarder
+        if self._binds_late:
+            forwarder = self._bind(node.config, node.inherited(HANDOVER))
         assert forwarder is not None
-        if self._config.redis:
-            await forwarder.look_up()
         self._node = node
-        log_info(node.name, "started", role=node.role, forwards=len(self._config.forwards))
+        log_info(node.name, "started", role=node.role, forwards=len(node.config.forwards))
         with self._ports, trio.CancelScope() as self._forwarding:
             try:
+                if self._binds_late and not (self._take_over or self._standby):
+                    await forwarder.look_up()
                 await forwarder.run(node)
             finally:
                 if not self._forwarding.cancel_called:  # the lease is lost
                     self._forwarding = None
 
 
-async def run_daemon(config: Config) -> None:
+async def run_daemon(config: Config, *, take_over: bool = False, standby: bool = False) -> None:
     """Raises ConfigError if the node cannot start."""
     with trio.open_signal_receiver(*_STOP_SIGNALS) as signals, ExitStack() as cleanup:
-        daemon = _Daemon(config, cleanup)
+        daemon = _Daemon(config, cleanup, take_over, standby)
 
         async def stop_on_signal() -> None:
             async for _ in signals:

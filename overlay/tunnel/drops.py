@@ -19,6 +19,10 @@ class DropLog:
         self._unknown: Counter[str] = Counter()
         self._reported: Counter[str] = Counter(dict.fromkeys(_CARRIED, 0))
 
+    def counters_of(self, service: str) -> Counter[str]:
+        """They outlast a reload that removes the forward, so that the totals never fall."""
+        return self.fresh.setdefault(service, Counter())
+
     def count_unknown(self, service: str) -> None:
         is_kept = service in self._unknown or len(self._unknown) < LINES_MAX
         self._unknown[service if is_kept else OTHER_SERVICES] += 1

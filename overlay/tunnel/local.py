@@ -7,8 +7,8 @@ import contextlib
 import errno
 import socket
 from collections import Counter
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, Self
 
 import trio
 
@@ -19,6 +19,7 @@ BUFFER_BYTES = 2 << 20
 BATCH_DATAGRAMS_MAX = 16
 
 SocketAddress = tuple[Any, ...]
+Handler = Callable[[bytes, SocketAddress], None]
 
 
 def _bind(family: socket.AddressFamily, address: SocketAddress) -> socket.socket:
@@ -53,41 +54,79 @@ class LocalSocket:
     would make the next send fail.
     """
 
-    def __init__(
-        self, family: socket.AddressFamily, address: SocketAddress, counters: Counter[str]
-    ) -> None:
-        self._socket = _bind(family, address)
-        self._socket.setblocking(False)
+    def __init__(self, bound: socket.socket) -> None:
+        self.socket = bound
+        bound.setblocking(False)
+        self.family = bound.family
+        self.address: SocketAddress = bound.getsockname()
+        self._handle: Handler | None = None
+        self._holders = 1
+
+    @classmethod
+    def open(cls, family: socket.AddressFamily, address: SocketAddress) -> Self:
+        """Raises OSError."""
+        bound = _bind(family, address)
         for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
             with contextlib.suppress(OSError):
-                self._socket.setsockopt(socket.SOL_SOCKET, option, BUFFER_BYTES)
-        self._counters = counters
-        self.family = family
-        self._watched = False
-        self.address: SocketAddress = self._socket.getsockname()
+                bound.setsockopt(socket.SOL_SOCKET, option, BUFFER_BYTES)
+        return cls(bound)
 
-    async def watch(self, handle: Callable[[bytes, SocketAddress], None]) -> None:
-        """Call `handle` with each datagram and its source, until the socket is closed."""
-        self._watched = True
-        with contextlib.suppress(trio.ClosedResourceError):
-            while self._socket.fileno() >= 0:
-                await trio.lowlevel.wait_readable(self._socket)
-                for _ in range(BATCH_DATAGRAMS_MAX):
-                    try:
-                        datagram, source = self._socket.recvfrom(DATAGRAM_BYTES_MAX)
-                    except OSError:  # drained, closed, or on Windows an ICMP error
-                        break
-                    handle(datagram, source)
+    @property
+    def is_open(self) -> bool:
+        return self._holders > 0
 
-    def write(self, datagram: bytes, address: SocketAddress) -> None:
+    def share(self) -> Self:
+        """Add a holder. The socket stays open until each holder has closed it."""
+        self._holders += 1
+        return self
+
+    def serve(self, nursery: trio.Nursery, handle: Handler) -> None:
+        """Give each datagram and its source to `handle`, in place of any handler before it."""
+        if self._handle is None:
+            nursery.start_soon(self._watch)
+        self._handle = handle
+
+    def write(self, datagram: bytes, address: SocketAddress, counters: Counter[str]) -> None:
         try:
-            self._socket.sendto(datagram, address)
+            self.socket.sendto(datagram, address)
         except OSError:
-            self._counters["send_errors"] += 1
+            counters["send_errors"] += 1
         else:
-            self._counters["delivered"] += 1
+            counters["delivered"] += 1
 
     def close(self) -> None:
-        if self._watched and self._socket.fileno() >= 0:
-            trio.lowlevel.notify_closing(self._socket)
-        self._socket.close()
+        self._holders -= 1
+        if self._holders == 0:
+            if self._handle:
+                trio.lowlevel.notify_closing(self.socket)
+            self.socket.close()
+
+    async def _watch(self) -> None:
+        with contextlib.suppress(trio.ClosedResourceError):
+            while self.is_open:
+                await trio.lowlevel.wait_readable(self.socket)
+                # A take-over may have come between our waking and our turn. What waits in the
+                # socket then belongs to the new process.
+                await trio.lowlevel.checkpoint_if_cancelled()
+                assert self._handle
+                for _ in range(BATCH_DATAGRAMS_MAX):
+                    try:
+                        datagram, source = self.socket.recvfrom(DATAGRAM_BYTES_MAX)
+                    except OSError:  # drained, closed, or on Windows an ICMP error
+                        break
+                    self._handle(datagram, source)
+
+
+class Stock:
+    """The sockets of earlier forwards, from which new ones take those that they need."""
+
+    def __init__(self, sockets: Iterable[LocalSocket] = ()) -> None:
+        self._sockets = {local.address: local for local in sockets}
+
+    def take(self, address: SocketAddress) -> LocalSocket | None:
+        """Share the socket at `address`. Each is given out once."""
+        local = self._sockets.pop(address, None)
+        return local.share() if local and local.is_open else None
+
+    def has_port(self, port: int) -> bool:
+        return any(address[1] == port for address in self._sockets)

@@ -3,6 +3,7 @@
 import socket
 
 from overlay.tunnel.local import SocketAddress, is_in_use
+from overlay.tunnel.saved import SavedMainClient
 
 # We cannot see whether a client on another machine has exited, so we assume that it has after this
 # much silence. A client that speaks seldom is given twice its last pause, up to the second limit.
@@ -51,6 +52,15 @@ class MainClient:
         self._heard_s = now_s
         self._successors.clear()
         return True
+
+    def save(self, now_s: float) -> SavedMainClient:
+        silent_s, successors = now_s - self._heard_s, list(self._successors)
+        return SavedMainClient(self._address, silent_s, self._pause_s, successors, self._displaced)
+
+    def restore(self, now_s: float, saved: SavedMainClient) -> None:
+        self._address, self._displaced = saved.address, saved.displaced
+        self._heard_s, self._pause_s = now_s - saved.silent_s, saved.pause_s
+        self._successors = list(saved.successors)
 
     def _consider(self, now_s: float, source: SocketAddress, main: SocketAddress) -> None:
         in_use = is_in_use(socket.AF_INET if len(main) == 2 else socket.AF_INET6, main)

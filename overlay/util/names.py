@@ -102,6 +102,12 @@ class Name:
                 return target
         return None
 
+    def assume(self, targets: list[Target]) -> None:
+        """Start from what an earlier lookup found, if anything."""
+        if targets:
+            self.targets = list(targets)
+            self._found()
+
     def read_numeric(self) -> None:
         """Fill `targets` if the host is an IP address, which needs no lookup."""
         if self._is_numeric:

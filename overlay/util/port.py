@@ -32,6 +32,10 @@ class Port:
         self._problem: str | None = None
         self._starting = False
 
+    def assume(self, targets: list[Target]) -> None:
+        """Bind at what an earlier lookup of the name found, if anything."""
+        self._name.assume(targets)
+
     def open_numeric(self) -> None:
         """As `open`, but a host name is left for later."""
         self._starting = True

@@ -191,12 +191,10 @@ async def test_a_train_gains_and_loses_a_wayside(fleet, free_port):
         await flow.flows_on("wifi")
 
 
-FORWARD = '[[forward]]\nservice = "a"\npeer = "wayside"\nlisten = "127.0.0.1:5000"\n[overlay]'
 REFUSALS = [
     ("[overlay]", "[overlay", "line"),
     ("misses = 100", "mises = 100", "mises"),
     ("[overlay]", "[overlay]\nin_order = true", r"in_order in \[overlay\] needs a restart"),
-    ("[overlay]", FORWARD, r"\[\[forward\]\] needs a restart"),
     ("[overlay]", '[spool]\nfile = "a"\n[overlay]', r"\[spool\] needs a restart"),
     ("[identity]", "[identity]\ntrust_clock = true", r"\[identity\] needs a restart"),
     ('"udp"', '"adhoc"', '"adhoc", needs a restart'),

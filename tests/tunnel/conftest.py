@@ -1,8 +1,14 @@
-import pytest
+from contextlib import ExitStack, asynccontextmanager, closing
 
+import pytest
+import trio
+
+import overlay
+from overlay.tunnel import udp
 from tests.support.fleets import free_port, make_fleet
 from tests.support.pages import blocks
 from tests.support.processes import overlay_run, python, start
+from tests.tunnel.programs import Program
 
 __all__ = ["blocks", "free_port", "make_fleet", "overlay_run", "python", "start"]
 
@@ -28,3 +34,33 @@ def forward(fleet):
         return fleet / f"{node}.toml"
 
     return add
+
+
+@pytest.fixture
+async def program():
+    with ExitStack() as stack:
+        yield lambda **where: stack.enter_context(closing(Program(**where)))
+
+
+@pytest.fixture
+def daemon(fleet):
+    @asynccontextmanager
+    async def run(name):
+        config = overlay.load_config(fleet / f"{name}.toml")
+        with closing(udp.Forwarder(config)) as forwarder:
+            async with overlay.open_node(config) as node, trio.open_nursery() as nursery:
+                nursery.start_soon(forwarder.run, node)
+                if name != "wayside":
+                    await node.wait_for_peer("wayside")
+                forwarder.node = node
+                yield forwarder
+                nursery.cancel_scope.cancel()
+
+    return run
+
+
+@pytest.fixture
+def port(forward, free_port):
+    """Where train-1 listens."""
+    forward("train-1", peer="wayside", listen=(port := free_port()))
+    return port

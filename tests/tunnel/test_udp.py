@@ -1,70 +1,12 @@
 """Real sockets, with the nodes in this process."""
 
 import random
-import socket
-from contextlib import ExitStack, asynccontextmanager, closing
 
 import pytest
-import trio
 
 import overlay
-from overlay.tunnel import udp
+from overlay.tunnel import ends, forwards
 from tests.support.waiting import until
-
-
-class Program:
-    def __init__(self, host="127.0.0.1", port=0):
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self.socket = trio.socket.from_stdlib_socket(
-            sock := socket.socket(family, socket.SOCK_DGRAM)
-        )
-        sock.bind((host, port))
-        self.host, self.port = sock.getsockname()[:2]
-        self.close = self.socket.close
-
-    async def send(self, datagram, port):
-        await self.socket.sendto(datagram, (self.host, port))
-
-    async def receive(self):
-        with trio.fail_after(60):
-            datagram, source = await self.socket.recvfrom(70_000)
-        return datagram, source[1]
-
-    async def source_at(self, server, port):
-        await self.send(b"who am I", port)
-        datagram, source = await server.receive()
-        assert datagram == b"who am I"
-        return source
-
-
-@pytest.fixture
-async def program():
-    with ExitStack() as stack:
-        yield lambda **where: stack.enter_context(closing(Program(**where)))
-
-
-@pytest.fixture
-def daemon(fleet):
-    @asynccontextmanager
-    async def run(name):
-        config = overlay.load_config(fleet / f"{name}.toml")
-        with closing(udp.Forwarder(config)) as forwarder:
-            async with overlay.open_node(config) as node, trio.open_nursery() as nursery:
-                nursery.start_soon(forwarder.run, node)
-                if name != "wayside":
-                    await node.wait_for_peer("wayside")
-                forwarder.node = node
-                yield forwarder
-                nursery.cancel_scope.cancel()
-
-    return run
-
-
-@pytest.fixture
-def port(forward, free_port):
-    """Where train-1 listens."""
-    forward("train-1", peer="wayside", listen=(port := free_port()))
-    return port
 
 
 @pytest.mark.parametrize(("host", "largest"), [("127.0.0.1", 65_507), ("::1", 65_527)])
@@ -170,7 +112,7 @@ async def test_a_server_that_starts_late_gets_the_very_next_datagram(
 async def test_a_full_table_forgets_old_clients_and_spares_the_main_one(
     daemon, forward, program, port, monkeypatch, bound, value, forgotten_on_train
 ):
-    monkeypatch.setattr(udp, bound, value)
+    monkeypatch.setattr(ends if bound == "CLIENTS_MAX" else forwards, bound, value)
     server, clients = program(), [program() for _ in range(10)]
     forward("wayside", target=server.port)
     async with daemon("wayside") as wayside, daemon("train-1") as train:
