@@ -60,6 +60,6 @@ def say_if_changing(folder: Path) -> bool:
 def say_next_step(folder: Path, member: Member) -> None:
     if say_if_changing(folder):
         if member.role is Role.WAYSIDE:
-            say(f"Copy {member.name}.crt to its trains and gateways too.")
+            say(f"Copy {member.name}.crt to its trains, neighbours and gateways too.")
         step = command_line("retire-authority", folder)
         say(f"Next, `{step}` names the nodes that are left, or else ends the change.")

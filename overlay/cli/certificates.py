@@ -7,6 +7,13 @@ import click
 
 from overlay.cli.authority import say_next_step
 from overlay.cli.command import bad_input, say
+from overlay.cli.zone_options import (
+    neighbour_option,
+    new_zone,
+    refuse_options,
+    say_how_trains_reach,
+    zone_options,
+)
 from overlay.config.keyfiles import AUTHORITY_CERTIFICATE, REVOCATIONS
 from overlay.fleet import ca
 from overlay.fleet.ca import REQUEST_SUFFIX, Request
@@ -114,18 +121,45 @@ def request(words: Sequence[str], new_key: bool) -> None:
 @click.option("--renew", "renewal", is_flag=True, help="Allow a name that has a certificate.")
 @_days
 @_early
-def sign(words: Sequence[str], renewal: bool, days: int, early: bool) -> None:
+@click.option("--wayside", is_flag=True, help="Make a new name a wayside, and not a train.")
+@zone_options
+@neighbour_option
+def sign(
+    words: Sequence[str],
+    renewal: bool,
+    days: int,
+    early: bool,
+    wayside: bool,
+    host: str,
+    ports: tuple[int, int],
+    gateways: str | None,
+    redis: str,
+    neighbours: tuple[str, ...],
+) -> None:
     """Certify the key in a REQUEST file, for the fleet in DIR (by default, here).
 
-    A new name becomes a train, and gets a configuration as with `add-train`.
+    A new name gets a configuration as with `add-train`, or with --wayside as with `add-wayside`.
     """
     folder, file = _directory_and_name(words)
+    if renewal:
+        refuse_options("is for a new name, and --renew keeps a node's role", "wayside")
+    if not wayside:
+        refuse_options("needs --wayside", "host", "ports", "gateways", "redis", "neighbours")
     with bad_input():
         asked = Request.read(Path(file))
-        member = ca.sign(folder, asked, renewal=renewal, days=days, early=early)
+        zone = new_zone(folder, asked.name, host, ports, gateways, redis) if wayside else None
+        # A file that was written before the request stays as it is, whatever the options say.
+        kept = (folder / f"{asked.name}.toml").exists()
+        member = ca.sign(
+            folder, asked, renewal=renewal, days=days, early=early, zone=zone, neighbours=neighbours
+        )
     name = member.name
     say(f"Made {folder / name}.crt, for the {member.role} {name}.")
     say(f"Check that `overlay request` showed the fingerprint {asked.fingerprint}.")
-    rest = f", with {name}.toml, {AUTHORITY_CERTIFICATE} and the wayside's certificate"
+    others = [f"{name}.toml", AUTHORITY_CERTIFICATE]
+    others += [f"{each}.crt" for each in neighbours] if zone else ["each wayside's certificate"]
+    rest = f", with {', '.join(others[:-1])} and {others[-1]}"
     say(f"Then put it beside {name}.key{'' if renewal else rest}.")
     say_next_step(folder, member)
+    if zone and not kept:
+        say_how_trains_reach(zone)

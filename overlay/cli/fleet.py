@@ -1,23 +1,28 @@
-"""`overlay init`, `add-train`, `add-relay` and `hop-key`."""
+"""`overlay init`, `add-train`, `add-wayside`, `add-relay` and `hop-key`."""
 
 import shlex
 from collections.abc import Sequence
-from importlib.util import find_spec
 from pathlib import Path
 
 import click
-from click.core import ParameterSource
 
 from overlay.cli.authority import say_if_changing
 from overlay.cli.command import bad_input, say
+from overlay.cli.zone_options import (
+    check_gateway_options,
+    neighbour_option,
+    new_zone,
+    refuse_options,
+    say_how_trains_reach,
+    zone_options,
+)
 from overlay.config.hop_keys import HOP_KEY_FILE
 from overlay.fleet import create
 from overlay.fleet.hop_key import ensure_hop_key
-from overlay.fleet.layouts import CHAIN_PORT, REDIS_DEFAULT, RELAYS_MAX, ChainLayout, GatewayLayout
+from overlay.fleet.layouts import CHAIN_PORT, RELAYS_MAX, ChainLayout
 from overlay.fleet.register import AUTHORITY_KEY
+from overlay.fleet.zones import WAYSIDE, ZONES_MAX, Zone, line_of
 from overlay.util.address import PORT_MAX
-from overlay_common.cli import BadInput
-from overlay_common.extras import install_command
 
 _directory = click.argument(
     "directory", metavar="[DIR]", type=click.Path(path_type=Path), default="."
@@ -40,20 +45,13 @@ _radios_option = click.option(
     help="How many trains to enrol.",
 )
 @click.option(
-    "--host",
-    default=create.HOST_DEFAULT,
+    "--zones",
+    type=click.IntRange(1, ZONES_MAX),
+    default=1,
     show_default=True,
-    help="Where trains reach the wayside: an IPv4 or IPv6 address, or a host name.",
+    help="How many zones the line has, each with a wayside. --host may list a host for each.",
 )
-@click.option(
-    "--ports",
-    type=click.IntRange(1, PORT_MAX),
-    nargs=2,
-    default=create.PORTS_DEFAULT,
-    metavar="WIFI LTE",
-    show_default=True,
-    help="The wayside's two UDP ports.",
-)
+@zone_options
 @click.option(
     "--chain",
     "relays",
@@ -70,21 +68,10 @@ _radios_option = click.option(
 )
 @click.option("--both-ends", is_flag=True, help="On loopback: a wayside at both ends of the chain.")
 @_radios_option
-@click.option(
-    "--gateways",
-    metavar="N|HOST,HOST...",
-    help="Put gateways in front of the wayside: so many on --host, or one on each host.",
-)
-@click.option(
-    "--redis",
-    metavar="HOST:PORT[,...]",
-    default=REDIS_DEFAULT,
-    show_default=True,
-    help="With --gateways: one Redis server, or three independent ones.",
-)
 def init(
     directory: Path,
     trains: int,
+    zones: int,
     host: str,
     ports: tuple[int, int],
     relays: int | None,
@@ -94,67 +81,62 @@ def init(
     gateways: str | None,
     redis: str,
 ) -> None:
-    """Make a fleet in DIR: an authority, a wayside and trains.
+    """Make a fleet in DIR: an authority, waysides and trains.
 
     Each node gets a key, a certificate and a configuration. No file is ever overwritten.
     """
+    of_chain = "chain_port", "both_ends", "radios"
     if gateways is not None:
-        chain = "relays", "chain_port", "both_ends", "radios"
-        _refuse_options("has no effect with --gateways", *chain)
-        _init_gateways(directory, trains, host, ports, gateways, redis)
-        return
-    _refuse_options("needs --gateways", "redis")
-    with bad_input():
-        if relays is None:
-            _refuse_options("needs --chain RELAYS", "chain_port", "both_ends", "radios")
-            create.init_fleet(directory, trains=trains, host=host, ports=ports)
-        else:
-            _refuse_options("has no effect with --chain", "host", "ports")
-            layout = ChainLayout(relays, chain_port, radios or (), both_ends)
-            create.init_chain(directory, trains=trains, layout=layout)
-    names = "train-1.toml" + (f" to train-{trains}.toml" if trains > 1 else "")
-    say(f"Made a fleet in {directory}: wayside.toml and {names}.")
-    say(f"Keep {directory / AUTHORITY_KEY} off the nodes: whoever holds it can add members.")
+        refuse_options("has no effect with --gateways", "relays", *of_chain)
+    check_gateway_options(gateways)
     if relays is not None:
-        last = f" to relay-{relays}.toml" if relays > 1 else ""
-        say(f"The chain is relay-1.toml{last}. Every node needs {HOP_KEY_FILE}, which is secret.")
-        if radios:
-            say("Start each relay on its own host, with `overlay run`.")
-            return
-        say("Start the relays:")
-        say(f'  for f in {shlex.quote(str(directory))}/relay-*.toml; do overlay run "$f" & done')
-    say("To try it, run these in two terminals:")
-    say(f"  server-app {shlex.quote(str(directory / 'wayside.toml'))}")
-    say(f"  vobc-app {shlex.quote(str(directory / 'train-1.toml'))}")
-
-
-def _init_gateways(
-    directory: Path, trains: int, host: str, ports: Sequence[int], gateways: str, redis: str
-) -> None:
-    if find_spec("coredis") is None:
-        raise BadInput(f"--gateways needs the extra 'gateway'. Run: {install_command('gateway')}")
+        refuse_options("has no effect with --chain", "host", "ports", "zones")
+        with bad_input():
+            _init_chain(directory, trains, ChainLayout(relays, chain_port, radios or (), both_ends))
+        return
+    refuse_options("needs --chain RELAYS", *of_chain)
     with bad_input():
-        layout = GatewayLayout.parse(gateways, redis, host, ports)
-        create.init_gateways(directory, trains=trains, layout=layout)
-    count, folder = len(layout.hosts), shlex.quote(str(directory))
-    say(
-        f"Made a fleet in {directory}: wayside.toml, {count} gateway-N.toml, {trains} train-N.toml."
-    )
+        line = line_of(zones, host, ports, gateways, redis)
+        create.init_line(directory, trains=trains, zones=line)
+    _say_made(directory, trains, zones)
+    _say_how_to_run(directory, [zone.name for zone in line], line)
+
+
+def _init_chain(directory: Path, trains: int, layout: ChainLayout) -> None:
+    create.init_chain(directory, trains=trains, layout=layout)
+    _say_made(directory, trains, 1)
+    last = f" to relay-{layout.relays}.toml" if layout.relays > 1 else ""
+    say(f"The chain is relay-1.toml{last}. Every node needs {HOP_KEY_FILE}, which is secret.")
+    if layout.radios:
+        say("Start each relay on its own host, with `overlay run`.")
+        return
+    say("Start the relays:")
+    say(f'  for f in {shlex.quote(str(directory))}/relay-*.toml; do overlay run "$f" & done')
+    _say_how_to_run(directory, [WAYSIDE])
+
+
+def _say_made(directory: Path, trains: int, zones: int) -> None:
+    later = ", zone-2.toml" * (zones > 1) + f" to zone-{zones}.toml" * (zones > 2)
+    names = "train-1.toml" + (f" to train-{trains}.toml" if trains > 1 else "")
+    say(f"Made a fleet in {directory}: wayside.toml{later} and {names}.")
     say(f"Keep {directory / AUTHORITY_KEY} off the nodes: whoever holds it can add members.")
-    say(f"Start Redis at {', '.join(map(str, layout.redis))}, and then each of these:")
-    for number in range(1, count + 1):
-        say(f"  overlay gateway {folder}/gateway-{number}.toml")
-    say(f"  server-app {folder}/wayside.toml")
-    say(f"  vobc-app {folder}/train-1.toml")
 
 
-def _refuse_options(why: str, *names: str) -> None:
-    """Raise a usage error if any of the named options was given on the command line."""
-    context = click.get_current_context()
-    flags = {option.name: option.opts[0] for option in context.command.params}
-    for name in names:
-        if context.get_parameter_source(name) is ParameterSource.COMMANDLINE:
-            raise click.UsageError(f"{flags[name]} {why}.")
+def _say_how_to_run(directory: Path, waysides: Sequence[str], zones: Sequence[Zone] = ()) -> None:
+    def file(name: str) -> str:
+        return shlex.quote(str(directory / f"{name}.toml"))
+
+    if gateways := [name for zone in zones for name in zone.gateway_names()]:
+        say(f"Start Redis at {', '.join(map(str, zones[0].redis))}, and then each of these:")
+    elif len(waysides) > 1:
+        say("To try it, run each of these in a terminal of its own:")
+    else:
+        say("To try it, run these in two terminals:")
+    for name in gateways:
+        say(f"  overlay gateway {file(name)}")
+    for name in waysides:
+        say(f"  server-app {file(name)}")
+    say(f"  vobc-app {file('train-1')}")
 
 
 @click.command("add-train")
@@ -163,12 +145,42 @@ def _refuse_options(why: str, *names: str) -> None:
 def add_train(directory: Path, name: str | None) -> None:
     """Add a train called NAME (by default the next train-N) to the fleet in DIR.
 
-    It takes the paths and timings of the lowest-numbered train there. The wayside needs no change.
+    It takes the paths and timings of the lowest-numbered train there, and gets any other zone on
+    demand. No wayside needs a change.
     """
     with bad_input():
         path = create.add_train(directory, name)
+        unreached = create.zones_out_of_reach(directory, path)
     say(f"Made {path}, with its key and certificate. The wayside needs no change.")
+    for zone in unreached:
+        say(f"It has no [[path]] to {zone}, since no file here says at which host that is reached.")
     say_if_changing(directory)
+
+
+@click.command("add-wayside")
+@click.argument("directory", metavar="DIR", type=click.Path(path_type=Path))
+@click.argument("name")
+@zone_options
+@neighbour_option
+def add_wayside(
+    directory: Path,
+    name: str,
+    host: str,
+    ports: tuple[int, int],
+    gateways: str | None,
+    redis: str,
+    neighbours: tuple[str, ...],
+) -> None:
+    """Add a zone, whose wayside is called NAME, to the fleet in DIR.
+
+    No other file changes. It prints the tables with which a train reaches the zone.
+    """
+    with bad_input():
+        zone = new_zone(directory, name, host, ports, gateways, redis)
+        path = create.add_wayside(directory, zone, neighbours)
+    say(f"Made {path}, with its key and certificate.")
+    say_if_changing(directory)
+    say_how_trains_reach(zone)
 
 
 @click.command("hop-key")

@@ -13,6 +13,7 @@ from overlay_common.cli import Group
     commands=[
         fleet.init,
         fleet.add_train,
+        fleet.add_wayside,
         check,
         run,
         gateway,

@@ -22,7 +22,7 @@ from overlay.core.crypto.identity import (
     Role,
     public_key_of,
 )
-from overlay.fleet.create import new_train_toml
+from overlay.fleet.create import new_train_toml, new_wayside_files
 from overlay.fleet.files import replace_files
 from overlay.fleet.register import (
     VALID_DAYS,
@@ -33,6 +33,7 @@ from overlay.fleet.register import (
     lists_pem,
     open_register,
 )
+from overlay.fleet.zones import Zone
 
 REQUEST_SUFFIX = ".req"
 _REQUEST_LABEL = "OVERLAY REQUEST"
@@ -183,10 +184,13 @@ def sign(
     renewal: bool = False,
     days: int = VALID_DAYS,
     early: bool = False,
+    zone: Zone | None = None,
+    neighbours: Sequence[str] = (),
 ) -> Member:
     """Issue a certificate for a request.
 
-    A request cannot choose its role: a new name becomes a train, and a known name keeps its role.
+    A request cannot choose its role. A known name keeps its own, and a new name becomes a train,
+    or the wayside of `zone` if the signer gives one.
     """
     with open_register(folder) as register:
         name, history = request.name, register.history(request.name)
@@ -201,13 +205,19 @@ def sign(
             _refuse_early_wayside(register, latest)
         advice = f"overlay request {name} --new-key"
         _refuse_revoked_key(register, history, request.public_key, advice)
-        role = latest.role if latest else Role.TRAIN
+        role = latest.role if latest else Role.WAYSIDE if zone else Role.TRAIN
         member = issue(register.issuer, name, role, request.public_key, days=days, after=latest)
         files = certificate_files(member)
         if not latest and os.path.lexists(folder / f"{name}.crt"):
             fail(str(folder / f"{name}.crt"), "already exists. Move it, or choose another name.")
         if not latest and not os.path.lexists(folder / f"{name}.toml"):
-            files[f"{name}.toml"] = new_train_toml(register, member)
+            if zone:
+                made = new_wayside_files(register, zone, neighbours)
+            else:
+                made = {f"{name}.toml": new_train_toml(register, member)}
+            if taken := next((each for each in made if os.path.lexists(folder / each)), None):
+                fail(str(folder / taken), "already exists. Move it, or choose another name.")
+            files |= made
         replace_in(folder, files.items())
         return member
 

@@ -4,6 +4,8 @@ import os
 import re
 import secrets
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import chain, repeat
 from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
@@ -14,9 +16,9 @@ from overlay.config.errors import fail
 from overlay.config.hop_keys import HOP_KEY_FILE
 from overlay.config.keyfiles import AUTHORITY_CERTIFICATE
 from overlay.config.load import read_listens, read_overlay, read_paths
-from overlay.config.model import CHAIN, RedisConfig
+from overlay.config.model import CHAIN, ON_DEMAND, PeerConfig
 from overlay.config.service import read_services
-from overlay.config.validate import check_redis, to_settings
+from overlay.config.validate import to_settings
 from overlay.core.crypto.identity import Identity, Issuer, Member, Role, public_key_of
 from overlay.core.settings import Use
 from overlay.fleet.files import create_files
@@ -31,16 +33,13 @@ from overlay.fleet.register import (
     new_issuer,
     open_register,
 )
-from overlay.fleet.templates import gateway_toml, redis_table, relay_toml, train_toml, wayside_toml
-from overlay.util.address import PORT_MAX, Address, ip_of, parse_host
-from overlay_common.toml import show
+from overlay.fleet.survey import find_zone
+from overlay.fleet.templates import relay_toml, train_toml, wayside_toml
+from overlay.fleet.zones import HOST_DEFAULT, PORTS_DEFAULT, Zone, zone_at, zone_behind
+from overlay.fleet.zones import WAYSIDE as WAYSIDE
+from overlay_common.toml import advice, show
 
 TRAINS_MAX = 10_000
-HOST_DEFAULT = "127.0.0.1"
-PORTS_DEFAULT = (47001, 47002)
-WAYSIDE = "wayside"
-
-_PATH_NAMES = ("wifi", "lte")
 
 
 def init_fleet(
@@ -51,45 +50,26 @@ def init_fleet(
     ports: Sequence[int] = PORTS_DEFAULT,
 ) -> None:
     """Write `wayside.toml`, `train-1.toml` and so on with their keys, or raise ConfigError."""
-    folder = Path(directory)
-    _check_trains(trains)
-    host = _checked_host(host)
-    listens = _listens_on(host, ports)
-    _make_fleet(folder, wayside_toml(WAYSIDE, listens), [_paths_to(listens, host)] * trains)
+    init_line(directory, trains=trains, zones=[zone_at(WAYSIDE, host, ports)])
 
 
 def init_gateways(directory: str | os.PathLike[str], *, trains: int, layout: GatewayLayout) -> None:
     """Like `init_fleet`, for a wayside behind the gateways `gateway-1` and so on."""
+    init_line(directory, trains=trains, zones=[zone_behind(WAYSIDE, layout)])
+
+
+def init_line(directory: str | os.PathLike[str], *, trains: int, zones: Sequence[Zone]) -> None:
+    """Like `init_fleet`, for zones in their order along the line. Trains start in the first."""
     _check_trains(trains)
-    check_redis("--redis", RedisConfig(layout.redis))
-    hosts = [_checked_host(host) for host in layout.hosts]
-    listens = [_listens_on(host, ports) for host, ports in zip(hosts, layout.ports, strict=True)]
-    paths_by_gateway = [_paths_to(own, host) for own, host in zip(listens, hosts, strict=True)]
-    paths = [
-        [
-            paths_by_gateway[layout.gateway_for(train, path)][path]
-            for path in range(len(_PATH_NAMES))
-        ]
-        for train in range(trains)
-    ]
-    gateways = {
-        f"gateway-{number}.toml": gateway_toml(f"gateway-{number}", WAYSIDE, layout.redis, own)
-        for number, own in enumerate(listens, 1)
-    }
-    wayside = wayside_toml(WAYSIDE, ()) + redis_table(layout.redis)
-    _make_fleet(Path(directory), wayside, paths, others=gateways)
-
-
-def _listens_on(host: str, ports: Sequence[int]) -> list[ListenConfig]:
-    if len(ports) != len(_PATH_NAMES) or len({p for p in ports if 0 < p <= PORT_MAX}) != len(ports):
-        raise ConfigError(f"the ports are {show(ports)}. Give two different ones, 1 to {PORT_MAX}.")
-    # For a host name, listen on every address. A host's own name often resolves to loopback on that
-    # host, where no train could reach it.
-    listen_host = host if ip_of(host) or host == "localhost" else "0.0.0.0"
-    return [
-        ListenConfig(name, "udp", Address(listen_host, port))
-        for name, port in zip(_PATH_NAMES, ports, strict=True)
-    ]
+    # Each zone has the path to the one before it, so a line grows with no change to older files.
+    links = [[], *(zone.neighbour_paths() for zone in zones[:-1])]
+    _make_fleet(
+        Path(directory),
+        {zone.name: zone.toml(paths) for zone, paths in zip(zones, links, strict=True)},
+        [[path for zone in zones for path in zone.train_paths(train)] for train in range(trains)],
+        peers=[PeerConfig(zone.name, ON_DEMAND) for zone in zones[1:]],
+        others={name: text for zone in zones for name, text in zone.gateway_files().items()},
+    )
 
 
 def init_chain(directory: str | os.PathLike[str], *, trains: int, layout: ChainLayout) -> None:
@@ -97,7 +77,7 @@ def init_chain(directory: str | os.PathLike[str], *, trains: int, layout: ChainL
     _check_trains(trains)
     paths = [[layout.train_path(WAYSIDE, number, trains)] for number in range(1, trains + 1)]
     relays = [layout.relay(number) for number in range(1, layout.relays + 1)]
-    _make_fleet(Path(directory), wayside_toml(WAYSIDE, layout.wayside()), paths, relays)
+    _make_fleet(Path(directory), {WAYSIDE: wayside_toml(WAYSIDE, layout.wayside())}, paths, relays)
 
 
 def _check_trains(trains: int) -> None:
@@ -107,9 +87,11 @@ def _check_trains(trains: int) -> None:
 
 def _make_fleet(
     folder: Path,
-    wayside: str,
+    waysides: Mapping[str, str],
     trains: Sequence[Sequence[PathConfig]],
     relays: Sequence[Sequence[ListenConfig]] = (),
+    *,
+    peers: Sequence[PeerConfig] = (),
     others: Mapping[str, str] | None = None,
 ) -> None:
     if os.path.lexists(folder / AUTHORITY_CERTIFICATE):
@@ -124,11 +106,12 @@ def _make_fleet(
         AUTHORITY_KEY: authority_key_pem([issuer.seed]),
         AUTHORITY_CERTIFICATE: keyfiles.certificate_pem(issuer.authority.der),
     }
-    files |= _node_files(_enrol(issuer, WAYSIDE, Role.WAYSIDE), wayside)
+    for name, toml in waysides.items():
+        files |= _node_files(_enrol(issuer, name, Role.WAYSIDE), toml)
     files |= others or {}
     for number, paths in enumerate(trains, 1):
         name = f"train-{number}"
-        toml = train_toml(name, OverlayConfig(), paths)
+        toml = train_toml(name, OverlayConfig(), paths, peers=peers)
         files |= _node_files(_enrol(issuer, name, Role.TRAIN), toml)
     for number, radios in enumerate(relays, 1):
         name = f"relay-{number}"
@@ -146,6 +129,34 @@ def add_train(directory: str | os.PathLike[str], name: str | None = None) -> Pat
         toml = new_train_toml(register, identity.member)
         _write(folder, _node_files(identity, toml), "Choose another name.")
     return folder / f"{identity.member.name}.toml"
+
+
+def add_wayside(
+    directory: str | os.PathLike[str], zone: Zone, neighbours: Sequence[str] = ()
+) -> Path:
+    """Enrol one more wayside and return its configuration's path. No other file changes."""
+    with open_register(directory) as register:
+        identity = _enrol_new(register, zone.name, Role.WAYSIDE)
+        files = _node_files(identity, "") | new_wayside_files(register, zone, neighbours)
+        _write(register.folder, files, "Choose another name.")
+    return register.folder / f"{zone.name}.toml"
+
+
+def new_wayside_files(register: Register, zone: Zone, neighbours: Sequence[str]) -> dict[str, str]:
+    """The configurations of a new wayside, with paths to its neighbours, and of its gateways."""
+    zone.train_paths(0)  # for its check of the paths' names
+    paths, known = [], [name for name in register.waysides() if name != zone.name]
+    for name in dict.fromkeys(neighbours):
+        if name not in known:
+            fail(str(register.folder), f"it has no wayside {show(name)}. {advice(name, known)}")
+        if (neighbour := find_zone(register.folder, name)) is None:
+            fail(
+                str(register.folder),
+                f"no file here says at which host {name} is reached. Leave out --neighbour, "
+                f"and add a [[path]] to {zone.name}.toml yourself.",
+            )
+        paths += neighbour.neighbour_paths()
+    return {f"{zone.name}.toml": zone.toml(paths), **zone.gateway_files()}
 
 
 def add_relay(
@@ -187,53 +198,64 @@ def _enrol_new(register: Register, name: str | None, role: Role) -> Identity:
 
 
 def new_train_toml(register: Register, member: Member) -> str:
-    """The configuration of a new train, copied from an existing one and validated."""
+    """The configuration of a new train, copied from an existing one and validated.
+
+    A zone that the existing train lacks is added, on demand, if the files here say where it is.
+    """
     folder, authorities = register.folder, register.authorities
-    model = _model_train(folder, _numbers(register, Role.TRAIN))
+    numbers = _numbers(register, Role.TRAIN)
+    files = (folder / f"train-{number}.toml" for number in numbers)
+    train = next((file for file in files if file.exists()), None)
+    model = train or folder / f"{WAYSIDE}.toml"
     document = read_document(model)
     overlay = read_overlay(document)
-    paths = read_paths(document) or _paths_to(read_listens(document))
-    # Copy trust_clock only from a train. That the wayside's clock is right says nothing about a
-    # train's.
-    trust_clock = "path" in document and document.table("identity").boolean("trust_clock", False)
-    # The same goes for services, since a wayside's rules are for what the wayside sends.
-    services = read_services(document) if "path" in document else ()
+    # The rest is copied only from a train. That the wayside's clock is right says nothing about a
+    # train's, and a wayside's rules are for what the wayside sends.
+    paths = read_paths(document) if train else _paths_to_first_zone(model)
+    peers = tuple(table.read(PeerConfig) for table in document.tables("peer")) if train else ()
+    trust_clock = bool(train) and document.table("identity").boolean("trust_clock", False)
+    services = read_services(document) if train else ()
+    for name in register.waysides():
+        if all(path.peer != name for path in paths) and (zone := find_zone(folder, name)):
+            paths += tuple(zone.train_paths(len(numbers)))
+            peers += (PeerConfig(name, ON_DEMAND),)
     try:
-        peers = tuple(
+        members = tuple(
             keyfiles.read_member(folder / f"{peer}.crt", authorities)
             for peer in dict.fromkeys(path.peer for path in paths)
         )
     except keyfiles.KeyFileError as error:
         raise ConfigError(f"{error} A train needs the certificate of each path's peer.") from None
     hop_key = read_hop_key(register) if any(path.transport == CHAIN for path in paths) else None
-    identity = Identity(authorities, member, b"", peers)
-    to_settings(Config(str(model), identity, overlay, paths, services=services, hop_key=hop_key))
-    return train_toml(member.name, overlay, paths, services=services, trust_clock=trust_clock)
+    identity = Identity(authorities, member, b"", members)
+    config = Config(str(model), identity, overlay, paths, services=services, hop_key=hop_key)
+    to_settings(replace(config, peers=peers))
+    return train_toml(
+        member.name, overlay, paths, peers=peers, services=services, trust_clock=trust_clock
+    )
 
 
-def _checked_host(text: str) -> str:
-    try:
-        host = parse_host(text.strip())
-    except ValueError as error:
-        raise ConfigError(
-            f"the host is {show(text)}, but {error} Give the wayside's, without a port."
-        ) from None
-    if Address(host, 0).is_wildcard:
-        raise ConfigError(f"no train can send to {host}. Give an address of the wayside.")
-    return host
+def zones_out_of_reach(directory: str | os.PathLike[str], train: Path) -> list[str]:
+    """The fleet's waysides to which a train's file has no path."""
+    reached = {path.peer for path in read_paths(read_document(train))}
+    with open_register(directory) as register:
+        return [name for name in register.waysides() if name not in reached]
 
 
-def _paths_to(listens: Sequence[ListenConfig], host: str | None = None) -> tuple[PathConfig, ...]:
+def _paths_to_first_zone(file: Path) -> tuple[PathConfig, ...]:
     """A train's path to each of the wayside's listeners. The first is the primary."""
-    return tuple(
-        PathConfig(
-            listen.name,
-            WAYSIDE,
-            listen.transport,
-            Address(host or listen.address.host, listen.address.port),
-            Use.JOIN_ON_FAILURE if index else Use.PRIMARY,
+    listens = read_listens(read_document(file))
+    if not listens or any(row.address.is_wildcard or row.transport == CHAIN for row in listens):
+        fail(
+            str(file),
+            "it does not say at which host trains reach the wayside. "
+            "Put a copy of train-1.toml beside it, to take the paths from.",
         )
-        for index, listen in enumerate(listens)
+    return tuple(
+        PathConfig(row.name, WAYSIDE, row.transport, row.address, use)
+        for row, use in zip(
+            listens, chain([Use.PRIMARY], repeat(Use.JOIN_ON_FAILURE)), strict=False
+        )
     )
 
 
@@ -242,22 +264,6 @@ def _numbers(register: Register, role: Role) -> list[int]:
     names = register.names() | {path.stem for path in register.folder.glob(f"{role}-*")}
     matches = (re.fullmatch(rf"{role}-([0-9]{{1,9}})", name) for name in names)
     return sorted({int(match[1]) for match in matches if match})
-
-
-def _model_train(folder: Path, numbers: Sequence[int]) -> Path:
-    """Return the file whose addresses and timings a new train takes."""
-    for number in numbers:
-        if (model := folder / f"train-{number}.toml").exists():
-            return model
-    model = folder / f"{WAYSIDE}.toml"
-    listens = read_listens(read_document(model))
-    if not listens or any(row.address.is_wildcard or row.transport == CHAIN for row in listens):
-        fail(
-            str(model),
-            "it does not say at which host trains reach the wayside. "
-            "Put a copy of train-1.toml beside it, to take the paths from.",
-        )
-    return model
 
 
 def _enrol(issuer: Issuer, name: str, role: Role, after: Member | None = None) -> Identity:

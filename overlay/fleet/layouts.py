@@ -126,14 +126,3 @@ class GatewayLayout:
         except ValueError as error:
             raise ConfigError(f"--redis cannot be used: {error}") from None
         return cls(tuple(hosts), tuple(tuple(p + by for p in ports) for by in shifts), servers)
-
-    def gateway_for(self, train: int, path: int) -> int:
-        """The gateway that a train's path uses. Trains, paths and gateways all count from 0.
-
-        Primary paths are spread evenly over the gateways. A train's backup uses another gateway
-        than its primary, if there is more than one.
-        """
-        count = len(self.hosts)
-        # The backups of one gateway's trains are spread over all the other gateways, so that a
-        # failure does not double the load on any one of them.
-        return (train + path * (1 + train // count % max(count - 1, 1))) % count

@@ -168,6 +168,16 @@ class Register:
             fail(str(self.folder), f"no certificate was issued to {show(name)}.{advice}")
         return history
 
+    def waysides(self) -> list[str]:
+        """The names of the waysides that are not revoked, with zone-9 before zone-10."""
+        newest, revoked = {each.name: each for each in self._members("*")}, self.revoked()
+        names = (
+            name
+            for name, member in newest.items()
+            if member.role is Role.WAYSIDE and member.serial not in revoked
+        )
+        return sorted(names, key=lambda name: (len(name), name))
+
     def unrenewed(self) -> list[Member]:
         """The newest certificate of each node that still depends on an older authority.
 

@@ -7,6 +7,7 @@ from dataclasses import MISSING, fields
 from overlay.config import Address, ListenConfig, OverlayConfig, PathConfig, ServiceConfig
 from overlay.config.document import VERSION
 from overlay.config.keyfiles import AUTHORITY_CERTIFICATE
+from overlay.config.model import PeerConfig
 from overlay_common.toml import show
 
 
@@ -15,14 +16,13 @@ def train_toml(
     overlay: OverlayConfig,
     paths: Sequence[PathConfig],
     *,
+    peers: Sequence[PeerConfig] = (),
     services: Sequence[ServiceConfig] = (),
     trust_clock: bool = False,
 ) -> str:
-    peers = ", ".join(dict.fromkeys(show(f"{path.peer}.crt") for path in paths))
     clock = "trust_clock = true\n" if trust_clock else ""
     text = f"""{_head(name)}\
-peers = [{peers}]
-{clock}
+{_peers_line(paths)}{clock}
 [overlay]
 # A path is down after this many heartbeats in a row are missed.
 heartbeat_ms = {overlay.heartbeat_ms}
@@ -33,6 +33,16 @@ lifetime_ms = {overlay.lifetime_ms}
 failback_ms = {overlay.failback_ms}
 """
     text += _other_lines(overlay, "heartbeat_ms", "misses", "lifetime_ms", "failback_ms")
+    text += path_tables(paths) + peer_tables(peers)
+    for service in services:
+        text += f"\n[[service]]\nname = {show(service.name)}\n{_other_lines(service, 'paths')}"
+        if service.paths:
+            text += f"paths = {json.dumps(service.paths)}\n"
+    return text
+
+
+def path_tables(paths: Sequence[PathConfig]) -> str:
+    text = ""
     for path in paths:
         text += f"""
 [[path]]
@@ -46,11 +56,18 @@ use = "{path.use}"
         text += _other_lines(path, "other_remotes", "source", "interface", "other_interfaces")
         if path.interface:
             text += f"interface = {_one_or_list([path.interface, *path.other_interfaces])}\n"
-    for service in services:
-        text += f"\n[[service]]\nname = {show(service.name)}\n{_other_lines(service, 'paths')}"
-        if service.paths:
-            text += f"paths = {json.dumps(service.paths)}\n"
     return text
+
+
+def peer_tables(peers: Sequence[PeerConfig]) -> str:
+    return "".join(
+        f'\n[[peer]]\nname = "{peer.name}"\nattach = "{peer.attach}"\n' for peer in peers
+    )
+
+
+def _peers_line(paths: Sequence[PathConfig]) -> str:
+    files = dict.fromkeys(f'"{path.peer}.crt"' for path in paths)
+    return f"peers = [{', '.join(files)}]\n" if files else ""
 
 
 def _one_or_list(values: Sequence[object]) -> str:
@@ -70,13 +87,15 @@ def _other_lines(
     )
 
 
-def wayside_toml(name: str, listens: Sequence[ListenConfig]) -> str:
-    text = f"""{_head(name)}
+def wayside_toml(
+    name: str, listens: Sequence[ListenConfig], paths: Sequence[PathConfig] = ()
+) -> str:
+    text = f"""{_head(name)}{_peers_line(paths)}
 [overlay]
 # An older message is dropped. Keep it above the time that the slowest train's switchover takes.
 lifetime_ms = {OverlayConfig().lifetime_ms}
 """
-    return text + _listen_tables(listens)
+    return text + _listen_tables(listens) + path_tables(paths)
 
 
 def relay_toml(name: str, listens: Sequence[ListenConfig]) -> str:

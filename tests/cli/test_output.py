@@ -133,7 +133,7 @@ def test_ctrl_c_and_a_failing_system_end_plainly(line, error, status, message, m
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr(create, "init_fleet", fail)
+    monkeypatch.setattr(create, "init_line", fail)
     monkeypatch.setattr(output, "check_folder", fail)
     result = run(line)
     assert result.exit_code == status
@@ -188,7 +188,7 @@ def test_check_does_not_pass_a_monitor_that_lacks_its_port_or_its_extra(tmp_path
 
 
 def test_init_blames_the_flag_that_needs_an_extra(tmp_path, monkeypatch):
-    monkeypatch.setattr("overlay.cli.fleet.find_spec", lambda name: None)
+    monkeypatch.setattr("overlay.cli.zone_options.find_spec", lambda name: None)
     result = run("overlay init --gateways 2", tmp_path)
     assert result.exit_code == 2
     assert result.stderr.startswith("Error: --gateways needs the extra 'gateway'.")
