@@ -60,6 +60,7 @@ class _Play:
         join = self._begin("join", 0, first)
         trains.start(first)
         self._pass(JOIN_S_MAX, until=lambda: not self._unpolled)
+        trains.settle()
         self._pass(SETTLE_S)
         self._settled = True
 
@@ -139,7 +140,7 @@ class _Play:
         end_us = now_us() + int(duration_s * SECOND)
         while (left_us := end_us - now_us()) > 0 and not until():
             if not self._settled:
-                gc.freeze()  # no real train stops for a walk over the objects of all the others
+                gc.freeze()  # as `Trains.settle` does, for the trains that have joined so far
             self._trains.run(min(left_us, STEP_US))
             for report in self._wayside.reports():
                 self._take(report)
@@ -193,7 +194,4 @@ def play(
         player = _Play(process, trains, [trains.add(config) for config in configs], rivals > 0)
         player.each_second = each_second
         gc.collect()
-        try:
-            return player.run(scenario, seconds)
-        finally:
-            gc.unfreeze()
+        return player.run(scenario, seconds)

@@ -3,6 +3,7 @@
 A `Node` for each would cost several times what the wayside does, and measure only Trio.
 """
 
+import gc
 import heapq
 import itertools
 import os
@@ -19,6 +20,7 @@ from overlay.core.units import NEVER, SECOND
 from overlay.polling import Vobc, VobcState
 from overlay.runtime.loop import DriveLoop
 from overlay.transports.sockets import READ_BYTES
+from overlay_lab.bench.fleet import pages
 from overlay_lab.bench.fleet.wayside import losses
 from vobc_app.train import Train
 
@@ -79,7 +81,7 @@ class Member:
                 self._fleet.counters["switchovers"] += 1
 
     def wake_by(self, deadline_us: int) -> None:
-        due_us = min(deadline_us, self.vobc_us)
+        due_us = deadline_us if deadline_us < self.vobc_us else self.vobc_us
         if due_us < self.scheduled_us:
             self.scheduled_us = due_us
             self._fleet.schedule(self, due_us)
@@ -115,6 +117,12 @@ class Trains:
         """Or restart, with no Goodbye. Booting takes a while, so it is spread over turns."""
         self._booting.extend(members)
 
+    def settle(self) -> None:
+        """Call this once the trains have joined, to make them cheaper to play."""
+        gc.freeze()  # no real train stops for a walk over the objects of all the others
+        for _ in pages.collapse():
+            self.run(TURN_US)
+
     def open_socket(self, member: Member, path: str) -> None:
         fresh = socket.socket(type=socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
         self._sockets[fresh.fileno()] = member, path, fresh
@@ -134,6 +142,7 @@ class Trains:
         for _, _, opened in self._sockets.values():
             opened.close()
         self._poller.close()
+        gc.unfreeze()
 
     def run(self, duration_us: int) -> None:
         timers, sockets = self._timers, self._sockets

@@ -1,6 +1,5 @@
 """One run: trains are polled through a site, and one of its processes may be killed."""
 
-import gc
 import socket
 import time
 from collections import Counter
@@ -79,9 +78,7 @@ def _pass(site: Site, trains: Trains, seconds: float, done: Callable[[], object]
     end_s = time.monotonic() + seconds
     while time.monotonic() < end_s and not done():
         trains.run(STEP_US)
-        for name, process in site.processes.items():
-            if process.poll() is not None:
-                raise click.ClickException(process.death_message(name))
+        site.check()
 
 
 def _join(site: Site, trains: Trains, members: list[Member]) -> None:
@@ -91,7 +88,7 @@ def _join(site: Site, trains: Trains, members: list[Member]) -> None:
     _pass(site, trains, JOIN_S_MAX, lambda: not unpolled)
     if unpolled:
         raise click.ClickException(f"{len(unpolled)} trains did not join in {JOIN_S_MAX:g} s.")
-    gc.freeze()  # no real train stops for a walk over the objects of all the others
+    trains.settle()
     _pass(site, trains, SETTLE_S)
 
 
@@ -119,7 +116,6 @@ def play(site: Site, count: int, seconds: float, kill: str, tell: Callable[[str]
             tell(f"kill -9 {victim}")
             _pass(site, trains, seconds / 2)
         counted, trips = trains.counters - before, probe.round_trips_ms
-        gc.unfreeze()
         return Run(
             trains=count,
             seconds=seconds,

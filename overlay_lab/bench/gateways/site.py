@@ -2,7 +2,10 @@
 
 import os
 import secrets
+from collections.abc import Sequence
 from pathlib import Path
+
+import click
 
 from overlay.fleet.create import init_gateways
 from overlay.fleet.files import create_files
@@ -54,8 +57,17 @@ class Site:
                 "gateway": python("-c", _GATEWAY, f"{name}.toml"),
                 "server": python("-m", "server_app", "wayside.toml"),
             }[name.partition("-")[0]]
-            log = self.folder / f"{name}.log"
-            self.processes[name] = Program(command, log=log, log_stdout=True, cwd=self.folder)
+            self.launch(name, command)
+
+    def launch(self, name: str, command: Sequence[str]) -> None:
+        log = self.folder / f"{name}.log"
+        self.processes[name] = Program(command, log=log, log_stdout=True, cwd=self.folder)
+
+    def check(self) -> None:
+        """Raises ClickException if a process has ended."""
+        for name, process in self.processes.items():
+            if process.poll() is not None:
+                raise click.ClickException(process.death_message(name))
 
     def kill(self, name: str) -> None:
         self.processes.pop(name).close()
