@@ -6,19 +6,24 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Final
 
+from overlay.core.counters import GAUGES
 from overlay.core.crypto.identity import Identity
 from overlay.core.crypto.noise import KeyPair
 from overlay.core.events import Alarm, Event, Message, Outcome
 from overlay.core.notices import FrameToRoute, Notice, Subscriber
 from overlay.core.services import Services
 from overlay.core.settings import Settings
-from overlay.core.units import NEVER, SECOND
+from overlay.core.units import MS, NEVER, SECOND
 
 # The name of a transport, and a remote address that only that transport understands. Each path of
 # a train has a transport of the path's name, where None means all of its configured addresses.
 Address = tuple[str, Hashable]
 # The transport name of every path through relays. There the remote address is a route.
 ROUTED: Final = ":routed"
+# After a take-over, each session is renewed at a random time. The first waits until the peers have
+# caught up, and a large fleet gets this long for each of its trains.
+RENEWAL_US_MIN: Final = 2 * SECOND
+RENEWAL_US_PER_PEER: Final = 20 * MS
 
 # Rows for the spool's file. A value of None deletes its key.
 DiskChanges = dict[bytes, bytes | None]
@@ -120,7 +125,9 @@ class Environment:
         self.session_ids: set[int] = set()
         # Tells this process from another that holds the same identity.
         self.process_id = random_bytes(8)
-        self._serial = 0
+        self.last_serial = 0
+        # The sessions up to this serial came from the process that this one took over from.
+        self.inherited_serial = 0
         self._jitter = random.Random(random_bytes(8))
         self._subscribers: list[Subscriber] = []
 
@@ -149,8 +156,23 @@ class Environment:
         self.session_ids.discard(session_id)
 
     def new_serial(self) -> int:
-        self._serial += 1
-        return self._serial
+        self.last_serial += 1
+        return self.last_serial
+
+    def renewal_us(self, now: int) -> int:
+        """When to renew a session whose keys another process has held."""
+        spread_us = max(RENEWAL_US_MIN, len(self.session_ids) * RENEWAL_US_PER_PEER)
+        return now + RENEWAL_US_MIN + int(self._jitter.random() * spread_us)
+
+    def save_counters(self) -> dict[str, int]:
+        return {name: count for name, count in self.counters.items() if name not in GAUGES}
+
+    def restore(self, serial: int, counters: dict[str, int]) -> None:
+        self.last_serial = self.inherited_serial = serial
+        self.counters.update(counters)
+
+    def keep_session_id(self, session_id: int) -> None:
+        self.session_ids.add(session_id)
 
     def transmit(self, address: Address, frame: bytes) -> None:
         if address[0] == ROUTED:

@@ -40,6 +40,8 @@ from overlay.core.settings import (
     MESSAGE_BYTES_MAX,
     Settings,
 )
+from overlay.core.snapshot import codec, saved
+from overlay.core.snapshot.codec import SnapshotError as SnapshotError
 from overlay.core.spool.disk import SpoolDisk
 from overlay.core.spool.parcel import STORED_LIFETIME_MS_MAX
 from overlay.core.spool.service import SpoolService, StepQueue
@@ -113,6 +115,10 @@ class Engine:
         self.inspect = Inspector(table, self._paths, mesh, self._lists)
         # `read` and `handle_bytes_used` seldom cause any work. They set this when they have.
         self.poll_due = False
+        # True until the engine begins its work.
+        self._fresh = True
+        # After `restore`, the certificate that the old process had.
+        self._predecessor: bytes | None = None
 
     @property
     def identity(self) -> Identity:
@@ -132,6 +138,8 @@ class Engine:
         self, now: int, transport: str, batch: Iterable[tuple[bytes, Hashable]]
     ) -> None:
         """Take datagrams with their sources. `now` must be no earlier than their arrival."""
+        if self._fresh:
+            self._begin(now)
         table, neighbours = self._table, self._mesh.neighbours
         for frame, remote in batch:
             source = transport, remote
@@ -149,6 +157,8 @@ class Engine:
 
     def handle_timeout(self, now: int) -> None:
         """Read the sockets first. After a pause, the proof that a path is alive waits there."""
+        if self._fresh:
+            self._begin(now)
         for table in self._tables:
             table.handle_timeout(now)
 
@@ -208,6 +218,8 @@ class Engine:
     # The output
 
     def poll_output(self, now: int) -> Outputs:
+        if self._fresh:
+            self._begin(now)
         self.poll_due = False
         table, mesh, spool, outcomes = self._table, self._mesh, self._spool, self._outcomes
         if self._outbound.batch is not None:
@@ -506,12 +518,101 @@ class Engine:
         self._lists.identity_changed()
 
     def close(self, now: int) -> None:
+        if self.closed:
+            return
+        if self._fresh:
+            self._begin(now)
         self._outbound.close_batch()
         if self._spool is not None:
             self._spool.spool.close()
         self._mesh.close(now)
         self._table.close(now)
         self._outcomes.close(now)
+
+    # A take-over
+
+    def snapshot(self, now: int) -> bytes:
+        """Return all that another process needs to go on in our place. It holds the sessions' keys.
+
+        This engine can go on too, but only one of the two may: both would seal under the same
+        counters. Poll first, since output that has not been taken is not saved.
+        """
+        if self.closed:
+            raise SnapshotError("the node has closed, so there is nothing to take over")
+        self._outbound.close_batch()
+        self._catch_up(now)
+        self._lists.catch_up(now)
+        self.poll_due = True
+        return codec.encode(
+            saved.Engine(
+                now,
+                self.identity.member.save(),
+                self.settings.in_order,
+                self._table.save(),
+                self._paths.save(),
+                self._inbox.save(),
+                self._outcomes.save(),
+                self._mesh.save(),
+                self._lists.save(),
+            )
+        )
+
+    def restore(self, now: int, data: bytes) -> None:
+        """Take another engine's snapshot, before any other call. Our own settings hold.
+
+        Nothing is sealed until the first datagram, timeout, poll or `close`, and the paths' timers
+        count from then. After a SnapshotError this engine is of no further use.
+        """
+        if not self._fresh or self._predecessor is not None:
+            raise SnapshotError("only a new engine can take a snapshot")
+        state = codec.decode(data)
+        self._check_saved(now, state)
+        self._predecessor = state.member.der
+        try:
+            self._inbox.restore(now, state.inbox)
+            self._outcomes.restore(state.outcomes)
+            self._table.restore(now, state.table, lambda _: True)
+            self._mesh.restore(now, state.mesh)
+            self._paths.restore(now, state.paths)
+            self._lists.restore(state.revocations)
+        except (ValueError, LookupError, AssertionError, Rejected) as error:
+            raise SnapshotError("the snapshot is damaged: its parts do not agree") from error
+
+    def relinquish(self) -> None:
+        """Close in favour of the process that has our snapshot: this is the commit point.
+
+        Nothing is sealed, read or reported as expired from now on, not even a Goodbye. The spool's
+        last changes still come from `poll_output`, as they do after `close`.
+        """
+        self._fresh = False
+        self._outbound.close_batch()
+        self._output.take()
+        if self._spool is not None:
+            self._spool.spool.close()
+        for table in self._tables:
+            table.relinquish()
+        self._inbox.clear()
+        self._outcomes.relinquish()
+
+    def _check_saved(self, now: int, state: saved.Engine) -> None:
+        theirs, ours = state.member, self.identity.member
+        if (theirs.overlay_id, theirs.name, theirs.role) != (ours.overlay_id, ours.name, ours.role):
+            raise SnapshotError(
+                f"the snapshot is of another node: the {theirs.role} {theirs.name} of "
+                f"{theirs.overlay_id}, and not the {ours.role} {ours.name} of {ours.overlay_id}"
+            )
+        if now < state.taken_us:
+            raise SnapshotError("the snapshot was taken by another clock, which is ahead of ours")
+        if state.in_order != self.settings.in_order:
+            raise SnapshotError("a change of in_order needs a restart")
+        self._paths.check_saved(state.table)
+
+    def _begin(self, now: int) -> None:
+        self._fresh = False
+        if self._predecessor is not None:
+            for table in self._tables:
+                table.resume(now, own_changed=self._predecessor != self.identity.member.der)
+            self._mesh.resume(now)
 
     def _flush(self, now: int) -> None:
         """The table and the mesh each feed the other, so they take turns until both are done."""

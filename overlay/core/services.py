@@ -27,6 +27,7 @@ _INTERNAL: Final = {
 }
 # The name under which one client of a tunnel's forward travels.
 _CLIENT: Final = re.compile(r"(.+)\.[0-9a-f]{12}")
+_Figures = tuple[int, int, int, int, int, int, int]
 
 
 class ServiceCounts:
@@ -68,6 +69,21 @@ class ServiceCounts:
             self._delivered_bytes,
             self._unread,
         )
+
+    def save(self) -> _Figures:
+        return (
+            self._sent,
+            self._sent_bytes,
+            self._expired,
+            self._queued,
+            self._delivered,
+            self._delivered_bytes,
+            self._unread,
+        )
+
+    def restore(self, figures: _Figures) -> None:
+        self._sent, self._sent_bytes, self._expired, self._queued = figures[:4]
+        self._delivered, self._delivered_bytes, self._unread = figures[4:]
 
 
 class Services:
@@ -118,3 +134,12 @@ class Services:
 
     def statistics(self) -> dict[str, ServiceStatistics]:
         return {name: counts.statistics() for name, counts in self._counts.items()}
+
+    def save(self) -> dict[str, _Figures]:
+        return {name: counts.save() for name, counts in self._counts.items()}
+
+    def restore(self, state: dict[str, _Figures]) -> None:
+        for name, figures in state.items():
+            counts = self._counts[name] = ServiceCounts()
+            counts.restore(figures)
+        self._unconfigured = len(set(state) - {*self._configured, *self._forwards, OTHER_SERVICES})

@@ -278,6 +278,23 @@ class SimulatedNode:
         self.kill()
         self.start()
 
+    def take_over(
+        self, pause_s: float = 0.0, *, config: Config | None = None, called_off: bool = False
+    ) -> None:
+        """Let a new process go on from this one's snapshot, `pause_s` later.
+
+        The new one has `config`, if that is given. If it is `called_off`, it fails just before the
+        commit point, and the old one goes on. A node that is not awake cannot be taken over.
+        """
+        if self.awake:
+            self.flush(self.now())
+            snapshot = self.engine.snapshot(self.now())
+            successor = self._new_engine(config or self.config)
+            successor.restore(self.now(), snapshot)
+            if not called_off:
+                self._commit(successor, config or self.config)
+            self.pause(pause_s)
+
     def pause(self, seconds: float) -> None:
         """Freeze the process. Its clock runs on, and datagrams wait in its sockets."""
         until_us = self._schedule.now_us + round(seconds * SECOND)
@@ -461,10 +478,26 @@ class SimulatedNode:
             changes = self.engine.poll_output(self.now()).disk_changes
             done = None if changes is None else self.disk.apply(changes)
 
+    def _commit(self, successor: Engine, config: Config) -> None:
+        self.engine.relinquish()
+        self._finish_writing()
+        self.config = config
+        self._install(successor)
+        self._abandon_tickets()
+
     def _boot(self) -> None:
-        config, spool = self.config, self.config.spool
+        self._install(self._new_engine(self.config))
+
+    def _install(self, engine: Engine) -> None:
         self.disk.abandon()
-        self.engine = Engine(
+        self.engine = engine
+        self.loop = DriveLoop(engine, self)
+        if self.config.spool:
+            self._open_spool(engine)
+
+    def _new_engine(self, config: Config) -> Engine:
+        spool = config.spool
+        return Engine(
             config.identity.with_revocations(self._learned),
             to_settings(config),
             self.now(),
@@ -473,6 +506,3 @@ class SimulatedNode:
             spool=SpoolSetup(spool.size_mb, spool.store_over_ms) if spool else None,
             observer=self.witness,
         )
-        self.loop = DriveLoop(self.engine, self)
-        if spool:
-            self._open_spool(self.engine)

@@ -41,6 +41,11 @@ class MtuDiscovery:
     def set_limit(self, limit_bytes: int) -> None:
         self.limit_bytes = self.frame_bytes = limit_bytes
 
+    def restore(self, now: int, frame_bytes: int) -> None:
+        self.frame_bytes = frame_bytes
+        if frame_bytes < self.limit_bytes:
+            self._next_probe_us = now
+
     def on_echo(self, now: int, arrived_bytes: int, lost_bytes: int) -> None:
         """Take the sizes of the largest frame that an echo showed to arrive, and to be lost."""
         if arrived_bytes >= self._smallest_lost_bytes:

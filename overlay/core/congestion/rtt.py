@@ -2,6 +2,7 @@
 
 from typing import Final
 
+from overlay.core.snapshot import saved
 from overlay.core.units import MS
 
 TIMEOUT_US_INITIAL: Final = 200 * MS
@@ -46,3 +47,21 @@ class RttEstimator:
             self.least_us = sample_us
         elif unloaded:  # we did not cause this delay, so the route itself has grown longer
             self.least_us += (sample_us - self.least_us) >> 4
+
+    def save(self) -> saved.Rtt | None:
+        if not self.known:
+            return None
+        return saved.Rtt(
+            self.latest_us,
+            self.least_us,
+            self.smoothed_us,
+            self._variation_us,
+            self.timeout_us,
+            self.ack_interval_us,
+        )
+
+    def restore(self, state: saved.Rtt) -> None:
+        self.known = True
+        self.latest_us, self.least_us = state.latest_us, state.least_us
+        self.smoothed_us, self._variation_us = state.smoothed_us, state.variation_us
+        self.timeout_us, self.ack_interval_us = state.timeout_us, state.ack_interval_us

@@ -20,6 +20,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509.oid import NameOID
 
 from overlay.core.settings import NAME_PATTERN
+from overlay.core.snapshot import codec, saved
 
 KEY_BYTES: Final = 32
 DAY_S: Final = 86_400
@@ -82,6 +83,33 @@ class Member:
     not_after_s: int
     der: bytes = field(repr=False)
     authority_key: bytes = field(repr=False)  # the public key of the authority that signed it
+
+    def save(self) -> saved.Member:
+        return saved.Member(
+            self.overlay_id,
+            self.name,
+            self.role.value,
+            self.public_key,
+            codec.write_number(self.serial),
+            self.not_before_s,
+            self.not_after_s,
+            self.der,
+            self.authority_key,
+        )
+
+    @staticmethod
+    def restored(state: saved.Member) -> Member:
+        return Member(
+            state.overlay_id,
+            state.name,
+            Role(state.role),
+            state.public_key,
+            codec.read_number(state.serial),
+            state.not_before_s,
+            state.not_after_s,
+            state.der,
+            state.authority_key,
+        )
 
 
 @dataclass(frozen=True, slots=True)

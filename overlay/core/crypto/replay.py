@@ -2,6 +2,8 @@
 
 from typing import Final
 
+from overlay.core.snapshot import codec, saved
+
 WINDOW_FRAMES: Final = 2048
 
 # What `admit` returns for a counter that is not the highest so far.
@@ -37,3 +39,9 @@ class ReplayWindow:
             return REPLAYED
         self._missing ^= 1 << behind
         return LATE
+
+    def save(self) -> saved.ReplayWindow:
+        return saved.ReplayWindow(self._highest, codec.write_number(self._missing))
+
+    def restore(self, state: saved.ReplayWindow) -> None:
+        self._highest, self._missing = state.highest, codec.read_number(state.missing)

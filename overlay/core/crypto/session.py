@@ -7,6 +7,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from overlay.core.crypto.noise import Keys
 from overlay.core.crypto.replay import REPLAYED, TOO_OLD, ReplayWindow
+from overlay.core.snapshot import saved
 from overlay.core.units import SECOND
 from overlay.core.wire import frames
 from overlay.core.wire.structs import Introduction, Rejected
@@ -38,6 +39,7 @@ class Session:
         self.created_us = now
         self.expires_us = now + EXPIRE_AFTER_US
         self.frame_count = 0
+        self._keys = keys
         self._encrypt = AESGCM(keys.send).encrypt
         self._decrypt = AESGCM(keys.receive).decrypt
         self._counters: dict[int, int] = {}
@@ -70,3 +72,38 @@ class Session:
         elif skipped == TOO_OLD:
             return REPLAYED
         return skipped
+
+    def save(self) -> saved.Session:
+        return saved.Session(
+            self._keys.send,
+            self._keys.receive,
+            self.local_id,
+            self.remote_id,
+            self.remote_process,
+            self.remote_advert,
+            self.remote_features,
+            self.serial,
+            self.created_us,
+            self.frame_count,
+            self._counters,
+            {path_id: window.save() for path_id, window in self._windows.items()},
+        )
+
+    @staticmethod
+    def restored(state: saved.Session) -> Session:
+        """The process that saved it must never seal under it again, or a nonce would be reused."""
+        keys = Keys(state.send_key, state.receive_key, b"")
+        remote = Introduction(
+            b"",
+            b"",
+            state.remote_id,
+            state.remote_process,
+            state.remote_advert,
+            state.remote_features,
+        )
+        session = Session(keys, state.local_id, remote, state.serial, state.created_us)
+        session.frame_count, session._counters = state.frame_count, state.counters
+        for path_id, each in state.windows.items():
+            window = session._windows[path_id] = ReplayWindow()
+            window.restore(each)
+        return session

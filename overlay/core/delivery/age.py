@@ -46,3 +46,9 @@ class ClockOffset:
         self._offset_us = now - sent - own_bound_us - own_bound_us // DRIFT_DIVISOR
         self._learnt_us = now
         return own_bound_us
+
+    def save(self) -> tuple[int, int | None]:
+        return self._offset_us, self._learnt_us
+
+    def restore(self, state: tuple[int, int | None]) -> None:
+        self._offset_us, self._learnt_us = state

@@ -11,7 +11,8 @@ from overlay.core.congestion.pacer import Pacer
 from overlay.core.delivery.backpressure import Backpressure
 from overlay.core.delivery.inbox import MESSAGE_COST_BYTES
 from overlay.core.settings import Priority, ServiceSettings
-from overlay.core.wire import frames
+from overlay.core.snapshot import saved
+from overlay.core.wire import frames, structs
 
 UNNUMBERED: Final = -1
 # The `flags` of a piece that is really a packet of the mesh. Its body is a whole record.
@@ -92,6 +93,47 @@ class Outgoing:
         """Whether all of this piece's message has been sent at least once."""
         return self.sent if self.parts is None else not self.parts.never_sent
 
+    def save(self) -> saved.Outgoing:
+        """Save the whole message that this piece belongs to."""
+        pieces = [
+            saved.Piece(each.body, each.number, each.sent, each.done)
+            for each in ([self] if self.parts is None else self.parts.pieces)
+        ]
+        return saved.Outgoing(
+            self.service, self.flags, self.created_us, self.lifetime_ms, self.ticket, pieces
+        )
+
+    @staticmethod
+    def restored(flow: Flow, state: saved.Outgoing) -> list[Outgoing]:
+        """Return all the pieces of a message, as if none were done yet."""
+        data = b"".join([each.body for each in state.pieces])
+        if state.flags & frames.PIECE_SERVICE:
+            data = data[len(frames.encode_target(state.service)) :]
+        if state.flags & frames.PIECE_OPTIONS:
+            data = data[frames.OPTIONS_BYTES :]
+        bundled = state.flags & frames.PIECE_BUNDLE
+        payloads = structs.decode_bundle_untrusted(data) if bundled else [data]
+        parts = Parts() if len(state.pieces) > 1 else None
+        pieces = [] if parts is None else parts.pieces
+        for each in state.pieces:
+            piece = Outgoing(
+                flow,
+                each.body,
+                state.flags,
+                payloads,
+                state.service,
+                state.created_us,
+                state.lifetime_ms,
+                state.ticket,
+                parts,
+            )
+            piece.number, piece.sent = each.number, each.sent
+            pieces.append(piece)
+            if parts is not None:
+                parts.open += 1
+                parts.never_sent += not each.sent
+        return pieces
+
 
 class Flow:
     def __init__(
@@ -123,7 +165,8 @@ class Flow:
         """Return the room that the piece takes."""
         fragment = piece.parts is not None
         self.pieces[piece] = None
-        self.unsent_bytes[fragment] += piece.record_bytes
+        if not piece.sent:
+            self.unsent_bytes[fragment] += piece.record_bytes
         self.unacked_bytes[fragment] += piece.record_bytes
         cost = len(piece.body) + MESSAGE_COST_BYTES * len(piece.payloads)
         self.held_bytes += cost

@@ -6,6 +6,7 @@ from overlay.core.congestion.pacer import Pacer
 from overlay.core.delivery.flow import Flow, lifetime_class
 from overlay.core.services import DEFAULT, Services
 from overlay.core.settings import INTERNAL, OTHER_SERVICES, ServiceSettings
+from overlay.core.snapshot import saved
 from overlay.core.units import MS
 
 # Empty flows are dropped once a peer has so many. Past FLOWS_MAX that all hold something, further
@@ -47,6 +48,21 @@ class Flows:
         for flow in self.all.values():
             settings = self._services.settings_of(flow.family)
             flow.configure(settings, self._cap_of(settings))
+
+    def save(self) -> list[saved.Flow]:
+        flows = []
+        for (family, lifetimes), flow in self.all.items():
+            if messages := {piece.parts or piece: piece for piece in flow.pieces}:
+                each = [piece.save() for piece in messages.values()]
+                flows.append(saved.Flow(family, lifetimes, flow.fifo, each))
+        return flows
+
+    def restore(self, state: saved.Flow) -> Flow:
+        """Return the flow, still empty. It has the settings that its service has now."""
+        settings = self._services.settings_of(state.family)
+        flow = Flow(state.family, settings, self._cap_of(settings), state.fifo)
+        self.all[state.family, state.lifetime_class] = flow
+        return flow
 
     def _choose(self, service: str, lifetime_ms: int) -> Flow:
         family = self._services.family(service)

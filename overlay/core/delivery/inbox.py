@@ -9,6 +9,7 @@ from overlay.core.events import Message, MessagesDropped
 from overlay.core.notices import InternalMessage, MessageRead, ReplyArrived
 from overlay.core.observer import Observer
 from overlay.core.settings import GROUP, INTERNAL
+from overlay.core.snapshot import saved
 from overlay.core.units import LONG_AGO, NEVER, SECOND
 from overlay.core.wire import frames
 
@@ -53,6 +54,33 @@ class Arrival:
         self.options = options
         self.ticket = ticket
 
+    def save(self) -> saved.Arrival:
+        return saved.Arrival(
+            self.sender,
+            self.payloads,
+            self.path,
+            self.born_us,
+            self.expires_us,
+            self.service,
+            self.cost_bytes,
+            self.options,
+            self.ticket,
+        )
+
+    @staticmethod
+    def restored(state: saved.Arrival) -> Arrival:
+        return Arrival(
+            state.sender,
+            state.payloads,
+            state.path,
+            state.born_us,
+            state.expires_us,
+            state.service,
+            state.cost_bytes,
+            state.options,
+            state.ticket,
+        )
+
 
 class Inbox:
     def __init__(self, env: Environment, observer: Observer | None = None) -> None:
@@ -96,12 +124,14 @@ class Inbox:
         )
 
     def add(self, arrival: Arrival) -> None:
-        sender, service, cost = arrival.sender, arrival.service, arrival.cost_bytes
         if self._observer is not None:
             for payload in arrival.payloads:
-                self._observer.arrived(sender, payload)
-        if (service or arrival.options) and self._divert(arrival):
-            return
+                self._observer.arrived(arrival.sender, payload)
+        if not ((arrival.service or arrival.options) and self._divert(arrival)):
+            self._hold(arrival)
+
+    def _hold(self, arrival: Arrival) -> None:
+        sender, service, cost = arrival.sender, arrival.service, arrival.cost_bytes
         self.subscribed.get(service, self.arrivals).append(arrival)
         self.held_bytes += cost
         self._peer_bytes[sender] = self._peer_bytes.get(sender, 0) + cost
@@ -134,6 +164,27 @@ class Inbox:
             self._env.emit(MessagesDropped(sender, count))
         self._unreported.clear()
         self._reported_us, self.deadline_us = now, NEVER
+
+    def save(self) -> saved.Inbox:
+        """Subscriptions are not saved. The next application makes its own."""
+        queues = [self.arrivals, *self.subscribed.values()]
+        arrivals = [arrival.save() for queue in queues for arrival in queue]
+        return saved.Inbox(arrivals, sorted(self.groups), dict(self._unreported))
+
+    def restore(self, now: int, state: saved.Inbox) -> None:
+        for each in state.arrivals:
+            self._hold(Arrival.restored(each))
+        self.groups = frozenset(state.groups)
+        if state.unreported:
+            self._unreported.update(state.unreported)
+            self.deadline_us = now
+
+    def clear(self) -> None:
+        for queue in [self.arrivals, *self.subscribed.values()]:
+            while queue:
+                self._pop(queue)
+        self._unreported.clear()
+        self.deadline_us = NEVER
 
     def _divert(self, arrival: Arrival) -> bool:
         """Deal with a message that the application is not to read, and say whether it was one."""

@@ -7,6 +7,7 @@ import heapq
 from typing import Final
 
 from overlay.core.delivery.inbox import Arrival, Inbox
+from overlay.core.snapshot import saved
 from overlay.core.units import NEVER
 
 # What is known of a service with nothing waiting is forgotten once there are so many services.
@@ -74,3 +75,19 @@ class ServiceOrder:
         if timed_out or not self._blocked:
             due = [each[2] for sequence in self._blocked for each in sequence.waiting]
             self.deadline_us = min(due, default=NEVER)
+
+    def save(self) -> dict[str, saved.Sequence]:
+        return {
+            service: saved.Sequence(
+                each.last,
+                [(number, after, due_us, a.save()) for number, after, due_us, a in each.waiting],
+            )
+            for service, each in self.sequences.items()
+        }
+
+    def restore(self, state: dict[str, saved.Sequence]) -> None:
+        for service, each in state.items():
+            sequence = self.sequences[service] = _Sequence()
+            sequence.last = each.last
+            for number, after, due_us, arrival in each.waiting:
+                self.add(number, after, due_us, Arrival.restored(arrival))

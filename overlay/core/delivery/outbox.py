@@ -10,6 +10,7 @@ from overlay.core.delivery.flows import FLOWS_MAX, Flows
 from overlay.core.events import MessageExpired
 from overlay.core.notices import MessageSettled
 from overlay.core.settings import BOUND_SLACK_BYTES, INTERNAL, SERVICES_MAX
+from overlay.core.snapshot import saved
 from overlay.core.timers import EXPIRY, Timers
 from overlay.core.units import MS, NEVER
 from overlay.core.wire import frames, structs
@@ -269,6 +270,44 @@ class Outbox:
         for piece in self._all_pieces():
             if piece.service == service:
                 self.give_up(piece, "")
+
+    # A take-over
+
+    def save(self) -> saved.Outbox:
+        sequences = {service: list(numbers) for service, numbers in self._sequences.items()}
+        return saved.Outbox(
+            self.flows.save(),
+            self.body_bytes,
+            self.has_options,
+            self._in_order,
+            self._next,
+            sequences,
+            self._abandoned,
+            self.floor_owed,
+        )
+
+    def restore(self, state: saved.Outbox) -> None:
+        self.body_bytes = min(self.body_bytes, state.body_bytes)
+        self.has_options, self._in_order = state.has_options, state.in_order
+        self.flows.set_in_order(state.in_order)
+        self._next, self._abandoned = state.next_number, state.abandoned
+        self.floor_owed = state.floor_owed
+        self._sequences = {name: dict.fromkeys(each) for name, each in state.sequences.items()}
+        for each in state.flows:
+            flow = self.flows.restore(each)
+            for message in each.messages:
+                self._restore_message(flow, message)
+        self._numbered = {number: self._numbered[number] for number in sorted(self._numbered)}
+        self._raise_floor()
+
+    def _restore_message(self, flow: Flow, state: saved.Outgoing) -> None:
+        for piece, each in zip(Outgoing.restored(flow, state), state.pieces, strict=True):
+            self.held_bytes += flow.add(piece)
+            if piece.number != UNNUMBERED:
+                self._numbered[piece.number] = piece
+            if each.done:
+                self._finish(piece)
+        self._due[EXPIRY] = min(self._due[EXPIRY], piece.expires_us)
 
     # Figures
 

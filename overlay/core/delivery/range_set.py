@@ -76,3 +76,6 @@ class RangeSet:
         ends += range(len(edges) - 1, 0, -2)[:ACK_RANGES_MAX]
         chosen = list(dict.fromkeys(ends))[: min(ranges_max, ACK_RANGES_MAX)]
         return Ack(self.cumulative, [(edges[at - 1], edges[at]) for at in sorted(chosen)])
+
+    def restore(self, cumulative: int, edges: list[int]) -> None:
+        self.cumulative, self.edges = cumulative, edges

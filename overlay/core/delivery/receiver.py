@@ -14,6 +14,7 @@ from overlay.core.delivery.inbox import MESSAGE_COST_BYTES, Arrival, Inbox
 from overlay.core.delivery.order import NO_PREDECESSOR, SERVICES_KEPT, ServiceOrder
 from overlay.core.delivery.range_set import RANGES_MAX, RangeSet
 from overlay.core.settings import BOUND_SLACK_BYTES, INTERNAL, MESSAGE_BYTES_MAX
+from overlay.core.snapshot import saved
 from overlay.core.timers import REORDER, Timers
 from overlay.core.units import LONG_AGO, MS, NEVER
 from overlay.core.wire import frames, structs
@@ -109,6 +110,35 @@ class Receiver:
     def close(self) -> None:
         self.release(NEVER)
 
+    def save(self) -> saved.Receiver:
+        partials = {
+            first: saved.Partial(each.total, each.born_us, each.dead_us, each.bodies)
+            for first, each in self._partials.items()
+        }
+        waiting = [(first, due_us, arrival.save()) for first, due_us, arrival in self._waiting]
+        return saved.Receiver(
+            self.received.cumulative,
+            self.received.edges,
+            partials,
+            waiting,
+            self._turn,
+            self._order.save(),
+            self.overtaken,
+        )
+
+    def restore(self, state: saved.Receiver) -> None:
+        self.received.restore(state.cumulative, state.edges)
+        for first, each in state.partials.items():
+            size = sum([len(body) for body in each.bodies.values()])
+            partial = _Partial(each.total, each.born_us, each.dead_us, size, each.bodies)
+            self._partials[first] = partial
+            self._partial_bytes += partial.cost
+        for first, due_us, arrival in state.waiting:
+            self._wait(first, due_us, Arrival.restored(arrival))
+        self._turn, self.overtaken = state.turn, state.overtaken
+        self._order.restore(state.sequences)
+        self._due[REORDER] = min(self._waiting_until_us, self._order.deadline_us)
+
     def bounds(self) -> Iterator[Bound]:
         yield "received ranges", len(self.received.edges), 2 * RANGES_MAX + 2
         yield "fragments", self._partial_bytes, HELD_BYTES_MAX + BOUND_SLACK_BYTES
@@ -168,11 +198,14 @@ class Receiver:
         if sequenced:
             self._order.add(first, after, due_us, arrival)
         else:
-            heapq.heappush(self._waiting, (first, due_us, arrival))
-            self._waiting_bytes += cost
-            self._waiting_until_us = min(self._waiting_until_us, due_us)
+            self._wait(first, due_us, arrival)
         self._due[REORDER] = min(self._due[REORDER], due_us)
         return True
+
+    def _wait(self, first: int, due_us: int, arrival: Arrival) -> None:
+        heapq.heappush(self._waiting, (first, due_us, arrival))
+        self._waiting_bytes += arrival.cost_bytes
+        self._waiting_until_us = min(self._waiting_until_us, due_us)
 
     def _may_wait(self, service: str, after: int) -> bool:
         order, settled_below = self._order, self.received.cumulative

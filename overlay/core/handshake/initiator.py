@@ -15,6 +15,7 @@ from overlay.core.handshake import credentials
 from overlay.core.path.path import Path
 from overlay.core.path.state import IDLE
 from overlay.core.settings import RETRY_US_FIRST, RETRY_US_MAX
+from overlay.core.snapshot import saved
 from overlay.core.timers import HANDSHAKE, REKEY, SESSION_DOUBT, Timers
 from overlay.core.units import LONG_AGO, NEVER, SECOND
 from overlay.core.wire import frames, structs
@@ -164,6 +165,20 @@ class Initiator:
                 self.start(now)
         if now >= due[HANDSHAKE]:
             self._send(now, [path for path in paths if path.state is not IDLE], session is None)
+
+    # A take-over
+
+    def save(self) -> saved.Initiator:
+        """A handshake that is under way is not saved. The next process begins another."""
+        rekey_us = LONG_AGO if self.under_way else self._due[REKEY]
+        return saved.Initiator(self._remote.save(), self._incarnation, rekey_us)
+
+    def restore(self, now: int, state: saved.Initiator, *, has_session: bool) -> None:
+        self._remote, self._incarnation = Member.restored(state.remote), state.incarnation
+        if has_session:
+            self._change(HandshakeTrigger.HELLO)
+            self._due[HANDSHAKE] = NEVER
+            self._due[REKEY] = min(state.rekey_us, self._env.renewal_us(now))
 
     # Frames from the responder
 

@@ -15,6 +15,7 @@ from overlay.core.handshake import credentials
 from overlay.core.handshake.cookies import BUCKETS, CookieChecker
 from overlay.core.handshake.initiator import ATTEMPT_US
 from overlay.core.handshake.refusals import Refusals
+from overlay.core.snapshot import saved
 from overlay.core.units import NEVER
 from overlay.core.wire import frames, structs
 from overlay.core.wire.structs import Rejected
@@ -38,6 +39,9 @@ class Incarnation:
     id: bytes
     train: tuple[str, bytes]
     begun: bool = False
+
+    def save(self) -> saved.Incarnation:
+        return saved.Incarnation(self.id, self.train, self.begun)
 
 
 @dataclass
@@ -120,6 +124,41 @@ class Responder:
                 self._env.counters["handshakes_abandoned"] += 1
                 self.withdraw(offer)
         self.deadline_us = NEVER
+
+    def save(self) -> saved.Responder:
+        """Offers are saved too, since a train that has our Hello is already using its keys."""
+        return saved.Responder(
+            [
+                (digest, end_us, session_id)
+                for digest, (end_us, session_id) in self.answered.items()
+            ],
+            [
+                saved.Offer(
+                    each.session.save(), each.member.save(), each.incarnation.save(), each.hello
+                )
+                for each in self.offers.values()
+            ],
+            [each.save() for each in self.incarnations.values()],
+        )
+
+    def restore(self, state: saved.Responder) -> None:
+        for digest, end_us, session_id in state.answered:
+            self.answered[digest] = end_us, session_id
+            self.deadline_us = min(self.deadline_us, end_us)
+        for each in state.incarnations:
+            self.incarnations[each.train] = Incarnation(each.id, each.train, each.begun)
+        for offer in state.offers:
+            session, member = Session.restored(offer.session), Member.restored(offer.member)
+            incarnation = self.restored_incarnation(offer.incarnation)
+            self.offers[session.local_id] = Offer(session, member, incarnation, offer.hello)
+            self._env.keep_session_id(session.local_id)
+
+    def restored_incarnation(self, state: saved.Incarnation) -> Incarnation:
+        """A peer and its offers must share one object, unless that incarnation has ended."""
+        known = self.incarnations.get(state.train)
+        if known is not None and known.id == state.id:
+            return known
+        return Incarnation(state.id, state.train, state.begun)
 
     def _expected_requests(self) -> list[bytes]:
         """A node asks for our certificate under the authority that signed its own."""

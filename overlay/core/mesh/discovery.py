@@ -17,6 +17,7 @@ from overlay.core.mesh.membership import Membership
 from overlay.core.peer.table import PeerTable
 from overlay.core.peer.view import PeerView
 from overlay.core.settings import EVERYONE, GROUP, ROUTED_FRAME_BYTES, PathSettings, Use
+from overlay.core.snapshot import saved
 from overlay.core.units import LONG_AGO, MS, NEVER, SECOND
 from overlay.core.wire import frames, routes
 from overlay.core.wire.routes import FOUND, ID_BYTES, SEEK, SEEK_ID_BYTES, Route
@@ -127,6 +128,16 @@ class Discovery:
         if now >= self._tidy_us:
             self._end_idle_sessions(now)
         self.deadline_us = min([self._tidy_us, *[each.due_us for each in self.searches.values()]])
+
+    def save(self) -> dict[str, saved.Train]:
+        return {p.name: saved.Train(each.routes, each.used_us) for p, each in self._trains.items()}
+
+    def restore(self, now: int, state: dict[str, saved.Train]) -> None:
+        for name, each in state.items():
+            peer = self._table.views[name]
+            train = self._trains[peer] = _Train(now)
+            train.routes, train.used_us, train.progress = each.routes, each.used_us, peer.progress
+            self._tidy_us = self.deadline_us = now + TIDY_INTERVAL_US
 
     def bounds(self) -> Iterator[Bound]:
         yield "seeks seen", len(self._seen), SEEN_MAX

@@ -31,7 +31,7 @@ class Forwarder:
         self._neighbours = neighbours
         self._routing = routing
         self._observer = observer
-        self._screening = Screening([table, neighbours.table] if neighbours else [table])
+        self.screening = Screening([table, neighbours.table] if neighbours else [table])
         self._counters = table.env.counters
         member, settings = table.env.identity.member, table.env.settings
         self.id = routes.node_id(member.name)
@@ -71,7 +71,7 @@ class Forwarder:
         size = len(route) + len(body) + frames.SEALED_BYTES
         if not self.forwards:
             self._counters["relay_refused"] += 1
-        elif self._screening.refuses(now, kind, route, body):
+        elif self.screening.refuses(now, kind, route, body):
             self._counters["relay_revoked"] += 1
         elif self.is_wayside or self._cap.allows(now, -(-size // CAP_UNIT_BYTES)):
             self._counters["relay_packets"] += 1

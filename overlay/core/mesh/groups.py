@@ -17,6 +17,7 @@ from overlay.core.peer.table import PeerTable
 from overlay.core.peer.view import PeerView
 from overlay.core.services import GROUPS_SERVICE
 from overlay.core.settings import BOUND_SLACK_BYTES, EVERYONE
+from overlay.core.snapshot import saved
 from overlay.core.units import MS, NEVER, SECOND
 from overlay.core.wire.structs import Rejected
 
@@ -115,6 +116,31 @@ class Groups:
                     MessageExpired(waiting.target, waiting.payload, reason, service=waiting.service)
                 )
         self.deadline_us = min([waiting.until_us for waiting in self._waiting], default=NEVER)
+
+    def save(self) -> saved.Groups:
+        waiting = [
+            saved.Waiting(
+                each.target,
+                each.payload,
+                each.service,
+                each.created_us,
+                each.lifetime_ms,
+                each.until_us,
+                sorted(each.served),
+            )
+            for each in self._waiting
+        ]
+        return saved.Groups(waiting, list(self._met))
+
+    def restore(self, now: int, state: saved.Groups) -> None:
+        self._met = dict.fromkeys(state.met)
+        for each in state.waiting:
+            wait_us = each.until_us - each.created_us
+            waiting = _Waiting(
+                each.created_us, each.target, each.payload, each.service, each.lifetime_ms, wait_us
+            )
+            waiting.served.update(each.served)
+            self._wait(now, waiting)
 
     def bounds(self) -> Iterator[Bound]:
         yield "trains met", len(self._met), MET_MAX

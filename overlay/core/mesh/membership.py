@@ -7,6 +7,7 @@ from overlay.core.notices import InternalMessage, Notice, PeerForgotten
 from overlay.core.peer.table import PeerTable
 from overlay.core.services import GROUPS_SERVICE
 from overlay.core.settings import GROUP, GROUPS_MAX, LIFETIME_MS_MAX
+from overlay.core.snapshot import saved
 from overlay.core.wire import frames, structs
 
 
@@ -54,6 +55,15 @@ class Membership:
         groups = frozenset([GROUP + name for name in listed.names])
         self._peers[message.sender] = listed.number, groups
         return True
+
+    def save(self) -> saved.Membership:
+        peers = {name: (number, sorted(groups)) for name, (number, groups) in self._peers.items()}
+        return saved.Membership(self._announcements, peers)
+
+    def restore(self, state: saved.Membership) -> None:
+        self._announcements = state.announcements
+        for name, (number, groups) in state.peers.items():
+            self._peers[name] = number, frozenset(groups)
 
     def _announce(self, now: int, peers: Iterable[str]) -> None:
         self._announcements += 1

@@ -18,6 +18,7 @@ from overlay.core.notices import FrameToRoute, Notice, PacketReceived
 from overlay.core.observer import Observer
 from overlay.core.peer.outbound import Outbound
 from overlay.core.peer.table import PeerTable
+from overlay.core.snapshot import saved
 from overlay.core.units import NEVER
 from overlay.core.wire import routes
 from overlay.core.wire.routes import FRAME, ID_BYTES, Route
@@ -102,6 +103,31 @@ class Mesh:
         if self.neighbours:
             self.neighbours.close(now)
         self.groups.expire(NEVER, "unconfirmed")
+
+    def save(self) -> saved.Mesh:
+        return saved.Mesh(
+            self.active,
+            self.neighbours.save() if self.neighbours else None,
+            self.membership.save(),
+            self.groups.save(),
+            self.discovery.save(),
+            self._forwarder.screening.save(),
+        )
+
+    def restore(self, now: int, state: saved.Mesh) -> None:
+        """Call it after the table's `restore`."""
+        self.active |= state.active
+        if self.neighbours and state.neighbours:
+            self.neighbours.restore(now, state.neighbours, self.transports)
+        self.membership.restore(state.membership)
+        self.discovery.restore(now, state.trains)
+        self.groups.restore(now, state.groups)
+        self._forwarder.screening.restore(state.barred)
+
+    def resume(self, now: int) -> None:
+        """Work the routes out from the neighbours' adverts, before the first packet needs one."""
+        if self.routing:
+            self.routing.update(now)
 
     def bounds(self) -> Iterator[Bound]:
         if self.neighbours:

@@ -4,7 +4,7 @@ A node finds its neighbours by broadcasting a request for their certificates, wh
 It scans only while it wants an ad-hoc path, so a cold path sends nothing.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Final
 
@@ -16,6 +16,7 @@ from overlay.core.path.state import UP
 from overlay.core.peer.table import PeerTable
 from overlay.core.peer.view import PeerView
 from overlay.core.settings import FRAME_BYTES, PathSettings, Use
+from overlay.core.snapshot import codec, saved
 from overlay.core.units import MS, SECOND
 from overlay.core.wire import frames, routes
 from overlay.core.wire.routes import Route
@@ -144,6 +145,26 @@ class Neighbours:
     def close(self, now: int) -> None:
         self.table.close(now)
         self._scans.clear()
+
+    def save(self) -> saved.Neighbours:
+        outgoing = {
+            neighbour.name: (each.address, each.detection_us, each.made_us)
+            for neighbour, each in self.outgoing.items()
+        }
+        return saved.Neighbours(self.table.save(), outgoing)
+
+    def restore(self, now: int, state: saved.Neighbours, transports: Container[str]) -> None:
+        """The neighbours on a transport that we no longer have are left out."""
+        self.table.restore(
+            now,
+            state.table,
+            lambda peer: all(p.validator.address[0] in transports for p in peer.paths),
+        )
+        for name, (address, detection_us, made_us) in state.outgoing.items():
+            if (neighbour := self.table.views.get(name)) is not None:
+                source = codec.read_address(address)
+                self.outgoing[neighbour] = _Outgoing(source, detection_us, made_us, now)
+                self._by_address[source] = neighbour
 
     def bounds(self) -> Iterator[Bound]:
         yield from self.table.bounds()

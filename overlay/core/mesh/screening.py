@@ -37,6 +37,12 @@ class Screening:
             if len(self._barred) > REMEMBERED_MAX:
                 del self._barred[next(iter(self._barred))]
 
+    def save(self) -> list[bytes]:
+        return list(self._barred)
+
+    def restore(self, barred: list[bytes]) -> None:
+        self._barred = dict.fromkeys(barred)
+
     def refuses(self, now: int, kind: int, route: Route, body: bytes) -> bool:
         """Raises Rejected."""
         identity = self._env.identity

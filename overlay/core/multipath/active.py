@@ -4,6 +4,7 @@ Several paths may carry messages at once, so this is a matter of reporting. The 
 chooses it, and the wayside follows what the train's frames say.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from enum import StrEnum
 from typing import Final
@@ -13,6 +14,7 @@ from overlay.core.events import PathStatistics, Switchover
 from overlay.core.path.path import Path
 from overlay.core.path.state import UP
 from overlay.core.settings import Use
+from overlay.core.snapshot import saved
 from overlay.core.wire import frames
 
 
@@ -75,6 +77,22 @@ class SwitchoverLog:
 
     def forget_active(self) -> None:
         self.active = None
+
+    def save(self) -> saved.Switchovers:
+        active, last = self.active, self.last
+        return saved.Switchovers(
+            None if active is None else (active.path.id, active.reason.value),
+            self.count,
+            None if last is None else (last.old_path, last.new_path, last.reason),
+            self.last_us,
+        )
+
+    def restore(self, state: saved.Switchovers, paths: Mapping[int, Path]) -> None:
+        if state.active is not None and state.active[0] in paths:
+            self.active = ActivePath(paths[state.active[0]], Reason(state.active[1]))
+        if state.last is not None:
+            self.last = Switchover(self._peer, *state.last)
+        self.count, self.last_us = state.count, state.last_us
 
     def with_present_use(self, path: Path, figures: PathStatistics) -> PathStatistics:
         """After a handoff the two radios have swapped roles, and the figures say so.

@@ -1,6 +1,6 @@
 """Raises an alarm for a backup that has died, which nobody would notice until it was needed."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Final
 
 from overlay.core.context import Environment
@@ -74,3 +74,9 @@ class BackupHealth:
 
     def clear_alarm(self, path: Path) -> None:
         self.alarms.pop(path, None)
+
+    def save(self) -> dict[int, str]:
+        return {path.id: reason for path, reason in self.alarms.items()}
+
+    def restore(self, state: dict[int, str], paths: Mapping[int, Path]) -> None:
+        self.alarms = {path: state[path.id] for path in paths.values() if path.id in state}

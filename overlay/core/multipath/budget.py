@@ -13,9 +13,7 @@ class Budget:
         self.spent = False
         self.renew_us = NEVER if self._bytes_max is None else now + self._period_us
         if before is not None:  # a reload must not refill the budget
-            self.use(before.used_bytes)
-            if self._bytes_max is not None:
-                self.renew_us = min(self.renew_us, before.renew_us)
+            self.restore(before.used_bytes, before.renew_us)
 
     def use(self, size: int) -> bool:
         """Count bytes, and return True if they are the ones that spend the budget."""
@@ -28,3 +26,8 @@ class Budget:
         if now >= self.renew_us:
             self.renew_us = now + self._period_us - (now - self.renew_us) % self._period_us
             self.used_bytes, self.spent = 0, False
+
+    def restore(self, used_bytes: int, renew_us: int) -> None:
+        self.use(used_bytes)
+        if self._bytes_max is not None:
+            self.renew_us = min(self.renew_us, renew_us)

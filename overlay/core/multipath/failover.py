@@ -3,6 +3,7 @@
 from enum import Enum, auto
 from typing import Final
 
+from overlay.core.snapshot import saved
 from overlay.core.units import LONG_AGO, NEVER, SECOND
 
 # Each time a primary fails again soon, its hold-down doubles, up to this many times.
@@ -81,6 +82,13 @@ class Failover:
             brief = now - self._good_since_us < hold_down_us + STEADY_US
             self._failures = self._failures + 1 if brief else 1
         return NEVER
+
+    def save(self) -> saved.Failover:
+        return saved.Failover(self.state.name, self._good_since_us, self._failures)
+
+    def restore(self, state: saved.Failover) -> None:
+        self.state = FailoverState[state.state]
+        self._good_since_us, self._failures = state.good_since_us, state.failures
 
     def _change(self, trigger: FailoverTrigger) -> bool:
         before, self.state = self.state, TRANSITIONS.get((self.state, trigger), self.state)

@@ -7,6 +7,7 @@ from typing import Final
 
 from overlay.core.path.path import Path
 from overlay.core.settings import BOTH, FIRST, SECOND_PATH, HandoffSettings, Use
+from overlay.core.snapshot import saved
 from overlay.core.timers import HANDOFF, Timers
 from overlay.core.units import MS, NEVER, SECOND
 
@@ -94,6 +95,20 @@ class Handoff:
             if path not in self.pair:
                 self._judge([path], snr_db, self._settings.threshold_db)
         self._due[HANDOFF] = min([self._epoch_us, *(end for _, end in self._reports.values())])
+
+    def save(self) -> saved.Handoff:
+        return saved.Handoff(
+            {path.name: report for path, report in self._reports.items()},
+            [path.name for path in self.held],
+            sorted([path.name for path in self.weak]),
+        )
+
+    def restore(self, now: int, state: saved.Handoff, paths: Collection[Path]) -> None:
+        self._reports = {p: state.reports[p.name] for p in paths if p.name in state.reports}
+        self.held = tuple(path for path in self.pair if path.name in state.held)
+        self.weak = {path for path in paths if path.name in state.weak}
+        if self.held or self.weak:
+            self._due[HANDOFF] = now
 
     def _judge(self, paths: Sequence[Path], snr_db: float, least_db: float) -> None:
         margin_db = self._settings.hysteresis_db if paths[0] in self.weak else 0

@@ -58,3 +58,13 @@ class PathTests:
         look_us = now + LOOK_US if self.running else NEVER
         self._due[PATH_TEST] = min([look_us, *self._next_us.values()])
         return ended
+
+    def save(self) -> dict[str, int]:
+        return {path.name: next_us for path, next_us in self._next_us.items()}
+
+    def restore(self, state: dict[str, int]) -> None:
+        """Otherwise a node that is often replaced would never test its backups."""
+        self._next_us = {
+            path: min(next_us, state.get(path.name, NEVER))
+            for path, next_us in self._next_us.items()
+        }

@@ -12,6 +12,7 @@ from overlay.core.path import pauses
 from overlay.core.path.path import Path
 from overlay.core.path.state import DOWN, UP
 from overlay.core.settings import PathSettings, Settings, Use
+from overlay.core.snapshot import saved
 from overlay.core.timers import POLICY, Timers
 from overlay.core.units import MS, NEVER
 
@@ -127,6 +128,24 @@ class Policy:
                 self._excused.add(path)
             else:
                 self._excused.discard(path)
+
+    # A take-over
+
+    def save(self) -> saved.Policy:
+        budgets = {p.name: (each.used_bytes, each.renew_us) for p, each in self.budgets.items()}
+        return saved.Policy(
+            self.failover.save(), self.handoff.save(), budgets, sorted(self._requested)
+        )
+
+    def restore(self, now: int, state: saved.Policy) -> None:
+        """Call it after `set_paths`. Which paths are late or over a limit is judged anew."""
+        self.failover.restore(state.failover)
+        self.handoff.restore(now, state.handoff, self._paths)
+        self._find_primaries()
+        for path, budget in self.budgets.items():
+            if path.name in state.budgets:
+                budget.restore(*state.budgets[path.name])
+        self._requested = {path.name for path in self._paths if path.name in state.requested}
 
     # The decision
 

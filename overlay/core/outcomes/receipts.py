@@ -8,6 +8,7 @@ from typing import Final
 
 from overlay.core.peer.table import PeerTable
 from overlay.core.services import OUTCOMES_SERVICE
+from overlay.core.snapshot import saved
 from overlay.core.wire import frames
 
 REPORT_LIFETIME_MS: Final = 60_000
@@ -48,6 +49,12 @@ class Receipts:
     def forget(self, peer: str) -> None:
         self._reports.pop(peer, None)
         self._unsure_through.pop(peer, None)
+
+    def save(self, last_ticket: int) -> saved.Outcomes:
+        return saved.Outcomes(last_ticket, self._reports, self._unsure_through)
+
+    def restore(self, state: saved.Outcomes) -> None:
+        self._reports, self._unsure_through = state.reports, state.unsure_through
 
     def _report(self, now: int, peer: str, ticket: int, kind: int) -> bool:
         """Return False if there is no room."""

@@ -22,6 +22,7 @@ from overlay.core.outcomes.receipts import REPORT_LIFETIME_MS, REPORTS_MAX, Rece
 from overlay.core.peer.table import PeerTable
 from overlay.core.services import OUTCOMES_SERVICE
 from overlay.core.settings import INTERNAL
+from overlay.core.snapshot import saved
 from overlay.core.units import MS, NEVER, SECOND
 from overlay.core.wire import frames
 from overlay.core.wire.structs import Rejected
@@ -141,9 +142,21 @@ class OutcomeTracker:
     def close(self, now: int) -> None:
         """Call it once the peer table has closed."""
         self.catch_up(now)
+        self.relinquish()
+
+    def relinquish(self) -> None:
+        """Stop following the messages. If another process has them, they may yet be read."""
         for ticket in list(self._pending):
             self.decide(ticket, Outcome.UNKNOWN, "peer-left")
         self.deadline_us = NEVER
+
+    def save(self) -> saved.Outcomes:
+        """Our own tickets are not saved, since whoever waits for them ends with this process."""
+        return self._receipts.save(self._last_ticket)
+
+    def restore(self, state: saved.Outcomes) -> None:
+        self._last_ticket = state.last_ticket
+        self._receipts.restore(state)
 
     def _set_timer(self, due_us: int, ticket: int) -> None:
         if len(self._timers) > 2 * len(self._pending) + 64:

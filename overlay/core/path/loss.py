@@ -3,6 +3,7 @@
 from typing import Final
 
 from overlay.core.crypto.replay import LATE
+from overlay.core.snapshot import saved
 
 # The loss rate is that of about this many recent frames.
 RECENT_FRAMES: Final = 200
@@ -63,6 +64,26 @@ class LossStatistics:
 
     def forget_peer(self) -> None:
         self.reported = None
+
+    def save(self) -> saved.Loss:
+        return saved.Loss(
+            self.frames_sent,
+            self.frames_received,
+            self.bytes_sent,
+            self.bytes_received,
+            self.lost_inward,
+            self.lost_outward,
+            self.reported,
+            self._frames_before,
+            self._lost_before,
+        )
+
+    def restore(self, state: saved.Loss) -> None:
+        self.frames_sent, self.frames_received = state.frames_sent, state.frames_received
+        self.bytes_sent, self.bytes_received = state.bytes_sent, state.bytes_received
+        self.lost_inward, self.lost_outward = state.lost_inward, state.lost_outward
+        self.reported = state.reported
+        self._frames_before, self._lost_before = state.frames_before, state.lost_before
 
     def _frames(self) -> int:
         return self.frames_sent + self.frames_received + self.lost_inward

@@ -22,6 +22,7 @@ from overlay.core.path.loss import LossStatistics
 from overlay.core.path.slices import SliceAssembler
 from overlay.core.path.state import DOWN, IDLE, JOINING, TRANSITIONS, UP, Trigger
 from overlay.core.path.validation import CANDIDATES_MAX, AddressValidator
+from overlay.core.snapshot import saved
 from overlay.core.timers import DISCOVER, RECOVERY, SEND, SILENCE, Timers
 from overlay.core.units import LONG_AGO, MS, NEVER, SECOND, STAMP_MASK, stamp_difference
 from overlay.core.wire import frames
@@ -340,6 +341,53 @@ class Path:
         """There is no session to send under."""
         self._due[self._send_timer] = self._due[self.timers_start + DISCOVER] = NEVER
         self.sender.hold()
+
+    # A take-over
+
+    def save(self) -> saved.Path:
+        return saved.Path(
+            self.id,
+            self.join,
+            self.join_owed,
+            self.state,
+            self.changed_us,
+            self.carry,
+            self.validator.save(),
+            self.loss.save(),
+            self.rtt.save(),
+            self.mtu.frame_bytes,
+            self.stamp_us,
+            self._heard_serial,
+            self._heard_stamp,
+            self._heard_us,
+            self._starved_until_us,
+            self._tell_until_us,
+        )
+
+    def restore(self, now: int, state: saved.Path) -> None:
+        self.join_owed, self.carry = state.join_owed, state.carry
+        self.state, self.changed_us = state.state, state.changed_us
+        self.validator.restore(state.validator)
+        self.loss.restore(state.loss)
+        if state.rtt is not None:
+            self.rtt.restore(state.rtt)
+        self.mtu.restore(now, state.frame_bytes)
+        # The echoes that wait in the socket would measure the pause, so only later ones count.
+        self.stamp_us = self.echoed_us = state.stamp_us
+        self._heard_serial, self._heard_stamp = state.heard_serial, state.heard_stamp
+        self._heard_us = state.heard_us
+        self._starved_until_us, self._tell_until_us = state.starved_until_us, state.tell_until_us
+        if self.state is DOWN and now >= self._starved_until_us:
+            self.sender.set_silent(True)
+
+    def resume(self, now: int) -> None:
+        """The pause says nothing about the path. Tell the peer at once that we are still here."""
+        if self.state is UP:
+            self._restart_detection(now)
+        self.keep_joining(now)
+        if self.state is UP or self.state is JOINING:
+            self.piggyback_ack()
+            self.request_echo(now)
 
     # Figures
 

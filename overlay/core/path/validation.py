@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Final
 
 from overlay.core.context import Address
+from overlay.core.snapshot import codec, saved
 from overlay.core.units import LONG_AGO, MS
 from overlay.core.wire.frames import TOKEN_BYTES
 
@@ -88,6 +89,14 @@ class AddressValidator:
         elif response == self.token:
             self._validate(source)
         return False
+
+    def save(self) -> saved.Validator:
+        return saved.Validator(self.address, self.home, self.token, self.credit_bytes)
+
+    def restore(self, state: saved.Validator) -> None:
+        """Another address that was on test is challenged again when it is next heard."""
+        self.address = codec.read_address(state.address)
+        self.token, self.credit_bytes = state.token, state.credit_bytes
 
     def _validate(self, address: Address) -> None:
         self.address, self.token = address, None

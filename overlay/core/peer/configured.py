@@ -8,6 +8,8 @@ from overlay.core.crypto.identity import Member
 from overlay.core.peer.initiator import InitiatorPeer
 from overlay.core.peer.table import PeerTable
 from overlay.core.settings import PATHS_PER_PEER_MAX, PathSettings, Settings
+from overlay.core.snapshot import saved
+from overlay.core.snapshot.codec import SnapshotError
 
 
 class ConfiguredPaths:
@@ -71,6 +73,30 @@ class ConfiguredPaths:
         for name in self.disabled & set(self.peer_of):
             self.owner(name).set_enabled(name, False)
 
+    def save(self) -> saved.ConfiguredPaths:
+        peers = list(dict.fromkeys(self.peer_of.values()))
+        return saved.ConfiguredPaths(peers, sorted(self.disabled))
+
+    def check_saved(self, state: saved.Table) -> None:
+        """Raise SnapshotError if our paths cannot go on from those that were saved."""
+        for each in state.peers:
+            name = each.peer.name
+            paths = {path.name for path in _paths_to(self._env.settings, name)}
+            if isinstance(each, saved.ResponderPeer):
+                if paths:
+                    raise SnapshotError(f"a path to {name}, which has joined us, needs a restart")
+            elif len(paths | set(each.path_ids)) > PATHS_PER_PEER_MAX:
+                raise SnapshotError(_too_many_names(name))
+
+    def restore(self, now: int, state: saved.ConfiguredPaths) -> None:
+        """Call it after the table's `restore`."""
+        for peer in state.peers:
+            if peer not in self.peer_of.values():
+                self._table.disconnect(now, peer, "goodbye")
+        for name in state.disabled:
+            if name in self.peer_of or name in self._env.settings.listens:
+                self.set_enabled(name, False)
+
     def _check(self, settings: Settings, members: Iterable[Member]) -> None:
         old = self._env.settings
         if settings.in_order != old.in_order:
@@ -86,10 +112,7 @@ class ConfiguredPaths:
             peer, paths = self._table.peers[name], {path.name for path in _paths_to(settings, name)}
             assert isinstance(peer, InitiatorPeer)
             if len(paths | set(peer.path_ids)) > PATHS_PER_PEER_MAX:
-                raise ValueError(
-                    f"the paths to {name} have had over {PATHS_PER_PEER_MAX} names since the "
-                    "start: use an earlier name, or restart"
-                )
+                raise ValueError(_too_many_names(name))
 
     def _connect(self, now: int, members: Iterable[Member], moved: Collection[str]) -> None:
         self.peer_of = {}
@@ -102,6 +125,13 @@ class ConfiguredPaths:
                     if member.name in self._env.settings.on_demand:
                         self._table.initiator(member.name).release(now)
                 self.peer_of.update({path.name: member.name for path in paths})
+
+
+def _too_many_names(peer: str) -> str:
+    return (
+        f"the paths to {peer} have had over {PATHS_PER_PEER_MAX} names since the start: "
+        "use an earlier name, or restart"
+    )
 
 
 def _paths_to(settings: Settings, peer: str) -> list[PathSettings]:

@@ -22,6 +22,7 @@ from overlay.core.path.state import IDLE, UP, Trigger
 from overlay.core.path.validation import AddressValidator
 from overlay.core.peer.peer import Peer, SessionTable
 from overlay.core.settings import PathSettings, Use
+from overlay.core.snapshot import saved
 from overlay.core.timers import HANDOFF, PATH_TEST, POLICY
 from overlay.core.units import LONG_AGO, NEVER, SECOND
 from overlay.core.wire import frames
@@ -47,6 +48,9 @@ class InitiatorPeer(Peer):
         # The wayside remembers a path's name by its id, so a name keeps its id after its removal.
         self.path_ids: dict[str, int] = {}
         self._by_name: dict[str, Path] = {}
+        self._rows: Sequence[PathSettings] = ()
+        # The paths that a take-over has removed, until the peer has been told.
+        self._removed: list[Path] = []
         self._retries = Retries(env, self.timers)
         self._policy = Policy(self.timers)
         self._lateness = self._policy.lateness
@@ -67,7 +71,7 @@ class InitiatorPeer(Peer):
         remote: Hashable = None,
     ) -> None:
         """A path that has changed or `moved` joins again. What it had in flight is resent."""
-        before = self._by_name
+        before, self._rows = self._by_name, rows
         paths: dict[Path, PathSettings] = {}
         for row in rows:
             join = Join(row.name, row.use, row.heartbeat_ms, row.misses, row.frame_bytes)
@@ -173,6 +177,44 @@ class InitiatorPeer(Peer):
             self._leave_path(now, path)
             self._backup_health.clear_alarm(path)
 
+    # A take-over
+
+    def save(self) -> saved.InitiatorPeer:
+        return saved.InitiatorPeer(
+            self._save_shared(),
+            self.handshake.save(),
+            self.path_ids,
+            self._policy.save(),
+            self._tests.save(),
+        )
+
+    def restore(self, now: int, state: saved.InitiatorPeer) -> None:
+        """Take the saved paths, and then go from them to our own settings, as a reload does."""
+        if self.member.der != state.peer.member.der and state.peer.session is not None:
+            self.member = Member.restored(state.peer.member)
+        self._restore_shared(now, state.peer)
+        self.handshake.restore(now, state.handshake, has_session=self.session is not None)
+        self.path_ids = state.path_ids
+        routed = {row.name: row.routed for row in self._rows}
+        self._removed = [p for p in self.paths.values() if routed.get(p.name) is not p.routed]
+        self._by_name = {p.name: p for p in self.paths.values() if p not in self._removed}
+        self.set_paths(now, self._rows, ())
+        self.reachable = any(path.state is UP for path in self.paths.values())
+        self._policy.restore(now, state.policy)
+        self._tests.restore(state.tests_us)
+
+    def resume(self, now: int) -> None:
+        super().resume(now)
+        removed, self._removed = self._removed, []
+        for path in removed:
+            # This process has no transport for it, so its Goodbye takes another path's way.
+            ways = [other for other in self.paths.values() if other.routed is path.routed]
+            if path.change(now, Trigger.LEFT) and ways and path.id not in self.paths:
+                path.validator.use(max(ways, key=lambda way: way.state is UP).validator.address)
+                self._send_path_goodbye(now, path)
+            if path.id not in self.paths:
+                self.timers.close_path(path.id)
+
     # The handshake
 
     def receive_unsealed(self, now: int, source: Address, frame: bytes) -> None:
@@ -265,6 +307,8 @@ class InitiatorPeer(Peer):
         plain: bytes,
         records: frames.Records,
     ) -> None:
+        if records.renew and not self.handshake.under_way:
+            self.handshake.start(now)
         if path.state is IDLE and now > path.stamp_us + path.rtt.timeout_us:
             self._send_path_goodbye(now, path)  # the peer still uses it, so our Goodbye was lost
         elif path.state is not UP:

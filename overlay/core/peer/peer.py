@@ -24,10 +24,12 @@ from overlay.core.multipath.lateness import Lateness
 from overlay.core.notices import PacketReceived, PathsChanged, PeerForgotten, PeerMet
 from overlay.core.path.path import Path
 from overlay.core.path.state import IDLE, JOINING, UP
+from overlay.core.path.validation import AddressValidator
 from overlay.core.peer.carriers import Carriers
 from overlay.core.peer.duplicates import DuplicateDetector
 from overlay.core.peer.frame_builder import FrameBuilder
 from overlay.core.settings import PATHS_PER_PEER_MAX
+from overlay.core.snapshot import codec, saved
 from overlay.core.timers import BACKUP_HEALTH, EXPIRY, LINGER, REORDER, Timers
 from overlay.core.units import MS, NEVER, SECOND
 from overlay.core.wire import frames
@@ -99,6 +101,10 @@ class Peer(ABC):
     @abstractmethod
     def _forget_paths(self, now: int, *, restarted: bool) -> None:
         """The peer has restarted or left, so what we knew of its paths no longer holds."""
+
+    @abstractmethod
+    def save(self) -> saved.InitiatorPeer | saved.ResponderPeer:
+        """Return this peer's part of a snapshot."""
 
     # Joining and leaving
 
@@ -366,6 +372,72 @@ class Peer(ABC):
 
     def _may_carry(self, path: Path) -> bool:
         return path.state is UP
+
+    # A take-over
+
+    def _save_shared(self) -> saved.Peer:
+        session, previous = self.session, self._previous_session
+        return saved.Peer(
+            self.name,
+            self.member.save(),
+            None if session is None else session.save(),
+            None if previous is None else previous.save(),
+            self.remote_incarnation,
+            self.timers.due[LINGER],
+            self.outbox.save(),
+            self.receiver.save(),
+            self._clock.save(),
+            [path.save() for path in self.paths.values()],
+            self._switchovers.save(),
+            self._backup_health.save(),
+            self.advert,
+        )
+
+    def _restore_shared(self, now: int, state: saved.Peer) -> None:
+        """The peer gets no frame builder yet, so it can seal nothing before `resume`."""
+        self.session = self._restore_session(state.session)
+        self._previous_session = self._restore_session(state.previous_session)
+        self.remote_incarnation, self.advert = state.remote_incarnation, state.advert
+        self.timers.due[LINGER] = state.linger_us
+        self.outbox.restore(state.outbox)
+        self.receiver.restore(state.receiver)
+        self._clock.restore(state.clock)
+        self.paths = {}
+        for each in state.paths:
+            home = codec.read_address(each.validator.home)
+            validator = AddressValidator(home, self._env.random_bytes, validated=True)
+            path = Path(
+                self._env, self.timers, self.outbox, self.name, each.id, each.join, validator
+            )
+            path.restore(now, each)
+            self.paths[path.id] = path
+            self.reachable |= path.state is UP
+        self._switchovers.restore(state.switchovers, self.paths)
+        self._backup_health.restore(state.alarms, self.paths)
+
+    def _restore_session(self, state: saved.Session | None) -> Session | None:
+        if state is None:
+            return None
+        session = Session.restored(state)
+        self._sessions[session.local_id] = session, self
+        self._env.keep_session_id(session.local_id)
+        return session
+
+    def resume(self, now: int) -> None:
+        """The old process has let go, so the restored session is ours to seal under."""
+        if self.session is not None:
+            self._builder = FrameBuilder(
+                self._env, self.timers, self.session, self.outbox, self.receiver
+            )
+        for path in self.paths.values():
+            path.resume(now)
+        self._reselect(now)
+
+    def relinquish(self) -> None:
+        """Another process has the sessions now."""
+        self.session = self._previous_session = None
+        self._builder = None
+        self.reachable = False
 
     # Figures
 

@@ -3,6 +3,8 @@
 The train decides everything about the paths. This end follows what the train's frames say.
 """
 
+from typing import Final
+
 from overlay.core.context import ROUTED, Address, Environment
 from overlay.core.crypto.identity import Member
 from overlay.core.delivery.inbox import Inbox
@@ -13,9 +15,13 @@ from overlay.core.path.state import IDLE, JOINING, UP, Trigger
 from overlay.core.path.validation import AddressValidator
 from overlay.core.peer.peer import Peer, SessionTable
 from overlay.core.settings import PATHS_PER_PEER_MAX
-from overlay.core.units import stamp_difference
+from overlay.core.snapshot import saved
+from overlay.core.timers import REKEY
+from overlay.core.units import NEVER, SECOND, stamp_difference
 from overlay.core.wire import frames
 from overlay.core.wire.structs import Rejected
+
+RENEW_INTERVAL_US: Final = 5 * SECOND
 
 
 class ResponderPeer(Peer):
@@ -32,6 +38,40 @@ class ResponderPeer(Peer):
         ours = offer.incarnation
         self.adopt(now, offer.session, offer.member, ours.train[1], new=not ours.begun)
         self.incarnation = ours
+        self._plan_renewal(now)
+
+    def save(self) -> saved.ResponderPeer:
+        assert self.incarnation is not None
+        return saved.ResponderPeer(self._save_shared(), self.incarnation.save(), self._active_stamp)
+
+    def restore(self, now: int, state: saved.ResponderPeer, incarnation: Incarnation) -> None:
+        self._restore_shared(now, state.peer)
+        self.incarnation, self._active_stamp = incarnation, state.active_stamp
+
+    def resume(self, now: int) -> None:
+        super().resume(now)
+        self._plan_renewal(now)
+
+    def handle_timeout(self, now: int) -> None:
+        super().handle_timeout(now)
+        if now >= self.timers.due[REKEY]:
+            self._ask_for_renewal(now)
+
+    def _plan_renewal(self, now: int) -> None:
+        session = self.session
+        inherited = session is not None and session.serial <= self._env.inherited_serial
+        self.timers.due[REKEY] = self._env.renewal_us(now) if inherited else NEVER
+
+    def _ask_for_renewal(self, now: int) -> None:
+        """Only the train can start a handshake. One of release 0.1.0 skips the request.
+
+        A stateless reset would move that train too, but it would then hold its messages back if
+        its path failed.
+        """
+        self.timers.due[REKEY] = now + RENEW_INTERVAL_US
+        for path in self.paths.values():
+            if self._builder is not None and path.state is UP:
+                self._builder.send(now, path, frames.HELLO, frames.encode_renew())
 
     def _find_path(self, source: Address, path_id: int, records: frames.Records) -> Path:
         path = self.paths.get(path_id)

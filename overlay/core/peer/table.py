@@ -4,10 +4,10 @@ Whatever changes a peer goes through the table, which marks that peer as dirty. 
 only the dirty peers, however many peers there are.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Final
 
-from overlay.core.context import Address, Bound, Environment
+from overlay.core.context import ROUTED, Address, Bound, Environment
 from overlay.core.crypto.identity import Identity, Member
 from overlay.core.delivery.flow import Outgoing
 from overlay.core.delivery.inbox import INBOX_BYTES_MAX, Inbox
@@ -20,6 +20,7 @@ from overlay.core.peer.responder import ResponderPeer
 from overlay.core.peer.view import PeerView
 from overlay.core.peer.wakeups import Wakeups, entries_max
 from overlay.core.settings import BOUND_SLACK_BYTES, PathSettings, Settings, Use
+from overlay.core.snapshot import saved
 from overlay.core.wire import frames
 from overlay.core.wire.structs import Rejected
 from overlay.util.token_bucket import TokenBucket
@@ -89,6 +90,10 @@ class PeerTable:
         # Revocations only add up, so putting an old copy of the list back lets nobody in again.
         new = new.with_revocations(old.revocations)
         self.env.set_identity(new)
+        self._follow_identity(now, own_changed=new.member != old.member)
+
+    def _follow_identity(self, now: int, *, own_changed: bool) -> None:
+        new = self.env.identity
         self.responder.identity_changed()
         for peer in self.peers.values():
             peer.follow_renewal()
@@ -99,7 +104,7 @@ class PeerTable:
                 peer.leave(now, "revoked")
                 self.dirty[peer] = None
             if isinstance(peer, InitiatorPeer):
-                peer.on_identity(now, own_changed=new.member != old.member)
+                peer.on_identity(now, own_changed=own_changed)
                 self.dirty[peer] = None
 
     def update_settings(self, settings: Settings) -> None:
@@ -122,6 +127,73 @@ class PeerTable:
         self.dirty.clear()
         self._wakeups.clear()
         self.closed = True
+
+    # A take-over
+
+    def save(self) -> saved.Table:
+        env = self.env
+        # A train that has left stays in the table until the next flush.
+        peers = [p for p in self.peers.values() if p.session or isinstance(p, InitiatorPeer)]
+        return saved.Table(
+            [peer.save() for peer in peers],
+            self.responder.save(),
+            env.last_serial,
+            env.save_counters(),
+            env.services.save(),
+        )
+
+    def restore(self, now: int, state: saved.Table, wanted: Callable[[saved.Peer], bool]) -> None:
+        """The peers that the configuration names are in the table already."""
+        env = self.env
+        env.restore(state.serial, state.counters)
+        env.services.restore(state.services)
+        self.responder.restore(state.responder)
+        for each in state.peers:
+            name = each.peer.name
+            if isinstance(each, saved.InitiatorPeer):
+                if wanted(each.peer):
+                    if name not in self.peers:
+                        self._connect_as_saved(now, each.peer)
+                    self.initiator(name).restore(now, each)
+                continue
+            incarnation = self.responder.restored_incarnation(each.incarnation)
+            if wanted(each.peer):
+                member = Member.restored(each.peer.member)
+                peer = ResponderPeer(env, self._inbox, self._sessions, member, name)
+                peer.restore(now, each, incarnation)
+                self._add(peer)
+            else:
+                self.responder.end_incarnation(incarnation)
+
+    def resume(self, now: int, *, own_changed: bool) -> None:
+        """Start to use what was restored, and drop the peers that our identity revokes."""
+        for peer in self.peers.values():
+            peer.resume(now)
+            self.dirty[peer] = None
+        self._follow_identity(now, own_changed=own_changed)
+
+    def relinquish(self) -> None:
+        for peer in self.peers.values():
+            peer.relinquish()
+        self._sessions.clear()
+        self.dirty.clear()
+        self._wakeups.clear()
+        self.closed = True
+
+    def _connect_as_saved(self, now: int, state: saved.Peer) -> None:
+        rows = [
+            PathSettings(
+                path.join.name,
+                state.member.name,
+                path.join.use,
+                path.join.heartbeat_ms,
+                path.join.misses,
+                path.join.frame_bytes,
+                routed=path.validator.home[0] == ROUTED,
+            )
+            for path in state.paths
+        ]
+        self.connect(now, Member.restored(state.member), state.name, rows)
 
     # Sending
 

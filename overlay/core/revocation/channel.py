@@ -6,6 +6,7 @@ from overlay.core.peer.table import PeerTable
 from overlay.core.peer.view import PeerView
 from overlay.core.services import REVOCATIONS_SERVICE
 from overlay.core.settings import LIFETIME_MS_MAX
+from overlay.core.snapshot import saved
 from overlay.core.wire import revocations, structs
 from overlay.core.wire.revocations import Listing, Part, Request, Summary
 
@@ -26,6 +27,9 @@ class Channel:
     def take_summary(self, summary: Summary) -> None:
         if summary.number > self._summary_number:
             self._summary_number, self.listings = summary.number, summary.listings
+
+    def save(self, table: int, *, untold: bool) -> saved.Channel:
+        return saved.Channel(table, self.peer.name, self._summary_number, self.listings, untold)
 
     def may_carry(self, list_bytes: int) -> bool:
         """A backup's budget is kept for the polls, so it carries only a list of one part."""

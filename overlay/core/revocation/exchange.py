@@ -1,16 +1,18 @@
 """The exchange of lists with all peers and neighbours, as the engine sees it."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Final
 
 from overlay.core.context import Bound
-from overlay.core.crypto.identity import RevocationList, Role
+from overlay.core.crypto.identity import ForeignError, RevocationList, Role, verify_revocations
 from overlay.core.notices import InternalMessage, MessageSettled, Notice, PeerForgotten, PeerMet
 from overlay.core.peer.table import PeerTable
 from overlay.core.revocation.channel import Channel
 from overlay.core.revocation.fetcher import Fetcher
 from overlay.core.revocation.supplier import Supplier
 from overlay.core.services import REVOCATIONS_SERVICE
+from overlay.core.snapshot import saved
 from overlay.core.units import LONG_AGO, MS, NEVER, SECOND
 from overlay.core.wire import revocations, structs
 from overlay.core.wire.revocations import Request, Summary
@@ -41,6 +43,7 @@ class _Listener:
 class ListExchange:
     def __init__(self, tables: Sequence[PeerTable]) -> None:
         """The first of `tables` holds the application's peers."""
+        self._tables = tables
         self._table = tables[0]
         self._env = tables[0].env
         self._supplier = Supplier()
@@ -67,12 +70,7 @@ class ListExchange:
 
     def step(self, now: int) -> list[RevocationList]:
         """Call this at `deadline_us`. It returns the lists that must now come into force."""
-        news, self._news = self._news, []
-        for table, notice in news:
-            try:
-                self._take(now, table, notice)
-            except Rejected as rejected:
-                self._env.counters[rejected.counter] += 1
+        self.catch_up(now)
         self._supplier.step(now)
         if (found := self._fetcher.step(now, self._channels.values())) is not None:
             self._proven.append((found, now + RENEWAL_US))
@@ -88,8 +86,51 @@ class ListExchange:
         )
         return due
 
+    def catch_up(self, now: int) -> None:
+        news, self._news = self._news, []
+        for table, notice in news:
+            try:
+                self._take(now, table, notice)
+            except Rejected as rejected:
+                self._env.counters[rejected.counter] += 1
+
+    def save(self) -> saved.Revocations:
+        """A list that is not yet in force is not saved. The next process fetches it again."""
+        channels = [
+            channel.save(self._tables.index(table), untold=self._supplier.owes_summary(channel))
+            for (table, _), channel in self._channels.items()
+        ]
+        number, offered = self._supplier.save()
+        lists = [each.der for each in self._env.identity.revocations]
+        return saved.Revocations(lists, number, offered, channels)
+
+    def restore(self, state: saved.Revocations) -> None:
+        """Call it after the tables' `restore`. They act on the lists when they resume."""
+        identity = self._env.identity
+        for der in state.lists:
+            if all(der != held.der for held in identity.revocations):
+                with suppress(ForeignError):  # its authority has been retired
+                    learned = verify_revocations(identity.authorities, der)
+                    identity = identity.with_revocations([learned])
+        for table in self._tables:
+            table.env.set_identity(identity)
+        self._supplier.offer(identity)
+        changed = self._supplier.restore(state.summary_number, state.offered)
+        for each in state.channels:
+            if each.table < len(self._tables):
+                self._restore_channel(self._tables[each.table], each, changed)
+        self._fetcher.look_soon()
+        self.deadline_us = LONG_AGO
+
     def bounds(self) -> Iterator[Bound]:
         return self._fetcher.bounds()
+
+    def _restore_channel(self, table: PeerTable, state: saved.Channel, changed: bool) -> None:
+        if (peer := table.views.get(state.name)) is not None:
+            channel = self._channels[table, state.name] = Channel(table, peer)
+            channel.take_summary(Summary(state.summary_number, state.listings))
+            if changed or state.untold:
+                self._supplier.tell(channel)
 
     def _take(self, now: int, table: PeerTable, notice: Notice) -> None:
         if isinstance(notice, PeerMet):

@@ -65,6 +65,18 @@ class Supplier:
         self._untold.pop(channel, None)
         self._requests.pop(channel, None)
 
+    def owes_summary(self, channel: Channel) -> bool:
+        return channel in self._untold
+
+    def save(self) -> tuple[int, list[bytes]]:
+        return self._summary.number, list(self._lists)
+
+    def restore(self, number: int, offered: list[bytes]) -> bool:
+        """Peers ignore a summary unless its number is higher. Return whether our lists differ."""
+        changed = self._lists.keys() != set(offered)
+        self._summary = Summary(number + changed, self._summary.listings)
+        return changed
+
     def step(self, now: int) -> None:
         """Send one message at most."""
         if now < self.deadline_us:

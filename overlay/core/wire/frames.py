@@ -60,6 +60,7 @@ _SLICE: Final = 7
 _PACKET: Final = 8
 _ADVERT: Final = 9
 _OVERTAKEN: Final = 10
+_RENEW: Final = 11
 
 _RECORD: Final = struct.Struct("!BH")  # type, length of what follows
 _PIECE_HEAD: Final = struct.Struct("!BQII")  # flags, number, age in us, lifetime in ms
@@ -161,6 +162,8 @@ class Records:
         self.slice: Slice | None = None
         self.packet: bytes | None = None
         self.advert: bytes | None = None
+        # The responder asks for a new session.
+        self.renew = False
 
 
 NO_RECORDS: Final = Records()
@@ -204,6 +207,10 @@ def encode_floor(floor: int) -> bytes:
 
 def encode_overtaken(number: int) -> bytes:
     return _record(_OVERTAKEN, _NUMBER.pack(number))
+
+
+def encode_renew() -> bytes:
+    return _record(_RENEW, b"")
 
 
 def encode_options(options: int, ticket: int) -> bytes:
@@ -323,6 +330,8 @@ def decode_records_untrusted(plain: bytes, offset: int = 0) -> Records:
                 records.packet = plain[start:offset]
             elif kind == _ADVERT:
                 records.advert = plain[start:offset]
+            elif kind == _RENEW:
+                records.renew = True
     except struct.error:
         raise Rejected from None
     return records

@@ -1,0 +1,1 @@
+"""The format in which an engine passes its state to the process that takes over from it."""
