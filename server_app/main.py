@@ -4,6 +4,7 @@ import gc
 import logging
 import signal
 import sys
+import time
 from collections.abc import Callable
 from contextlib import redirect_stdout, suppress
 from functools import partial
@@ -15,7 +16,7 @@ import click
 import trio
 
 import overlay
-from overlay.polling import Server
+from overlay.polling import Border, Server
 
 LOG_NAMES_MAX = 10
 LOG_INTERVAL_S = 5.0
@@ -34,6 +35,8 @@ async def poll_trains(
     *,
     broadcast: bool = False,
     cycle_ms: int = 500,
+    previous: Border | None = None,
+    next: Border | None = None,
     rng: Random | None = None,
     observe: Callable[[overlay.Node, Server], None] | None = None,
 ) -> None:
@@ -43,13 +46,14 @@ async def poll_trains(
             f"{node.config.source}: this is not the wayside's file. Give wayside.toml."
         )
 
-    def send(train: str, payload: bytes) -> None:
+    def send(peer: str, payload: bytes) -> None:
         # A full queue costs that train one poll, and must not hold up the others.
         with suppress(trio.WouldBlock):
-            node.send_nowait(train, payload)
+            node.send_nowait(peer, payload)
 
     log_at_s = trio.current_time()
-    server = Server(log_at_s, cycle_ms=cycle_ms, rng=rng)
+    server = Server(log_at_s, cycle_ms=cycle_ms, rng=rng, previous=previous, next=next)
+    carry_over(node, server)
     while True:
         messages = await receive_all(node, min(server.deadline_s, log_at_s))
         now_s = trio.current_time()
@@ -58,19 +62,31 @@ async def poll_trains(
             is_new = message.sender not in server.trains
             if answer := server.receive(now_s, message.sender, message.payload):
                 send(message.sender, answer)
-                if is_new:
+                if is_new and message.sender in server.trains:
                     log.info("connected train=%s", message.sender)
-        for train, poll in server.tick(now_s):
-            if broadcast:
-                await node.broadcast(poll)
+        for peer, payload in server.tick(now_s):
+            if broadcast and peer in server.trains:
+                await node.broadcast(payload)
             else:
-                send(train, poll)
+                send(peer, payload)
 
         if now_s >= log_at_s:
             log_at_s = now_s + LOG_INTERVAL_S
             log.info(describe(server))
         if observe is not None:
             observe(node, server)
+
+
+def carry_over(node: overlay.Node, server: Server) -> None:
+    """Go on where the last process stopped, and let the next one do the same."""
+    # Trio's clock has a random offset in each process, but all of them share the system's.
+    offset_s = time.monotonic() - trio.current_time()
+    if handover := node.inherited("polling"):
+        try:
+            server.restore(handover.state, offset_s)
+        except ValueError as error:
+            log.warning("starting as after a restart: %s", error)
+    node.on_take_over("polling", lambda: overlay.Handover(server.snapshot(offset_s)))
 
 
 async def receive_all(node: overlay.Node, deadline_s: float) -> list[overlay.Message]:
@@ -90,12 +106,24 @@ def describe(server: Server) -> str:
     line = f"polling trains={len(server.trains)} silent={silent} polls={polls} replies={replies}"
     if unheard := sorted(server.unheard):
         line += f" unheard={len(unheard)} ({', '.join(unheard[:LOG_NAMES_MAX])})"
-    return line
+    return line + "".join(f" {wayside}={state}" for wayside, state in server.borders.items())
 
 
 def prepare_process(*, log_json: bool = False) -> None:
     overlay.log_to_stderr(as_json=log_json)
     gc.freeze()  # or each full collection walks every imported module, while the trains wait
+
+
+def _border(
+    _: click.Context, __: click.Parameter, given: tuple[str, float] | None
+) -> Border | None:
+    try:
+        return Border(*given) if given else None
+    except ValueError as error:
+        raise click.BadParameter(f"{error}.") from None
+
+
+_border_option = partial(click.option, type=(str, float), metavar="WAYSIDE M", callback=_border)
 
 
 @click.command(context_settings={"help_option_names": ["-h", "--help"]})
@@ -108,15 +136,21 @@ def prepare_process(*, log_json: bool = False) -> None:
     show_default=True,
     help="Time between two polls of one train.",
 )
+@_border_option("--previous", help="The zone of WAYSIDE lies below the position M, in metres.")
+@_border_option("--next", help="The zone of WAYSIDE lies above the position M, in metres.")
 @click.option("--log-json", is_flag=True, help="Log one JSON object a line.")
 @click.version_option(package_name="railoverlay")
-def main(config: Path, broadcast: bool, cycle_ms: int, log_json: bool) -> None:
+def main(config: Path, log_json: bool, **options: Any) -> None:
     """Run the wayside of CONFIG, such as wayside.toml, until Ctrl-C. SIGHUP reloads it."""
+    try:  # before a take-over, which would leave the trains with no server
+        Server(0, previous=options["previous"], next=options["next"])
+    except ValueError as error:
+        raise click.UsageError(f"{error}.") from None
 
     async def run_until_signal() -> None:
         with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
             async with trio.open_nursery() as nursery:
-                work = partial(poll_trains, broadcast=broadcast, cycle_ms=cycle_ms)
+                work = partial(poll_trains, **options)
                 nursery.start_soon(overlay.serve, config, work)
                 await anext(signals)
                 nursery.cancel_scope.cancel()

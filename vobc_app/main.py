@@ -4,6 +4,7 @@ import logging
 import math
 import signal
 import sys
+import time
 from collections.abc import Callable
 from contextlib import redirect_stdout, suppress
 from functools import partial
@@ -12,6 +13,7 @@ from random import Random
 from typing import Any
 
 import click
+import msgspec
 import trio
 
 import overlay
@@ -45,28 +47,42 @@ async def drive(
             f"{node.config.source}: this is not a train's file. Give one such as train-1.toml."
         )
     joined: list[str] = []
-    vobc = Vobc(node.name, halt_after=halt_after, switchover_after=switchover_after, rng=rng)
+    attached: set[str] = set()
+    vobc = Vobc(
+        node.name,
+        halt_after=halt_after,
+        switchover_after=switchover_after,
+        rng=rng,
+        waysides=waysides_of(node.config),
+    )
     train = Train(position_m)
+    carry_over(node, vobc, train)
     now_s = log_at_s = trio.current_time()
     while True:
-        state, before_s = vobc.state, now_s
-        message = answer = None
+        state, before_s, message = vobc.state, now_s, None
         with trio.move_on_at(min(vobc.deadline_s, now_s + STEP_S)):
             message = await node.receive()
         now_s = trio.current_time()
         train.drive(vobc, now_s - before_s)
         # Each time, since a reload may change the paths.
-        wayside = node.config.paths[0].peer
-        uses = {path.name: path.use for path in node.config.paths if path.peer == wayside}
+        vobc.waysides = waysides_of(node.config)
+        uses = {path.name: path.use for path in node.config.paths}
         backups = [name for name, use in uses.items() if use in ("standby", "join-on-failure")]
 
-        if message is not None and message.sender == wayside:
+        if message is not None and (sender := message.sender) in vobc.waysides:
             on_backup = message.path in backups
-            answer = vobc.receive(now_s, message.payload, train.status(), on_backup=on_backup)
-        if answer := answer or vobc.tick(now_s):
-            # One send is enough: the overlay puts a copy on the front and the rear radio.
-            with suppress(trio.WouldBlock):
-                node.send_nowait(wayside, answer)
+            reply = vobc.receive(
+                now_s, message.payload, train.status(), on_backup=on_backup, sender=sender
+            )
+            if reply:
+                send(node, sender, reply)
+        requests = vobc.requests(now_s, train.status())
+        for wayside in vobc.waysides:
+            if (wayside in vobc.attached) != (wayside in attached):
+                (node.release if wayside in attached else node.attach)(wayside)
+        attached = set(vobc.attached)
+        for wayside, request in requests:
+            send(node, wayside, request)
         if (wanted := backups if vobc.wants_backup else []) != joined:
             for name in uses:
                 if name in wanted or name in joined:
@@ -80,13 +96,41 @@ async def drive(
             observe(node, vobc, train)
 
 
+def waysides_of(config: overlay.Config) -> list[str]:
+    return list(dict.fromkeys(path.peer for path in config.paths))
+
+
+def send(node: overlay.Node, wayside: str, payload: bytes) -> None:
+    # One send is enough: the overlay puts a copy on the front and the rear radio.
+    with suppress(trio.WouldBlock):
+        node.send_nowait(wayside, payload)
+
+
+def carry_over(node: overlay.Node, vobc: Vobc, train: Train) -> None:
+    """Go on where the last process stopped, and let the next one do the same."""
+    # Trio's clock has a random offset in each process, but all of them share the system's.
+    offset_s = time.monotonic() - trio.current_time()
+    try:
+        if handover := node.inherited("train-v1"):
+            train.position_m, train.speed_mps = msgspec.json.decode(handover.state)
+        if handover := node.inherited("polling"):
+            vobc.restore(handover.state, offset_s)
+    except ValueError as error:
+        log.warning("starting as after a restart: %s", error)
+    node.on_take_over("polling", lambda: overlay.Handover(vobc.snapshot(offset_s)))
+    node.on_take_over(
+        "train-v1",
+        lambda: overlay.Handover(msgspec.json.encode([train.position_m, train.speed_mps])),
+    )
+
+
 def describe(vobc: Vobc, train: Train) -> str:
     line = f"{vobc.state} polls={vobc.counters['polls']} missed={vobc.missed}"
     if train.position_m is not None:
         line += f" position_m={train.position_m:.0f} speed_mps={train.speed_mps:.1f}"
     if vobc.authority is not None:
         line += f" authority_end_m={vobc.authority.end_m:.0f}"
-    return line
+    return line + (f" waysides={','.join(vobc.attached)}" if len(vobc.waysides) > 1 else "")
 
 
 async def run_until_signal(config: Path, options: dict[str, Any]) -> None:

@@ -7,5 +7,15 @@ payloads to send. They show how to use the overlay, and are not a certified safe
 from overlay.polling.messages import Direction, MovementAuthority, Status
 from overlay.polling.server import PolledTrain, Server
 from overlay.polling.vobc import Vobc, VobcState
+from overlay.polling.zone import Border
 
-__all__ = ["Direction", "MovementAuthority", "PolledTrain", "Server", "Status", "Vobc", "VobcState"]
+__all__ = [
+    "Border",
+    "Direction",
+    "MovementAuthority",
+    "PolledTrain",
+    "Server",
+    "Status",
+    "Vobc",
+    "VobcState",
+]

@@ -1,4 +1,4 @@
-"""The four polling messages and their encoding: a version byte, then one msgpack array."""
+"""The polling messages and their encoding: a version byte, then one msgpack array."""
 
 import math
 import re
@@ -97,13 +97,18 @@ class Accept(msgspec.Struct, frozen=True, array_like=True, tag=2):
 
 
 class Poll(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, tag=3):
-    """The server's poll. If `authority` is None, the train keeps the one that it holds."""
+    """The server's poll. If `authority` is None, the train keeps the one that it holds.
+
+    `others` are the further waysides that the train needs. If `released`, it may leave this one.
+    """
 
     vobc: str
     sequence: Number
     authority: MovementAuthority | None
     ahead: Neighbour | None
     behind: Neighbour | None = None
+    others: tuple[str, ...] = ()
+    released: bool = False
 
 
 class Reply(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, tag=4):
@@ -119,7 +124,56 @@ class Reply(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, ta
         _check_finite(held_end_m=self.held_end_m or 0)
 
 
-PollingMessage = Request | Accept | Poll | Reply
+class Edge(msgspec.Struct, frozen=True, array_like=True):
+    """The trains of a zone that are nearest to one of its borders, one on each track."""
+
+    entering: Neighbour | None = None
+    leaving: Neighbour | None = None
+
+
+class Greeting(msgspec.Struct, frozen=True, array_like=True, tag=5):
+    """From a server to its neighbour, once in a cycle. Trains of direction `exit` leave for it.
+
+    `own` is the sender's edge, once it knows it. `kept` returns the last one of the receiver.
+    """
+
+    border_m: float
+    exit: Direction
+    own: Edge | None
+    kept: Edge
+
+
+class Offer(msgspec.Struct, frozen=True, array_like=True, tag=6):
+    """A server asks the next one to take a train that nears their border."""
+
+    train: str
+
+
+class Consent(msgspec.Struct, frozen=True, array_like=True, tag=7):
+    train: str
+
+
+class Query(msgspec.Struct, frozen=True, array_like=True, tag=8):
+    """A server asks for news of a train that has not answered poll `sequence`.
+
+    Its own news is `age_s` old. With neither number, it has never heard the train.
+    """
+
+    train: str
+    sequence: Number | None = None
+    age_s: float | None = None
+
+
+class Sighting(msgspec.Struct, frozen=True, array_like=True, tag=9):
+    """The answer to a `Query`, from a server that has newer news."""
+
+    train: str
+    sequence: Number | None
+    status: Status
+
+
+ServerMessage = Greeting | Offer | Consent | Query | Sighting
+PollingMessage = Request | Accept | Poll | Reply | ServerMessage
 
 _DECODER: msgspec.msgpack.Decoder[PollingMessage] = msgspec.msgpack.Decoder(PollingMessage)
 

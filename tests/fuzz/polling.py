@@ -24,7 +24,7 @@ def _with_numbers(payload: bytes, token: int, sequence: int) -> bytes:
         return payload
     if isinstance(message, Accept):
         message = replace(message, token=token)
-    elif not isinstance(message, Request):
+    elif isinstance(message, Poll | Reply):
         message = replace(message, sequence=sequence)
     return messages.encode(message)
 

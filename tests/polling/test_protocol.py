@@ -150,6 +150,7 @@ def test_polls_of_a_thousand_trains_are_spread_over_the_cycle():
     server = Server(0.0)
     for number in range(1000):
         server.receive(0.0, f"train-{number}", encode(Request(1)))
+    assert len(server.tick(0.0)) == 1000  # the first poll answers the request
     batches = [server.tick(step / 100) for step in range(1, 51)]
     assert Counter(name for batch in batches for name, _ in batch) == Counter(server.trains.keys())
     assert max(map(len, batches)) <= 23
