@@ -3,16 +3,18 @@
 None of them hears Ctrl-C. The parent handles it, and ends its children as it unwinds.
 """
 
+import itertools
 import multiprocessing
 import os
 import signal
 import subprocess
 import sys
+import traceback
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import resource_tracker
-from multiprocessing.connection import Connection
+from multiprocessing.connection import Connection, wait
 from pathlib import Path
 
 import trio
@@ -132,7 +134,7 @@ def start_worker(
         else multiprocessing.get_context("spawn")
     )
     near, far = context.Pipe()
-    worker = context.Process(target=_run_worker, args=(work, *arguments, far))
+    worker = context.Process(target=_run_worker, args=(work, *arguments, far), daemon=True)
     with near, ExitStack() as stack:
         with far, _ctrl_c_blocked():
             worker.start()
@@ -142,7 +144,7 @@ def start_worker(
 
 
 def _run_worker(work: Callable[..., None], *arguments: object) -> None:
-    _ignore_ctrl_c()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     work(*arguments)
 
 
@@ -151,15 +153,44 @@ def run_all[T, R](work: Callable[[T], R], jobs: Iterable[T], processes: int) -> 
     if processes == 1:
         yield from map(work, jobs)
         return
-    context = multiprocessing.get_context("spawn")
+    # Each worker has a pipe of its own. Those of a `multiprocessing.Pool` share a lock, and the
+    # pool hangs if a signal ends the worker that holds it.
     with ExitStack() as stack:
-        with _ctrl_c_blocked():
-            pool = stack.enter_context(context.Pool(processes, _ignore_ctrl_c))
-        yield from pool.imap(work, jobs)
+        idle = [stack.enter_context(start_worker(_do_jobs, work)) for _ in range(processes)]
+        unstarted, turn = enumerate(jobs), 0
+        busy: dict[Connection, int] = {}
+        finished: dict[int, tuple[R, Exception | None]] = {}
+        while True:
+            try:
+                for number, job in itertools.islice(unstarted, len(idle)):
+                    idle[-1].send(job)
+                    busy[idle.pop()] = number
+                if not busy:
+                    return
+                ready = wait(list(busy))
+                for pipe in [pipe for pipe in busy if pipe in ready]:
+                    finished[busy.pop(pipe)] = pipe.recv()
+                    idle.append(pipe)
+            except EOFError, ConnectionError:
+                raise ChildProcessError("a worker process died before its job was done") from None
+            while turn in finished:
+                result, error = finished.pop(turn)
+                if error is not None:
+                    raise error
+                yield result
+                turn += 1
 
 
-def _ignore_ctrl_c() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _do_jobs(work: Callable[[object], object], pipe: Connection) -> None:
+    with suppress(EOFError, ConnectionError):  # the parent has been killed
+        while True:
+            job = pipe.recv()
+            try:
+                outcome: tuple[object, Exception | None] = work(job), None
+            except Exception as error:
+                error.add_note(traceback.format_exc())  # a traceback cannot be pickled
+                outcome = None, error
+            pipe.send(outcome)
 
 
 @contextmanager

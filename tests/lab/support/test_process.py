@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import signal
 import sys
@@ -6,7 +7,7 @@ from multiprocessing.connection import Connection
 
 import pytest
 
-from overlay_lab.support.process import LAST_LINES, Program, python, start_worker
+from overlay_lab.support.process import LAST_LINES, Program, python, run_all, start_worker
 from tests.support.waiting import until
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
@@ -92,3 +93,25 @@ def test_a_worker_ignores_ctrl_c_and_ends_with_its_block(tmp_path, monkeypatch, 
 def test_the_end_of_a_worker_ends_its_pipe():
     with start_worker(Connection.close) as pipe, pytest.raises(EOFError):
         pipe.recv()
+
+
+def test_shared_jobs_give_their_results_in_order_and_pass_an_error_on():
+    results = run_all(int, [*"314159", "two"], 2)
+    assert [next(results) for _ in range(6)] == [3, 1, 4, 1, 5, 9]
+    with pytest.raises(ValueError, match="two"):
+        next(results)
+    assert not multiprocessing.active_children()
+
+
+def test_a_worker_that_is_killed_ends_the_shared_jobs():
+    with pytest.raises(ChildProcessError):
+        list(run_all(signal.raise_signal, [signal.SIGTERM], 2))
+
+
+def test_shared_jobs_can_be_left_after_a_signal_has_ended_every_worker():
+    results = run_all(int, "1", 2)
+    next(results)
+    for worker in multiprocessing.active_children():
+        worker.terminate()
+    results.close()
+    assert not multiprocessing.active_children()
