@@ -1,5 +1,6 @@
 """The [identity] table: finds a node's key and certificates, and checks that they go together."""
 
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,7 +9,7 @@ from overlay.config import keyfiles
 from overlay.config.document import Table
 from overlay.config.hop_keys import HOP_KEY_FILE, HopKeyFile
 from overlay.config.model import IdentityFiles, IdentityKeys
-from overlay.core.crypto.identity import Identity
+from overlay.core.crypto.identity import Identity, Role
 
 
 def read_identity(table: Table, peer_names: Iterable[str]) -> IdentityFiles:
@@ -16,8 +17,6 @@ def read_identity(table: Table, peer_names: Iterable[str]) -> IdentityFiles:
     keys = _read_keys(table)
     authority_file = _locate(table, keys.authority)
     certificate_file, key_file = _certificate_file(table, keys), private_key_file(table)
-    names = [f"{name}.crt" for name in peer_names] if keys.peers is None else keys.peers
-    peer_files = dict.fromkeys(_locate(table, name) for name in names)
     revoked_file = _locate(table, keys.revoked)
     optional = "revoked" not in table
 
@@ -27,6 +26,7 @@ def read_identity(table: Table, peer_names: Iterable[str]) -> IdentityFiles:
         member = keyfiles.read_member(certificate_file, authorities)
     with _blame(table, "key", f"the private key of {member.name}"):
         private_key = keyfiles.read_key_of(key_file, member, certificate_file)
+    peer_files = _peer_files(table, keys, peer_names, member.role)
     with _blame(table, "peers", "the certificate of each path's peer"):
         peers = tuple(keyfiles.read_member(file, authorities) for file in peer_files)
     with _blame(table, "revoked", "this fleet's revocation list", "`overlay revoke` makes it"):
@@ -41,6 +41,15 @@ def read_identity(table: Table, peer_names: Iterable[str]) -> IdentityFiles:
         revoked_file.absolute(),
         optional,
     )
+
+
+def _peer_files(table: Table, keys: IdentityKeys, names: Iterable[str], role: Role) -> list[Path]:
+    """A default file may be missing, since the node can fetch it. A train needs at least one."""
+    if keys.peers is not None:
+        return list(dict.fromkeys(_locate(table, name) for name in keys.peers))
+    files = list(dict.fromkeys(_locate(table, f"{name}.crt") for name in names))
+    present = [file for file in files if os.path.lexists(file)]
+    return present if present or role is not Role.TRAIN else files
 
 
 def read_hop_key(table: Table, identity: Identity) -> HopKeyFile:

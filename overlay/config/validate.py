@@ -22,7 +22,7 @@ from overlay.config.model import (
     RedisConfig,
     SpoolConfig,
 )
-from overlay.config.peer import check_peers
+from overlay.config.peer import check_fetchable, check_peers
 from overlay.config.service import check_services, service_settings
 from overlay.core.crypto.identity import NAME_RULE, Role
 from overlay.core.engine import listener_transport
@@ -38,7 +38,7 @@ from overlay.core.settings import (
 )
 from overlay.util.address import PORT_MAX, Address, ip_of
 from overlay_common.extras import install_command
-from overlay_common.toml import show, suggest
+from overlay_common.toml import show
 
 # The most that a DATAGRAM frame holds in a packet of 1,200 bytes, with the longest connection id.
 QUIC_FRAME_BYTES_MAX = 1158
@@ -176,10 +176,11 @@ def _check_paths(config: Config) -> None:
         if path.peer == config.identity.member.name:
             fail(source, f"{peer_is}, which is this node. Name the wayside.")
         if path.peer not in peers:
-            advice = suggest(path.peer, peers) or " Add its certificate there."
-            fail(source, f"{peer_is}, but peers in [identity] has no such certificate.{advice}")
+            check_fetchable(config, place, path)
+        elif config.identity.member.role is Role.WAYSIDE:
+            _check_peer_of_wayside(source, place, path, peers[path.peer].role)
         if config.identity.member.role is Role.WAYSIDE:
-            _check_path_of_wayside(source, place, path, peers[path.peer].role)
+            _check_transport_of_wayside(source, place, path)
         if counts[path.peer] > PATHS_PER_PEER_MAX:
             fail(
                 source,
@@ -204,13 +205,16 @@ def _check_paths(config: Config) -> None:
         _check_addresses(source, place, path)
 
 
-def _check_path_of_wayside(source: str, place: str, path: PathConfig, peer_role: Role) -> None:
+def _check_peer_of_wayside(source: str, place: str, path: PathConfig, peer_role: Role) -> None:
     if peer_role is not Role.WAYSIDE:
         fail(
             source,
             f"peer in {place} is {show(path.peer)}, a {peer_role}, but a wayside's paths lead only "
             "to other waysides. Remove it: a train joins the wayside at a [[listen]].",
         )
+
+
+def _check_transport_of_wayside(source: str, place: str, path: PathConfig) -> None:
     if path.transport not in ("udp", "quic"):
         fail(
             source,

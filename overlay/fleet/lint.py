@@ -69,6 +69,7 @@ def check_config(path: str | os.PathLike[str], *, now_s: float) -> Findings:
         *_short_lifetimes(config),
         *service_warnings(config, _slowest_detection(config)[1]),
         *_peers_without_primary(config),
+        *_missing_certificates(config),
         *_revoked_certificates(config),
         *_certificate_dates(config, now_s),
         *_authority_dates(config, now_s),
@@ -230,6 +231,17 @@ def _peers_without_primary(config: Config) -> Iterator[str]:
             yield (
                 f"no path to {peer} is a primary, so its backups would carry messages all the "
                 'time. Set use = "primary" on one.'
+            )
+
+
+def _missing_certificates(config: Config) -> Iterator[str]:
+    known = {member.name for member in config.identity.peers}
+    for peer in dict.fromkeys(path.peer for path in config.paths):
+        if peer not in known:
+            yield (
+                f"peers in [identity] has no certificate of {peer}, so the node will fetch it, and "
+                "its first join takes a round trip more. If no wayside has exactly that name, "
+                f"its paths will stay down. To be sure of it, name {peer}.crt there."
             )
 
 

@@ -23,6 +23,7 @@ def service_warnings(config: Config, detection_ms: int) -> Iterator[str]:
     for index, service in enumerate(config.services):
         place = place_of("service", index, service.name)
         yield from _cold_paths(config, place, service)
+        yield from _unreached_zones(config, place, service)
         yield from _unserved_forwards(config, place, service)
         yield from _short_lifetime(place, service, detection_ms)
         if service.in_order and not service.resend:
@@ -46,6 +47,18 @@ def _cold_paths(config: Config, place: str, service: ServiceConfig) -> Iterator[
             'use = "join-on-failure". A service wakes no cold backup, so its messages would expire '
             'while a primary works. Give such a path use = "standby", or add a primary to paths.'
         )
+
+
+def _unreached_zones(config: Config, place: str, service: ServiceConfig) -> Iterator[str]:
+    """Warn if `paths` names wifi, say, and leaves out its counterpart zone-2-wifi."""
+    reached = {path.peer for path in _allowed(config, service)}
+    for path in config.paths:
+        if path.peer not in reached and path.name.removeprefix(f"{path.peer}-") in service.paths:
+            reached.add(path.peer)
+            yield (
+                f"paths in {place} has no path to {path.peer}, so its messages to that zone would "
+                f"expire. A name matches one path exactly: add {show(path.name)}."
+            )
 
 
 def _unserved_forwards(config: Config, place: str, service: ServiceConfig) -> Iterator[str]:

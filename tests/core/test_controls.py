@@ -159,7 +159,6 @@ def test_what_needs_a_restart_is_refused_whole():
     for change, cause in (
         ({"in_order": True}, "in_order"),
         ({"paths": (replace(settings.paths[0], routed=True),)}, "ad-hoc"),
-        ({"paths": (replace(settings.paths[0], peer="other"),)}, "certificate of other"),
         ({"paths": many}, "over 16 names"),
     ):
         with pytest.raises(ValueError, match=cause):

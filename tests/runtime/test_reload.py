@@ -13,11 +13,10 @@ from click.testing import CliRunner
 import overlay
 import overlay.blocking
 from overlay.cli.main import main
-from overlay.core.crypto.identity import Role
-from overlay.fleet.create import _enrol, _node_files
-from overlay.fleet.files import create_files
-from overlay.fleet.register import open_register
+from overlay.fleet.create import add_wayside
+from overlay.fleet.zones import zone_at
 from overlay.runtime import reload
+from tests.support.fleets import free_ports
 from tests.support.waiting import until
 
 
@@ -173,16 +172,14 @@ async def test_a_line_moves_to_a_new_listener_with_no_loss(fleet, free_port, tra
         await flow.flows_on("back")
 
 
-async def test_a_train_gains_and_loses_a_wayside(fleet, free_port):
-    with open_register(fleet) as register:
-        files = _node_files(_enrol(register.issuer, "depot", Role.WAYSIDE), "")
-    create_files(fleet, files)
-    depot, file, port = fleet / "depot.toml", fleet / "train-1.toml", free_port()
-    depot.write_text(listen("yard", port))
+@pytest.mark.parametrize("peers", ['["wayside.crt", "depot.crt"]', '["wayside.crt"]'])
+async def test_a_train_gains_and_loses_a_wayside(fleet, peers):
+    file, (port, other) = fleet / "train-1.toml", free_ports("127.0.0.1")
+    depot = add_wayside(fleet, zone_at("depot", "127.0.0.1", [port, other]))
     before = file.read_text()
     async with overlay.open_node(depot) as node, traffic(fleet) as flow:
         file.write_text(before + path("yard", port, peer="depot"))
-        change(file, '["wayside.crt"]', '["wayside.crt", "depot.crt"]')
+        change(file, '["wayside.crt"]', peers)
         await flow.train.reload()
         await until(lambda: node.peers() == ["train-1"])
         file.write_text(before)

@@ -29,6 +29,8 @@ EXPIRY_WARNING_S: Final = 90 * DAY_S
 AUTHORITY_WARNING_S: Final = 365 * DAY_S
 # A certificate travels in the first frame of a join. The longest names stay below this.
 CERTIFICATE_BYTES_MAX: Final = 500
+# The end of the year 9999, which in RFC 5280 stands for a certificate with no end.
+_NO_END_S: Final = 253_402_300_799
 NAME_RULE: Final = "1 to 63 letters, digits, '.', '_' or '-', starting with a letter or digit"
 
 _KEY_ID_BYTES: Final = 8
@@ -110,6 +112,15 @@ class Member:
             state.der,
             state.authority_key,
         )
+
+    @classmethod
+    def awaited(cls, overlay_id: str, name: str) -> Member:
+        """Stands for a wayside whose certificate has yet to be fetched. It has no key."""
+        return cls(overlay_id, name, Role.WAYSIDE, b"", 0, 0, _NO_END_S, b"", b"")
+
+    @property
+    def is_awaited(self) -> bool:
+        return not self.der
 
 
 @dataclass(frozen=True, slots=True)

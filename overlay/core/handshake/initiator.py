@@ -236,6 +236,7 @@ class Initiator:
         self._send_discover(now, attempt, path)
 
     def receive_certificate(self, now: int, frame: bytes) -> None:
+        # An empty certificate equals that of an awaited peer, and so is refused here too.
         if not self._certificate_expected or frame[1:] == self._remote.der:
             raise Rejected("handshakes_unasked")
         self._certificate_expected = False  # so each request costs us one signature check at most
@@ -264,7 +265,11 @@ class Initiator:
     def _send(self, now: int, paths: list[Path], knock: bool) -> None:
         env, attempt = self._env, self._attempt
         silent = now >= self._heard_us + SILENT_US
-        if attempt is None or not silent or now >= self._discovered_us + SILENT_INTERVAL_US:
+        if self._remote.is_awaited:
+            if not silent or now >= self._discovered_us + SILENT_INTERVAL_US:
+                self._discovered_us = now
+                self._request_certificate(paths)
+        elif attempt is None or not silent or now >= self._discovered_us + SILENT_INTERVAL_US:
             self._discover(now, paths)
         elif knock:
             header = frames.HEADER.pack(frames.HELLO, attempt.session_id, 0, 0)
@@ -280,15 +285,17 @@ class Initiator:
             self._earlier = attempt
             attempt = self._attempt = _Attempt(env, now, self._remote, self._incarnation)
         self._discovered_us = now
-        fetch = now >= self._fetch_us
-        if fetch:
-            self._fetch_us = now + env.jitter(FETCH_INTERVAL_US)
         for path in paths:
             self._send_discover(now, attempt, path)
             self._cookie_expected.add(path.name)
-            if fetch:
-                self._certificate_expected = True
-                self._transmit(path, credentials.certificate_request(env.identity.authority))
+        if now >= self._fetch_us:
+            self._fetch_us = now + env.jitter(FETCH_INTERVAL_US)
+            self._request_certificate(paths)
+
+    def _request_certificate(self, paths: list[Path]) -> None:
+        for path in paths:
+            self._certificate_expected = True
+            self._transmit(path, credentials.certificate_request(self._env.identity.authority))
 
     def _send_discover(self, now: int, attempt: _Attempt, path: Path) -> None:
         came_us, cookie = self._cookies.get(path.name, (LONG_AGO, b""))

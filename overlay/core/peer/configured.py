@@ -62,7 +62,7 @@ class ConfiguredPaths:
         self, now: int, settings: Settings, moved: Collection[str], members: Collection[Member]
     ) -> None:
         """Take new settings, or raise ValueError and change nothing."""
-        self._check(settings, members)
+        self._check(settings)
         self._table.update_settings(settings)
         for peer in dict.fromkeys(self.peer_of.values()):
             if not _paths_to(settings, peer):
@@ -97,7 +97,7 @@ class ConfiguredPaths:
             if name in self.peer_of or name in self._env.settings.listens:
                 self.set_enabled(name, False)
 
-    def _check(self, settings: Settings, members: Iterable[Member]) -> None:
+    def _check(self, settings: Settings) -> None:
         old = self._env.settings
         if settings.in_order != old.in_order:
             raise ValueError("a change of in_order needs a restart")
@@ -106,8 +106,6 @@ class ConfiguredPaths:
                 "a change of ad-hoc paths or listeners, or of the waysides that they may lead to, "
                 "needs a restart"
             )
-        if missing := {path.peer for path in settings.paths} - {member.name for member in members}:
-            raise ValueError(f"there is no certificate of {min(missing)}")
         for name in self.peer_of.values():
             peer, paths = self._table.peers[name], {path.name for path in _paths_to(settings, name)}
             assert isinstance(peer, InitiatorPeer)
@@ -116,7 +114,13 @@ class ConfiguredPaths:
 
     def _connect(self, now: int, members: Iterable[Member], moved: Collection[str]) -> None:
         self.peer_of = {}
-        for member in members:
+        known, overlay_id = (
+            {each.name: each for each in members},
+            self._env.identity.member.overlay_id,
+        )
+        for path in self._env.settings.paths:
+            known.setdefault(path.peer, Member.awaited(overlay_id, path.peer))
+        for member in known.values():
             if paths := _paths_to(self._env.settings, member.name):
                 if self._table.initiates_to(member.name):
                     self._table.initiator(member.name).set_paths(now, paths, moved)

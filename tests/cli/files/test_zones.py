@@ -96,9 +96,6 @@ def test_a_fleet_with_one_zone_gains_another_and_no_file_changes(fleet):
     assert contents(fleet).items() > before.items()
     assert load_config(fleet / "north.toml").identity.member.role == "wayside"
 
-    (fleet / "train-1.toml").write_text(
-        (fleet / "train-1.toml").read_text().replace("peers =", "#")
-    )
     with (fleet / "train-1.toml").open("a") as file:
         file.write(said[said.index("\n[[path]]") :])
     assert paths(fleet / "train-1.toml")[2:] == [
@@ -193,3 +190,52 @@ def test_a_change_of_authority_waits_for_every_zone(line):
     done("retire-authority", line)
     for file in line.glob("*.toml"):
         assert len(load_config(file).identity.authorities) == 1
+
+
+def with_path_to(fleet, peer, more=""):
+    file = fleet / "train-1.toml"
+    table = f'[[path]]\nname = "new"\npeer = "{peer}"\nremote = "127.0.0.1:1"\nuse = "primary"\n'
+    file.write_text(file.read_text() + table + more)
+    return file
+
+
+@pytest.mark.parametrize("peer", ["zone-4", "zone-12", "depot"])
+def test_check_warns_of_a_zone_whose_certificate_must_be_fetched(line, peer):
+    result = run("check", with_path_to(line, peer))
+    assert result.exit_code == 0
+    assert f"no certificate of {peer}, so the node will fetch it" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("peer", "more", "problem"),
+    [
+        ("waysdie", "", 'Did you mean "wayside"'),
+        ("Zone-2", "", 'Did you mean "zone-2"'),
+        ("zone2", "", 'Did you mean "zone-2"'),
+        ("zone 4", "", "no wayside can be called"),
+        ("zone-4", 'transport = "adhoc"', "add its certificate"),
+    ],
+)
+def test_a_peer_whose_certificate_would_never_come_is_refused(line, peer, more, problem):
+    assert problem in refusal("check", with_path_to(line, peer, more))
+
+
+def test_a_peer_table_confirms_a_name_that_looks_misspelt(line):
+    done("check", with_path_to(line, "wayside2", '[[peer]]\nname = "wayside2"'))
+
+
+def test_a_default_certificate_may_be_missing_but_not_one_that_the_file_names(line):
+    file = line / "train-1.toml"
+    (line / "zone-3.crt").unlink()
+    assert "zone-3.crt" in refusal("check", file)
+    file.write_text(file.read_text().replace("peers =", "#"))
+    assert [peer.name for peer in load_config(file).identity.peers] == ["wayside", "zone-2"]
+
+
+def test_check_warns_of_a_service_whose_paths_leave_a_zone_out(line):
+    file = line / "train-1.toml"
+    assert "paths in" not in run("check", file).stderr
+    file.write_text(file.read_text() + '[[service]]\nname = "a"\npaths = ["wifi", "zone-2-wifi"]')
+    warnings = run("check", file).stderr
+    assert 'add "zone-3-wifi"' in warnings
+    assert "no path to zone-2" not in warnings
