@@ -17,6 +17,11 @@
 #define OTHER(server) (1 - (server))
 /* Claim.rank: the term first, and then the sender's id. */
 #define RANK(term, sender) (2 * (term) + (sender))
+#define NO_LOWER(one, other) (RANK(claimed[one], one) >= RANK(claimed[other], other))
+
+/* Spin names a property that fails by its variable, which is no part of the state. */
+#define CHECK(property, condition) property = (condition); assert(property)
+hidden byte one_holder_at_a_time, a_loser_stays_silent;
 
 mtype = { CLAIM, RELEASE, FRAMES };
 
@@ -40,10 +45,7 @@ inline observe_end(server) {
 
 /* While a holder's lease runs, only a holder that outranks it may get a frame through. */
 inline observe_frames(server) {
-    bool one_holder_at_a_time = running[server] && (
-        speaker == NOBODY || RANK(claimed[server], server) >= RANK(claimed[speaker], speaker));
-    assert(one_holder_at_a_time);
-    one_holder_at_a_time = false;
+    CHECK(one_holder_at_a_time, running[server] && (speaker == NOBODY || NO_LOWER(server, speaker)));
     speaker = server
 }
 
@@ -77,9 +79,7 @@ end:
     :: atomic { claimed[me] && !lost -> publish(CLAIM) }
     :: atomic {
         claimed[me] && !lost ->
-        bool a_loser_stays_silent = !outranked;
-        assert(a_loser_stays_silent);
-        a_loser_stays_silent = false;
+        CHECK(a_loser_stays_silent, !outranked);
         publish(FRAMES)
     }
 #ifdef LOSER_RESUMES
