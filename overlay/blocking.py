@@ -66,7 +66,10 @@ class _Future[T]:
 class _NodeThread:
     """Runs a Trio node in a thread of its own, and carries other threads' calls to it."""
 
-    def __init__(self, config: Config | str | os.PathLike[str]) -> None:
+    def __init__(self, config: Config | str | os.PathLike[str], options: dict[str, bool]) -> None:
+        self._options = options
+        # A standby may wait for ever to open, so `close` cancels that.
+        self._opening = trio.CancelScope()
         self._token: trio.lowlevel.TrioToken | None = None
         self._calls: trio.Nursery | None = None
         self._stop = trio.Event()
@@ -92,11 +95,14 @@ class _NodeThread:
         # therefore ends with the node's own error, and is not cancelled.
         async with trio.open_nursery() as calls:
             try:
-                async with overlay.open_node(config) as node:
-                    self._calls = calls
-                    opened.set_result(node)
-                    if not self._stop_wanted:
-                        await self._stop.wait()
+                with self._opening:
+                    if self._stop_wanted:
+                        return
+                    async with overlay.open_node(config, **self._options) as node:
+                        self._calls = calls
+                        opened.set_result(node)
+                        if not self._stop_wanted:
+                            await self._stop.wait()
             except BaseException as error:
                 if self._calls is None:
                     opened.set_exception(error)
@@ -107,7 +113,7 @@ class _NodeThread:
     def close(self) -> None:
         """Stop the node and wait for its thread. Raises the error that ended the node, if any."""
         self._stop_wanted = True
-        self._schedule(self._stop.set)
+        self._schedule(self._end)
         if threading.current_thread() is not self._thread:
             while self._thread.is_alive():
                 self._thread.join(_WAIT_SLICE_S)
@@ -115,6 +121,11 @@ class _NodeThread:
             failure, self._failure = self._failure, None
             if failure is not None:
                 raise failure
+
+    def _end(self) -> None:
+        self._stop.set()
+        if self._calls is None:
+            self._opening.cancel()
 
     def call[T](self, function: Callable[..., T], *args: Any, **options: Any) -> T:
         """Run a synchronous function in the node's thread, and return its result."""
@@ -346,6 +357,13 @@ class Node:
         self._wait(None, self._node.reload)
         self.config = self._node.config
 
+    def on_take_over(self, name: str, save: Callable[[], overlay.Handover]) -> None:
+        """`save` is called in the node's thread, and must not call the node."""
+        self._call(self._node.on_take_over, name, save)
+
+    def inherited(self, name: str) -> overlay.Handover | None:
+        return self._call(self._node.inherited, name)
+
     def close(self) -> None:
         """Wait briefly for acknowledgements, say Goodbye, and end every call that is waiting."""
         self._thread.close()
@@ -386,6 +404,12 @@ def _with_current_age(message: Message, read_us: int) -> Message:
     return replace(message, age=message.age + (_now_us() - read_us) / SECOND)
 
 
-def open_node(config: Config | str | os.PathLike[str]) -> Node:
-    """Start a node, which runs until `close` or the end of a `with` block. Raises ConfigError."""
-    return Node(_NodeThread(config))
+def open_node(
+    config: Config | str | os.PathLike[str], *, take_over: bool = False, standby: bool = False
+) -> Node:
+    """Start a node, which runs until `close` or the end of a `with` block. Raises ConfigError.
+
+    The options are those of `overlay.open_node`. A node that is taken over closes, and `close` then
+    raises TakenOver.
+    """
+    return Node(_NodeThread(config, {"take_over": take_over, "standby": standby}))

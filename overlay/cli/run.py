@@ -2,6 +2,7 @@
 
 import sys
 from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 
 import click
@@ -17,16 +18,22 @@ from overlay.tunnel.daemon import run_daemon
 
 @click.command()
 @click.argument("config", type=click.Path(path_type=Path))
+@click.option(
+    "--take-over", is_flag=True, help="Replace the running node of CONFIG, losing nothing."
+)
+@click.option("--standby", is_flag=True, help="Wait beside it, and serve when it dies.")
 @log_json_option
-def run(config: Path, log_json: bool) -> None:
+def run(config: Path, take_over: bool, standby: bool, log_json: bool) -> None:
     """Run the node of CONFIG until Ctrl-C or SIGTERM, logging to stderr.
 
     Each [[forward]] in CONFIG carries the datagrams of an unchanged UDP program.
     SIGHUP reloads the paths, listeners and revocations.
     """
+    if take_over and standby:
+        raise click.UsageError("give either --take-over or --standby.")
     log_to_stderr(as_json=log_json)
     with bad_input(), redirect_stdout(sys.stderr):
-        trio.run(run_daemon, load_config(config))
+        trio.run(partial(run_daemon, take_over=take_over, standby=standby), load_config(config))
 
 
 @click.command()

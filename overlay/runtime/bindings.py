@@ -11,14 +11,18 @@ from overlay.transports.socket_options import (
     why_no_dscp,
     why_no_interface,
 )
+from overlay.transports.stock import SocketStock
 
 
-def binding_of(config: Config, row: PathConfig | ListenConfig) -> Binding:
+def binding_of(
+    config: Config, row: PathConfig | ListenConfig, stock: SocketStock | None = None
+) -> Binding:
     """The socket options for one `[[path]]` or `[[listen]]`."""
     source = row.source if isinstance(row, PathConfig) else None
     dscp = config.overlay.dscp if row.dscp is None else row.dscp
     groups = _groups_of(config, row) if isinstance(row, ListenConfig) else ()
-    return Binding(row.interface, source, dscp, groups=groups)
+    owner = f"{'path' if isinstance(row, PathConfig) else 'listen'}.{row.name}"
+    return Binding(row.interface, source, dscp, groups=groups, stock=stock, owner=owner)
 
 
 def _groups_of(config: Config, listen: ListenConfig) -> tuple[str, ...]:

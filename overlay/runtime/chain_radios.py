@@ -26,6 +26,7 @@ from overlay.transports.base import BATCH_DATAGRAMS_MAX, Endpoint
 from overlay.transports.chain import Radio
 from overlay.transports.link_watch import LinkWatch
 from overlay.transports.sockets import Batch
+from overlay.transports.stock import SocketStock
 from overlay.util.address import explain_bind_error, ip_of
 
 # Most datagrams that a train or a wayside receives are duplicates, or are meant for other trains.
@@ -37,9 +38,12 @@ _HEADER_BYTES = {4: 20 + 8, 6: 40 + 8}
 class _Radios:
     """The radios and hop keys of a node on a chain. Relays, waysides and trains each extend it."""
 
-    def __init__(self, config: Config, counters: Counter[str], links: LinkWatch) -> None:
+    def __init__(
+        self, config: Config, counters: Counter[str], links: LinkWatch, stock: SocketStock
+    ) -> None:
         assert config.hop_key is not None
         self._config, self._counters, self._links = config, counters, links
+        self._stock = stock
         self._keys = HopKeys(config.hop_key.by_epoch(), config.hop_key.epoch)
         self._radios: list[Radio] = []
 
@@ -70,7 +74,7 @@ class _Radios:
         radio = Radio(
             self._counters,
             wanted.remotes,
-            binding=replace(binding_of(config, row), interface=wanted.interface),
+            binding=replace(binding_of(config, row, self._stock), interface=wanted.interface),
             links=self._links,
             meter=meter,
             link_changed=link_changed,
@@ -97,8 +101,10 @@ class _Radios:
 class _RelayRadios(_Radios):
     """A relay's radios. Datagrams are forwarded as they arrive, and never reach the engine."""
 
-    def __init__(self, config: Config, counters: Counter[str], links: LinkWatch) -> None:
-        super().__init__(config, counters, links)
+    def __init__(
+        self, config: Config, counters: Counter[str], links: LinkWatch, stock: SocketStock
+    ) -> None:
+        super().__init__(config, counters, links, stock)
         self._relay = Relay(self._keys)
         self._relay.counters = counters
         self._sides: dict[Direction, Radio] = {}
@@ -131,8 +137,15 @@ class _EndRadios(_Radios):
     address as it moves from relay to relay.
     """
 
-    def __init__(self, config: Config, counters: Counter[str], links: LinkWatch, name: str) -> None:
-        super().__init__(config, counters, links)
+    def __init__(
+        self,
+        config: Config,
+        counters: Counter[str],
+        links: LinkWatch,
+        stock: SocketStock,
+        name: str,
+    ) -> None:
+        super().__init__(config, counters, links, stock)
         self._end = End(name, self._keys, os.urandom(RUN_BYTES))
         self._end.counters = counters
         self._pacer: Pacer[bytes] = Pacer(counters, config.overlay.chain_gap_us)
@@ -193,12 +206,15 @@ class _PathRadios(_EndRadios):
         config: Config,
         counters: Counter[str],
         links: LinkWatch,
+        stock: SocketStock,
         path: PathConfig,
         meter: Callable[[int], object],
     ) -> None:
         # Each path has a chain address of its own. Otherwise a train's front radios would accept
         # frames that are meant for the path of its rear radios.
-        super().__init__(config, counters, links, f"{config.identity.member.name}/{path.name}")
+        super().__init__(
+            config, counters, links, stock, f"{config.identity.member.name}/{path.name}"
+        )
         self._peer, self._meter = address_of(path.peer), meter
         ip = ip_of(path.remote.host)
         self._overhead_bytes = OVERHEAD_BYTES + _HEADER_BYTES[ip.version if ip else 4]
@@ -221,7 +237,7 @@ class _PathRadios(_EndRadios):
 
 
 async def open_chain_listens(
-    config: Config, counters: Counter[str], links: LinkWatch, cleanup: ExitStack
+    config: Config, counters: Counter[str], links: LinkWatch, stock: SocketStock, cleanup: ExitStack
 ) -> Endpoint:
     """Open all the node's chain listeners as one endpoint.
 
@@ -229,9 +245,9 @@ async def open_chain_listens(
     """
     member = config.identity.member
     radios = (
-        _RelayRadios(config, counters, links)
+        _RelayRadios(config, counters, links, stock)
         if member.role is Role.RELAY
-        else _EndRadios(config, counters, links, member.name)
+        else _EndRadios(config, counters, links, stock, member.name)
     )
     cleanup.callback(radios.close)
     await radios.open_listens()
@@ -243,12 +259,13 @@ async def open_chain_path(
     path: PathConfig,
     counters: Counter[str],
     links: LinkWatch,
+    stock: SocketStock,
     cleanup: ExitStack,
     *,
     meter: Callable[[int], object],
     link_changed: Callable[[bool], object],
 ) -> Endpoint:
-    radios = _PathRadios(config, counters, links, path, meter)
+    radios = _PathRadios(config, counters, links, stock, path, meter)
     cleanup.callback(radios.close)
     await radios.open_path(path, link_changed)
     return radios

@@ -5,7 +5,7 @@ import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, closing
 from contextvars import ContextVar
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import trio
 from trio.lowlevel import ParkingLot
@@ -29,12 +29,20 @@ from overlay.runtime.key_watch import IdentityWatch
 from overlay.runtime.loop import DriveLoop
 from overlay.runtime.reload import Reloader, ReloadStep
 from overlay.runtime.spool_keeper import SpoolKeeper
+from overlay.runtime.takeover.offer import inherit
+from overlay.runtime.takeover.tenure import Tenure
 from overlay.runtime.transport_set import Slot, TransportSet
 from overlay.transports.base import BATCH_DATAGRAMS_MAX, Endpoint
 from overlay.transports.link_watch import LinkWatch
+from overlay.transports.stock import SocketStock
 from overlay.util.handover import Handovers
 from overlay.util.nursery import open_plain_nursery
 
+if TYPE_CHECKING:
+    from overlay.cluster.backend import Backend
+
+# After a take-over, the application waits this long for the spool, so that its first send finds it.
+SPOOL_WAIT_S = 0.25
 # Before the timers run, each socket is read at most this many times, since a flood has no end.
 DRAIN_BATCHES_MAX = 64
 
@@ -63,7 +71,8 @@ class Driver(Protocol):
 class SocketDriver:
     on_sockets = True
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, handovers: Handovers | None = None) -> None:
+        self._handovers = handovers or Handovers()
         self._clock = Clock()
         self.now = self._clock.now
         spool = config.spool
@@ -78,6 +87,7 @@ class SocketDriver:
         self.loop = DriveLoop(self.engine, self)
         self.endpoints: dict[str, Endpoint] = {}
         self.links = LinkWatch()
+        self.stock = SocketStock()
         self._listener: Callable[[Outputs], None] | None = None
         # The events from before the node was there to take them.
         self._early_events: list[Event] = []
@@ -104,6 +114,8 @@ class SocketDriver:
 
     def flush(self, now: int) -> None:
         self._flush_owed = False
+        if not self._handovers.in_charge:  # another process has these sessions and their counters
+            return
         if now > self._wake_us:  # Trio's timer is late if the host was suspended
             self._sleep.cancel()
         self.loop.flush(now)
@@ -115,6 +127,29 @@ class SocketDriver:
 
     async def reload(self, steps: Sequence[ReloadStep]) -> Config:
         return await self.reloader.reload(steps)
+
+    # For the start and the end
+
+    def use_backend(self, backend: Backend) -> None:
+        backend.count_in(self.engine.counters)
+        slot = Slot(self, listener_transport("/redis"))
+        slot.endpoint = backend
+        self.transports.use(slot)
+
+    async def resume(self) -> None:
+        """Go on where the process before this one has stopped."""
+        self.flush(self.now())
+        if self.spool:
+            with trio.move_on_after(SPOOL_WAIT_S):
+                await self.spool.wait_until_open()
+
+    def let_go(self) -> None:
+        """Another process has taken over. What arrives from now on is for it to read."""
+        self.reloader.close()
+        self.transports.close()
+        self.endpoints.clear()
+        if self.spool:
+            self.spool.let_go()
 
     # For the drive loop
 
@@ -185,39 +220,44 @@ class SocketDriver:
                     if not self.read(name):
                         break
                     await trio.lowlevel.checkpoint()  # or a backlog would starve the application
+            if not self._handovers.in_charge:
+                return
             self.engine.handle_timeout(drained_us)
             self.flush(self.now())
 
 
 @asynccontextmanager
-async def open_sockets(config: Config, handovers: Handovers | None = None) -> AsyncIterator[Driver]:
-    handovers = handovers or Handovers()
-    to_settings(config)  # a bad value is reported before any file is made
+async def open_sockets(tenure: Tenure) -> AsyncIterator[Driver]:
+    to_settings(tenure.config)  # a bad value is reported before any file is made
+    # A standby waits in one of the first two, and holds no file and no port.
     async with (
-        reach_gateways(
-            config, handovers
-        ) as backend,  # a standby waits here, and holds no file and no port
-        _run_driver(config) as driver,
+        tenure.begin(),
+        reach_gateways(tenure.config, tenure.handovers) as backend,
+        _run_driver(tenure, backend) as driver,
     ):
-        if backend:
+        if backend and not tenure.take_over:
             await driver.identity_watch.look()  # certificates may have been revoked meanwhile
-            backend.count_in(driver.engine.counters)
-            slot = Slot(driver, listener_transport("/redis"))
-            slot.endpoint = backend
-            driver.transports.use(slot)
+            driver.use_backend(backend)
         yield driver
 
 
 @asynccontextmanager
-async def _run_driver(config: Config) -> AsyncIterator[SocketDriver]:
-    driver = SocketDriver(config)
-    with closing(driver.transports), closing(driver.reloader):
+async def _run_driver(tenure: Tenure, backend: Backend | None) -> AsyncIterator[SocketDriver]:
+    config = tenure.config
+    driver = SocketDriver(config, tenure.handovers)
+    with closing(driver.transports), closing(driver.reloader), closing(driver.stock):
         try:
-            if driver.spool:
+            if tenure.take_over:
+                inherit(driver, config, tenure.handovers)
+            elif driver.spool:
                 await driver.spool.start()
-            with await listen(config) as port:
+            with await listen(config, driver.stock, patient=tenure.standby) as port:
                 await driver.identity_watch.recall()
-                await driver.transports.open_all(config)
+                await driver.transports.open_all(config, patient=tenure.standby)
+                if backend and tenure.take_over:
+                    driver.use_backend(backend)
+                await tenure.commit()
+                driver.stock.commit()
                 async with open_plain_nursery() as nursery:
                     driver.transports.start(nursery)
                     nursery.start_soon(driver.keep_time)
@@ -229,6 +269,9 @@ async def _run_driver(config: Config) -> AsyncIterator[SocketDriver]:
                         nursery.start_soon(driver.monitor.run)
                     if driver.spool:
                         nursery.start_soon(driver.spool.run)
+                    if tenure.take_over:
+                        nursery.start_soon(tenure.close_unclaimed)
+                        await driver.resume()
                     yield driver
                     nursery.cancel_scope.cancel()
         finally:
@@ -238,4 +281,4 @@ async def _run_driver(config: Config) -> AsyncIterator[SocketDriver]:
 
 Opener = Callable[[Config], AbstractAsyncContextManager[Driver]]
 # The simulator sets this, which is how code written for `open_node` runs on it unchanged.
-opener: ContextVar[Opener] = ContextVar("overlay_opener", default=open_sockets)
+opener: ContextVar[Opener | None] = ContextVar("overlay_opener", default=None)

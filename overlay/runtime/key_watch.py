@@ -46,7 +46,7 @@ class _Part[T]:
     def look(self) -> None:
         """Blocks. Sets `fresh` if the files hold something new, or `problem` if they are broken."""
         self.fresh = self.problem = None
-        stamps = [_stamp(path) for path in self._paths]
+        stamps = [stamp_of(path) for path in self._paths]
         unchanged = stamps == self._stamps
         if unchanged and self._settled:
             return
@@ -64,7 +64,7 @@ class _Part[T]:
             self.fresh = self.value = value
 
 
-def _stamp(path: Path) -> tuple[int, ...] | None:
+def stamp_of(path: Path) -> tuple[int, ...] | None:
     with contextlib.suppress(OSError):
         found = path.stat()
         return found.st_mode, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns

@@ -24,13 +24,15 @@ from overlay.core.events import Event, Message, Outcome, Statistics
 from overlay.observe.control.server import serve_admin_socket
 from overlay.observe.events import Publisher
 from overlay.runtime.burst import BATCH_CALLS, Burst, Turn
-from overlay.runtime.driver import Driver
+from overlay.runtime.driver import Driver, SocketDriver
 from overlay.runtime.opening import open_driver, prepare
 from overlay.runtime.reload import ReloadStep
 from overlay.runtime.requests import RequestFailed, answer_within_ms
 from overlay.runtime.senders import WaitingSenders
 from overlay.runtime.subscriptions import Subscription, Subscriptions
-from overlay.util.handover import RESERVED, Handover, Handovers
+from overlay.runtime.takeover.successor import Successors
+from overlay.runtime.takeover.tenure import Tenure
+from overlay.util.handover import RESERVED, Handover, Handovers, TakenOver
 
 # How long a node that closes waits for its last messages to be acknowledged.
 LINGER_S_MAX = 1.0
@@ -423,8 +425,10 @@ class Node:
         self._closed = True
         self._senders.close()
         self._subscriptions.close()
-        self._engine.close(self._now())
-        self._flush()
+        # After a take-over the sessions live on, so nothing is sealed, and nobody is told Goodbye.
+        if self._handovers.in_charge:
+            self._engine.close(self._now())
+            self._flush()
         self._readers.unpark_all()
         self._publisher.close()
 
@@ -433,15 +437,44 @@ class Node:
 async def open_node(
     config: Config | str | os.PathLike[str], *, take_over: bool = False, standby: bool = False
 ) -> AsyncIterator[Node]:
-    """Run a node for as long as the `async with` block lasts. Raises ConfigError."""
-    config = await prepare(config)
-    handovers = Handovers()
-    async with open_driver(config, handovers) as driver:
-        node = Node(config, driver, handovers)
+    """Run a node for as long as the `async with` block lasts. Raises ConfigError.
+
+    With `take_over` it replaces the running node of that file, whose own block is cancelled and
+    raises TakenOver. With `standby` it first waits until no other process serves that file.
+    """
+    async with run_node(
+        Tenure(await prepare(config), take_over=take_over, standby=standby)
+    ) as node:
+        yield node
+
+
+@asynccontextmanager
+async def run_node(tenure: Tenure) -> AsyncIterator[Node]:
+    async with open_driver(tenure) as driver:
+        node, block = Node(tenure.config, driver, tenure.handovers), trio.CancelScope()
+
+        def stop() -> None:
+            block.cancel()
+            node._close()
+
+        hand_over = None
+        if isinstance(driver, SocketDriver) and tenure.can_pass_on:
+            hand_over = Successors(driver, tenure, stop).answer
+        recorder = node._publisher.recorder
         try:
             node._flush()
-            async with serve_admin_socket(config, driver, node._publisher.recorder, node.events):
-                yield node
-            await node._linger()
+            with block:
+                async with serve_admin_socket(
+                    node.config, driver, recorder, node.events, hand_over
+                ):
+                    yield node
+                await node._linger()
+        except Exception as error:
+            # A task may have used the node once more before it noticed that it was cancelled.
+            closed = ExceptionGroup("", [error]).split(trio.ClosedResourceError)[1] is None
+            if tenure.successor is None or not closed:
+                raise
         finally:
             node._close()
+    if tenure.successor is not None:
+        raise TakenOver(f"process {tenure.successor} has taken over as {node.name}")

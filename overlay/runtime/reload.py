@@ -63,6 +63,10 @@ class Reloader:
         self._lock = trio.Lock()
         self._scopes: set[trio.CancelScope] = set()
 
+    @property
+    def config(self) -> Config:
+        return self._config
+
     async def reload(self, steps: Sequence[ReloadStep]) -> Config:
         """Returns what runs from now on, or logs and raises ConfigError."""
         with trio.CancelScope() as scope:

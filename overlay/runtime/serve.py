@@ -8,9 +8,11 @@ import trio
 from overlay.cluster.lease import LeaseLost
 from overlay.config import Config, ConfigError
 from overlay.observe.log import log_warning
-from overlay.runtime.node import Node, open_node
+from overlay.runtime.node import Node, run_node
 from overlay.runtime.opening import prepare
-from overlay.runtime.supervision import ignore_hangups, supervise
+from overlay.runtime.supervision import Supervisor, ignore_hangups
+from overlay.runtime.takeover.tenure import Tenure
+from overlay.util.handover import TakenOver
 from overlay.util.nursery import open_plain_nursery
 
 
@@ -30,6 +32,8 @@ class _CurrentNode:
                 return
             except trio.ClosedResourceError:
                 pass
+        if self.config.redis is None:  # a standby on this machine follows its files by itself
+            return
         problem = (
             f"{self.config.source}: this node is not in charge, so it cannot reload. "
             "A standby reads the revocations when it takes over; for other changes, restart it."
@@ -45,31 +49,40 @@ async def serve(
     take_over: bool = False,
     standby: bool = False,
 ) -> None:
-    """Open a node and run `work(node)` until it returns. Raises ConfigError.
+    """Open a node and run `work(node)` until it returns or is taken over. Raises ConfigError.
 
     Meanwhile SIGHUP reloads the configuration, and systemd gets its readiness and watchdog notices.
     After a `LeaseLost` the process waits as a standby, and calls `work` again once it has taken
-    over. Use it once, in the main thread.
+    over. `take_over` and `standby` are as for `open_node`. Use it once, in the main thread.
     """
     ignore_hangups()
     current = _CurrentNode(await prepare(config))
-    supervising = trio.CancelScope()
+    supervisor, supervising = (
+        Supervisor(current, serves=lambda: current.node is not None),
+        trio.CancelScope(),
+    )
+    ready = trio.Event()
 
     async def supervise_current() -> None:
         with supervising:
-            await supervise(current)
+            await ready.wait()
+            await supervisor.run()
 
     async with open_plain_nursery() as nursery:
-        if may_stand_by := current.config.redis is not None:
-            # A standby may wait for ever, so it reports readiness first, or systemd would time out.
-            nursery.start_soon(supervise_current)
+        nursery.start_soon(supervise_current)
         while True:
+            tenure = Tenure(
+                current.config,
+                take_over=take_over,
+                standby=standby,
+                # A standby may wait for ever, so it reports readiness, or systemd would time out.
+                on_waiting=ready.set,
+                on_passed=supervisor.pass_to,
+            )
             try:
-                async with open_node(
-                    current.config, take_over=take_over, standby=standby
-                ) as current.node:
-                    if not may_stand_by:
-                        nursery.start_soon(supervise_current)
+                async with run_node(tenure) as current.node:
+                    current.config = tenure.config
+                    ready.set()
                     try:
                         await work(current.node)
                     except Exception:
@@ -79,5 +92,7 @@ async def serve(
                         raise
                 break
             except LeaseLost:
-                current.node = None
+                current.node, take_over = None, False
+            except TakenOver:
+                break
         supervising.cancel()

@@ -4,6 +4,7 @@ The disk may fail or hang at any time, so the node never waits for it without a 
 """
 
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import suppress
@@ -64,7 +65,7 @@ class SpoolKeeper:
         self._file: SpoolFile | None = None
         self._jobs: SimpleQueue[_Job[Any] | None] = SimpleQueue()
         self._opening: _Job[SpoolFile] | None = None
-        self._is_open = False
+        self._opened = trio.Event()
         self._problem = ""
         self._changes: DiskChanges | None = None
         self._writing: _Job[bool] | None = None
@@ -88,7 +89,7 @@ class SpoolKeeper:
             self._report(str(error))
 
     async def run(self) -> None:
-        while not self._is_open:
+        while not self._opened.is_set():
             self._opening = opening = self._opening or self._submit(self._open_file)
             await self._wait_for(opening)
             try:
@@ -96,7 +97,7 @@ class SpoolKeeper:
             except (DiskError, ConfigError) as error:  # nothing may stop a node that runs
                 self._report(str(error))
             self._flush(self._now())
-            if not self._is_open:
+            if not self._opened.is_set():
                 await trio.sleep(REOPEN_S)
         while True:
             while (writing := self._next_write()) is None:
@@ -107,6 +108,22 @@ class SpoolKeeper:
     def write(self, changes: DiskChanges) -> None:
         self._changes = changes
         self._writer.unpark()
+
+    async def wait_until_open(self) -> None:
+        await self._opened.wait()
+
+    def settle(self, within_s: float) -> bool:
+        """Block until the file holds all that the engine has asked for. False: it took too long."""
+        give_up_s = time.monotonic() + within_s
+        while writing := self._next_write():
+            if not wait([writing.future], max(give_up_s - time.monotonic(), 0)).done:
+                return False
+            self._end_write(writing)
+        return True
+
+    def let_go(self) -> None:
+        """Close the file now, for the process that has taken over."""
+        self._submit(self._close_file)
 
     async def close(self) -> None:
         """Make the writes that a closed engine still asks for, even if we are being cancelled.
@@ -132,7 +149,7 @@ class SpoolKeeper:
         for _ in self._engine.load_spool(self._now(), rows):
             await trio.lowlevel.checkpoint()
         self._engine.handle_spool_opened(self._now(), damaged=file.damaged)
-        self._is_open = True
+        self._opened.set()
         if self._problem:
             log_warning(self._name, "spool_opened", file=self._path)
 
@@ -143,6 +160,8 @@ class SpoolKeeper:
         return self._writing
 
     def _end_write(self, writing: _Job[bool]) -> None:
+        if writing is not self._writing:  # `settle` has ended it
+            return
         self._writing = None
         self._engine.handle_disk_written(self._now(), failed=not writing.future.result())
         self._flush(self._now())

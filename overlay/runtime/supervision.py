@@ -1,9 +1,11 @@
-"""What a service manager expects of a process: readiness and watchdog notices, and SIGHUP."""
+"""What a service manager expects of a process: readiness and watchdog notices, and signals."""
 
 import os
+import shlex
 import signal
 import socket
 import time
+from collections.abc import Callable
 from typing import Protocol
 
 import trio
@@ -16,6 +18,8 @@ from overlay_common.text import printable
 # get the process killed.
 NOTICES_PER_WATCHDOG = 4
 STATUS_CHARACTERS_MAX = 500
+# The command that SIGUSR2 starts, to take this process over.
+SUCCESSOR_VARIABLE = "OVERLAY_TAKE_OVER_COMMAND"
 
 
 class Supervised(Protocol):
@@ -50,6 +54,9 @@ class _ServiceManager:
         else:
             self._failing = False
 
+    def fall_silent(self) -> None:
+        self._address = ""
+
     async def feed_watchdog(self) -> None:
         """Send watchdog notices from a task, so that they stop if the event loop hangs."""
         ours = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
@@ -60,30 +67,77 @@ class _ServiceManager:
 
 
 def ignore_hangups() -> None:
-    """Ignore SIGHUP, which would otherwise kill a node that is starting or closing."""
+    """Ignore our signals, which would otherwise kill a node that is starting or closing."""
+    if os.environ.get(SUCCESSOR_VARIABLE) and hasattr(signal, "SIGUSR2"):
+        signal.signal(signal.SIGUSR2, signal.SIG_IGN)
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
 
 
-async def supervise(node: Supervised) -> None:
-    """Until cancelled: reload on SIGHUP, and under systemd report readiness and feed the watchdog.
+class Supervisor:
+    """`serves` says whether this process has a node that another could take over."""
 
-    Run it once in a process, in the main thread.
-    """
-    manager = _ServiceManager(node.name)
-    ignore_hangups()
-    await trio.lowlevel.checkpoint_if_cancelled()
-    async with trio.open_nursery() as nursery:
-        nursery.start_soon(manager.feed_watchdog)
-        try:
-            if not hasattr(signal, "SIGHUP"):
-                await trio.sleep_forever()
-            with trio.open_signal_receiver(signal.SIGHUP) as signals:
-                manager.notify(READY=1, STATUS="Running")
-                async for _ in signals:
-                    await _reload(node, manager)
-        finally:
-            manager.notify(STOPPING=1)
+    def __init__(self, node: Supervised, serves: Callable[[], bool] = lambda: False) -> None:
+        self._node, self._serves = node, serves
+        self._manager = _ServiceManager(node.name)
+
+    async def run(self) -> None:
+        """Until cancelled: act on signals, report readiness to systemd, and feed its watchdog.
+
+        Run it once in a process, in the main thread.
+        """
+        manager = self._manager
+        ignore_hangups()
+        await trio.lowlevel.checkpoint_if_cancelled()
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(manager.feed_watchdog)
+            try:
+                if not hasattr(signal, "SIGHUP"):
+                    await trio.sleep_forever()
+                if command := os.environ.get(SUCCESSOR_VARIABLE):
+                    await nursery.start(self._start_successors, command)
+                with trio.open_signal_receiver(signal.SIGHUP) as signals:
+                    manager.notify(READY=1, STATUS="Running")
+                    async for _ in signals:
+                        await _reload(self._node, manager)
+            finally:
+                manager.notify(STOPPING=1)
+
+    def pass_to(self, pid: int) -> None:
+        """Make the process that has taken over the service's main one. The service goes on."""
+        self._manager.notify(MAINPID=pid, STATUS="Running")
+        self._manager.fall_silent()
+
+    async def _start_successors(
+        self, command: str, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
+    ) -> None:
+        """Start the new process on SIGUSR2. As our child it is in the unit, and in its sandbox."""
+        with trio.open_signal_receiver(signal.SIGUSR2) as signals:
+            task_status.started()
+            async for _ in signals:
+                problem = "this process is a standby, so simply restart it"
+                if self._serves():
+                    problem = await _run_successor(command)
+                log_warning(self._node.name, "take_over_failed", problem=problem)
+                self._manager.notify(STATUS=_status(f"Running, and not taken over: {problem}"))
+
+
+async def _run_successor(command: str) -> str:
+    """Return why the command ended. If it takes over we are cancelled, and leave it running."""
+    environment = {key: value for key, value in os.environ.items() if key != "WATCHDOG_PID"}
+    try:
+        process = await trio.lowlevel.open_process(shlex.split(command), env=environment)
+    except (OSError, ValueError, IndexError) as error:
+        return f"{SUCCESSOR_VARIABLE} cannot be run: {error}"
+    return f"the new process ended with status {await process.wait()}"
+
+
+async def supervise(node: Supervised) -> None:
+    await Supervisor(node).run()
+
+
+def _status(text: str) -> str:
+    return printable(" ".join(text.split()))[:STATUS_CHARACTERS_MAX]
 
 
 async def _reload(node: Supervised, manager: _ServiceManager) -> None:
@@ -93,4 +147,4 @@ async def _reload(node: Supervised, manager: _ServiceManager) -> None:
         await node.reload()
     except ConfigError as error:  # the node has logged it
         status = f"Running the old configuration: {error}"
-    manager.notify(READY=1, STATUS=printable(" ".join(status.split()))[:STATUS_CHARACTERS_MAX])
+    manager.notify(READY=1, STATUS=_status(status))

@@ -17,8 +17,11 @@ from overlay.runtime.loop import DriveLoop
 from overlay.transports.adhoc import AdhocListener, AdhocPath
 from overlay.transports.base import Endpoint
 from overlay.transports.link_watch import LinkWatch
+from overlay.transports.stock import SocketStock
 from overlay.transports.udp import UdpListener, UdpPath
 from overlay.util.address import explain_bind_error
+
+PORT_WAIT_S = 3.0
 
 
 class Owner(Protocol):
@@ -28,6 +31,7 @@ class Owner(Protocol):
     endpoints: dict[str, Endpoint]
     links: LinkWatch
     loop: DriveLoop
+    stock: SocketStock
 
     def read(self, name: str) -> bool: ...
 
@@ -82,21 +86,24 @@ class TransportSet:
         self._nursery: trio.Nursery | None = None
         self._watches_links = False
 
-    async def open_all(self, config: Config) -> None:
+    async def open_all(self, config: Config, *, patient: bool = False) -> None:
+        """If `patient`, a port that is in use is waited for, as a killed process may hold it."""
         refuse_unsupported(config)
         driver = self._driver
+        driver.stock.patience_s = PORT_WAIT_S if patient else 0
         if any(listen.transport == CHAIN for listen in config.listens):
             # No name has a slash, so this differs from every other listener's.
             name = listener_transport("/chain")
             slot = self._slots[name] = Slot(driver, name)
             driver.endpoints[name] = slot.endpoint = await open_chain_listens(
-                config, driver.engine.counters, driver.links, slot.cleanup
+                config, driver.engine.counters, driver.links, driver.stock, slot.cleanup
             )
         for listen in config.listens:
             if listen.transport != CHAIN:
                 self.use(await self.open(config, listen))
         for path in config.paths:
             self.use(await self.open(config, path))
+        driver.stock.patience_s = 0
 
     async def open(self, config: Config, row: PathConfig | ListenConfig) -> Slot:
         """Raises ConfigError. The caller must `use` or close the result."""
@@ -154,7 +161,12 @@ async def _open_listener(driver: Owner, config: Config, listen: ListenConfig, sl
     counters = driver.engine.counters
     kind = AdhocListener if listen.transport == "adhoc" else UdpListener
     report = address_log(config.identity.member.name, f"listen.{listen.name}")
-    listener = kind(counters, binding=binding_of(config, listen), links=driver.links, report=report)
+    listener = kind(
+        counters,
+        binding=binding_of(config, listen, driver.stock),
+        links=driver.links,
+        report=report,
+    )
     slot.hold(listener)
     try:
         await listener.open(listen.address)
@@ -177,11 +189,18 @@ async def _open_path(driver: Owner, config: Config, path: PathConfig, slot: Slot
     meter, changed = slot.meter, slot.link_changed
     if path.transport == CHAIN:
         slot.endpoint = await open_chain_path(
-            config, path, counters, links, slot.cleanup, meter=meter, link_changed=changed
+            config,
+            path,
+            counters,
+            links,
+            driver.stock,
+            slot.cleanup,
+            meter=meter,
+            link_changed=changed,
         )
         return
     kind = AdhocPath if path.transport == "adhoc" else UdpPath
-    binding = binding_of(config, path)
+    binding = binding_of(config, path, driver.stock)
     transport = kind(
         counters,
         *path.remotes,

@@ -1,6 +1,7 @@
 """The `adhoc` transport: UDP to neighbours, which are found by unicast, broadcast or multicast."""
 
 import contextlib
+import errno
 import socket
 from collections import Counter
 from collections.abc import Callable, Hashable
@@ -99,9 +100,11 @@ class AdhocListener(UdpListener):
         for group, index in sorted(wanted - self._joined):
             try:
                 broadcast.set_membership(opened, group, index, member=True)
-                self._joined.add((group, index))
-            except OSError:
-                self._counters["socket_errors"] += 1
+            except OSError as error:
+                if error.errno != errno.EADDRINUSE:  # an inherited socket is a member already
+                    self._counters["socket_errors"] += 1
+                    continue
+            self._joined.add((group, index))
 
 
 class AdhocPath(UdpPath):

@@ -31,3 +31,22 @@ class Endpoint(Protocol):
         """Send from another source port. The driver calls this when a path stays down."""
 
     def close(self) -> None: ...
+
+
+class Removed:
+    """Stands for a transport that is gone, to which the engine writes until its paths time out."""
+
+    async def watch(self, readable: Callable[[], object]) -> None:
+        pass
+
+    def read(self) -> list[tuple[bytes, Hashable]]:
+        return []
+
+    def write(self, datagram: bytes, address: Hashable) -> None:
+        pass
+
+    def reopen(self) -> None:
+        pass
+
+    def close(self) -> None:
+        pass

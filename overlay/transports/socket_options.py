@@ -4,8 +4,10 @@ import contextlib
 import os
 import socket
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+from overlay.transports.stock import SocketStock
 
 # This holds a whole fleet's frames during a short pause of the node. The system may grant less.
 BUFFER_BYTES = 4 << 20
@@ -29,6 +31,9 @@ class Binding:
     shared: bool = False
     # The multicast groups that a listener on a wildcard address joins.
     groups: tuple[str, ...] = ()
+    # Where the sockets are noted for a take-over, and the name of their path or listener.
+    stock: SocketStock | None = field(default=None, compare=False)
+    owner: str = field(default="", compare=False)
 
 
 UNBOUND = Binding()
@@ -84,6 +89,38 @@ def interface_index(name: str | None) -> int:
 
 
 def open_socket(family: socket.AddressFamily, address: Any, binding: Binding) -> socket.socket:
+    """Open a socket, unless the process before this one has left us the same."""
+    opened = _inherit(family, address, binding)
+    if opened is None:
+        opened = _open_fresh(family, address, binding)
+        if binding.stock:
+            binding.stock.note(_key(family, address, binding), opened)
+    return opened
+
+
+def _key(family: socket.AddressFamily, address: Any, binding: Binding) -> str:
+    # A fixed port names its socket, so a listener that has been renamed keeps it.
+    place = address[0], address[1] or binding.owner, binding.interface or ""
+    return "|".join(map(str, (int(family), *place, binding.may_broadcast, binding.shared)))
+
+
+def _inherit(family: socket.AddressFamily, address: Any, binding: Binding) -> socket.socket | None:
+    def mark(opened: socket.socket) -> None:
+        with contextlib.suppress(OSError):
+            _set_dscp(opened, binding.dscp)
+
+    return binding.stock and binding.stock.take(_key(family, address, binding), mark)
+
+
+def _set_dscp(opened: socket.socket, dscp: int) -> None:
+    if opened.family == socket.AF_INET6:
+        opened.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, dscp << 2)
+    # On Linux this marks what an IPv6 socket sends to IPv4 peers.
+    if opened.family == socket.AF_INET or is_linux():
+        opened.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, dscp << 2)
+
+
+def _open_fresh(family: socket.AddressFamily, address: Any, binding: Binding) -> socket.socket:
     opened = socket.socket(family, socket.SOCK_DGRAM)
     try:
         opened.setblocking(False)
@@ -95,11 +132,7 @@ def open_socket(family: socket.AddressFamily, address: Any, binding: Binding) ->
                 socket.SOL_SOCKET, socket.SO_BINDTODEVICE, os.fsencode(binding.interface)
             )
         if binding.dscp:
-            if family == socket.AF_INET6:
-                opened.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, binding.dscp << 2)
-            # On Linux this marks what an IPv6 socket sends to IPv4 peers.
-            if family == socket.AF_INET or is_linux():
-                opened.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, binding.dscp << 2)
+            _set_dscp(opened, binding.dscp)
         if binding.may_broadcast:
             _allow_broadcast(opened, binding.source)
         if binding.shared:
@@ -115,10 +148,20 @@ def open_socket(family: socket.AddressFamily, address: Any, binding: Binding) ->
 
 def open_outgoing(family: socket.AddressFamily, binding: Binding) -> socket.socket:
     """Open a socket on a port that the system chooses."""
-    address: Any = ("", 0)
+    return open_socket(family, _outgoing_address(family, binding), binding)
+
+
+def inherit_outgoing(family: socket.AddressFamily, binding: Binding) -> socket.socket | None:
+    """As `open_outgoing`, but None unless the process before this one had such a socket."""
+    with contextlib.suppress(OSError):
+        return _inherit(family, _outgoing_address(family, binding), binding)
+    return None
+
+
+def _outgoing_address(family: socket.AddressFamily, binding: Binding) -> Any:
     if binding.source:  # only getaddrinfo reads the zone of "fe80::1%wlan0"
-        address = socket.getaddrinfo(binding.source, 0, family, flags=socket.AI_NUMERICHOST)[0][4]
-    return open_socket(family, address, binding)
+        return socket.getaddrinfo(binding.source, 0, family, flags=socket.AI_NUMERICHOST)[0][4]
+    return "", 0
 
 
 def _allow_broadcast(opened: socket.socket, source: str | None) -> None:

@@ -1,5 +1,6 @@
 """The `udp` transport, over IPv4 and IPv6."""
 
+import errno
 import socket
 from collections import Counter
 from collections.abc import Callable, Hashable
@@ -21,6 +22,7 @@ from overlay.util.port import Port
 ADDRESSES_MAX = 4
 # The IP and UDP headers, which are metered because a carrier charges for them too.
 HEADER_BYTES = {socket.AF_INET: 20 + 8, socket.AF_INET6: 40 + 8}
+_PORT_RETRY_S = 0.002
 
 
 def _zone_moved(remote: Address, targets: list[Target]) -> bool:
@@ -58,7 +60,7 @@ class UdpListener:
         self._socket = self._socket_for(address)
         self._index = socket_options.interface_index(self._binding.interface)
         self._port = Port(address, self._open_socket, self._report, self._counters)
-        await self._port.open()
+        await self._open_port()
         if self._links and (self._binding.interface or not self.listening):
             self._links.callbacks.append(self._check_link)
 
@@ -78,6 +80,17 @@ class UdpListener:
 
     def close(self) -> None:
         self._socket.close()
+
+    async def _open_port(self) -> None:
+        stock = self._binding.stock
+        give_up_s = trio.current_time() + (stock.patience_s if stock else 0)
+        while True:
+            try:
+                return await self._port.open()
+            except OSError as error:
+                if error.errno != errno.EADDRINUSE or trio.current_time() >= give_up_s:
+                    raise
+            await trio.sleep(_PORT_RETRY_S)
 
     def _socket_for(self, address: Address) -> UdpSocket:
         wildcard = address.is_wildcard and socket_options.has_packet_info()
@@ -143,6 +156,11 @@ class UdpPath:
 
         This never waits for a name server and never fails. The path just stays down until it works.
         """
+        # An inherited socket is in use at once, since its peer's address needs no lookup.
+        for family, udp in self._sockets.items():
+            if inherited := socket_options.inherit_outgoing(family, self._binding):
+                udp.move_to(inherited)
+                self._used[family] = udp
         for name in self._names.values():
             name.read_numeric()
 

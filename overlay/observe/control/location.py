@@ -34,7 +34,7 @@ def pid_of(path: Path) -> int | None:
     return int(match[1]) if match else None
 
 
-def _digest(config: str | Path) -> str:
+def digest_of(config: str | Path) -> str:
     return hashlib.sha256(os.fsencode(os.path.realpath(config))).hexdigest()[:16]
 
 
@@ -74,7 +74,7 @@ def listen(folder: Path, config: str | Path) -> tuple[socket.socket, Path]:
     if _owner(folder) != os.geteuid():
         raise PermissionError("not a folder that this user owns and alone may write to")
     _remove_stale_sockets(folder)
-    path = folder / f"{_digest(config)}-{os.getpid()}-{os.urandom(3).hex()}.sock"
+    path = folder / f"{digest_of(config)}-{os.getpid()}-{os.urandom(3).hex()}.sock"
     with contextlib.ExitStack() as undo:
         listener = undo.enter_context(socket.socket(socket.AF_UNIX))
         listener.bind(os.fspath(path))
@@ -137,7 +137,7 @@ def _folders_to_search(config: Path) -> Iterator[tuple[Path, int | None]]:
 
 def sockets_of(config: Path) -> list[Path]:
     """The sockets of nodes that were opened from this file. Some may be stale."""
-    prefix, found = _digest(config), []
+    prefix, found = digest_of(config), []
     for folder, wanted in dict.fromkeys(_folders_to_search(config)):
         with contextlib.suppress(OSError):
             if (owner := _owner(folder)) is not None and wanted in (None, owner):

@@ -7,6 +7,8 @@ upgrade the new commands may talk to a node that still runs the previous release
 import msgspec
 
 VERSION = 1
+# After this command the connection is a take-over's, which has messages and a version of its own.
+TAKE_OVER = "take-over"
 REQUEST_BYTES_MAX = 4096
 # A node closes a connection after CONNECTION_S_MAX, and ends the test of a path after PING_S_MAX.
 CONNECTION_S_MAX = 60

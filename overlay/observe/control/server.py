@@ -16,6 +16,7 @@ from overlay.observe.control.commands import Commands, Driver
 from overlay.observe.control.messages import (
     CONNECTION_S_MAX,
     REQUEST_BYTES_MAX,
+    TAKE_OVER,
     End,
     Refused,
     Request,
@@ -31,17 +32,24 @@ LOOK_INTERVAL_S = 2.0
 DISK_WAIT_S = 2.0
 _ACCEPT_RETRY_S = 1
 
+# Carries out a take-over on the connection that has this descriptor. It may raise Refused.
+HandOver = Callable[[int], Awaitable[None]]
+
 
 @asynccontextmanager
 async def serve_admin_socket(
-    config: Config, driver: Driver, recorder: Recorder, events: Callable[[], AsyncIterator[Event]]
+    config: Config,
+    driver: Driver,
+    recorder: Recorder,
+    events: Callable[[], AsyncIterator[Event]],
+    hand_over: HandOver | None = None,
 ) -> AsyncIterator[None]:
     """Serve for as long as the block lasts, if the node came from a file and uses real sockets."""
     if config.files is None or not driver.on_sockets or not location.supported():
         yield
         return
     file = _SocketFile(config)
-    server = _Server(Commands(driver, recorder, events), driver)
+    server = _Server(Commands(driver, recorder, events), driver, hand_over)
     try:
         async with open_plain_nursery() as nursery:
             nursery.start_soon(file.keep, partial(server.accept, nursery=nursery))
@@ -119,8 +127,8 @@ class _SocketFile:
 
 
 class _Server:
-    def __init__(self, commands: Commands, driver: Driver) -> None:
-        self._commands = commands
+    def __init__(self, commands: Commands, driver: Driver, hand_over: HandOver | None) -> None:
+        self._commands, self._hand_over = commands, hand_over
         self._counters = driver.engine.counters
         self._connections = 0
 
@@ -143,7 +151,10 @@ class _Server:
             with connection, trio.fail_after(CONNECTION_S_MAX):
                 stream, refused = trio.SocketStream(connection), None
                 try:
-                    await self._commands.answer(await _read_request(stream), stream.send_all)
+                    request = await _read_request(stream)
+                    if request.command == TAKE_OVER and self._hand_over:
+                        return await self._hand_over(connection.fileno())
+                    await self._commands.answer(request, stream.send_all)
                 except Refused as error:
                     refused = str(error)
                 await stream.send_all(msgspec.json.encode(End(True, refused)) + b"\n")

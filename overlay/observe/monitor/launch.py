@@ -22,6 +22,7 @@ from overlay.core.events import Event
 from overlay.observe.addresses import address_log
 from overlay.observe.log import log_info, log_warning
 from overlay.observe.monitor.feed import Feed
+from overlay.transports.stock import SocketStock
 from overlay.util.address import Address, explain_bind_error
 from overlay.util.names import Report, Target
 from overlay.util.port import Port
@@ -49,26 +50,33 @@ def refuse_without_extra(source: str) -> None:
 class Listener:
     """The monitor's socket, which is None until its address exists."""
 
-    def __init__(self, address: Address, report: Report) -> None:
+    def __init__(self, address: Address, report: Report, stock: SocketStock) -> None:
         self.socket: socket.socket | None = None
         self.port = Port(address, self._bind, report)
         # This is cancelled when the socket is replaced.
         self.in_use = trio.CancelScope()
-        self._address = address
+        self._address, self._stock = address, stock
 
     def close(self) -> None:
         if self.socket:
             self.socket.close()
 
     def _bind(self, target: Target) -> None:
-        fresh = open_port(self._address, *target)
+        key = f"monitor|{target[1][0]}|{target[1][1]}"
+        if (fresh := self._stock.take(key)) is None:
+            self._stock.note(key, fresh := open_port(self._address, *target))
         self.close()
         self.socket = fresh
         self.in_use.cancel()
 
 
-async def listen(config: Config) -> AbstractContextManager[Listener | None]:
-    """The node holds the port, so a fault is a ConfigError and early clients simply wait."""
+async def listen(
+    config: Config, stock: SocketStock | None = None, *, patient: bool = False
+) -> AbstractContextManager[Listener | None]:
+    """The node holds the port, so a fault is a ConfigError and early clients simply wait.
+
+    If `patient`, a port in use is bound later. A killed node's monitor holds it for a moment.
+    """
     if config.monitor is None:
         return nullcontext()
     source, address = config.source, config.monitor.address
@@ -79,11 +87,16 @@ async def listen(config: Config) -> AbstractContextManager[Listener | None]:
     except ConfigError as problem:  # trains need no monitor
         log_warning(config.identity.member.name, "monitor_unavailable", problem=str(problem))
         return nullcontext()
-    listener = Listener(address, address_log(config.identity.member.name, "monitor"))
+    listener = Listener(
+        address, address_log(config.identity.member.name, "monitor"), stock or SocketStock()
+    )
     try:
         await listener.port.open()
         return closing(listener)
     except OSError as error:
+        if patient:
+            listener.port.check()
+            return closing(listener)
         fail(source, f"address in [monitor]: {explain_bind_error(address, error)}")
 
 
