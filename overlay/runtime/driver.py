@@ -29,7 +29,7 @@ from overlay.runtime.key_watch import IdentityWatch
 from overlay.runtime.loop import DriveLoop
 from overlay.runtime.reload import Reloader, ReloadStep
 from overlay.runtime.spool_keeper import SpoolKeeper
-from overlay.runtime.takeover.offer import inherit
+from overlay.runtime.takeover.offer import inherit, leave_moved
 from overlay.runtime.takeover.tenure import Tenure
 from overlay.runtime.transport_set import Slot, TransportSet
 from overlay.transports.base import BATCH_DATAGRAMS_MAX, Endpoint
@@ -114,7 +114,7 @@ class SocketDriver:
 
     def flush(self, now: int) -> None:
         self._flush_owed = False
-        if not self._handovers.in_charge:  # another process has these sessions and their counters
+        if not (self._handovers.in_charge or self.engine.closed):  # the commit is still to come
             return
         if now > self._wake_us:  # Trio's timer is late if the host was suspended
             self._sleep.cancel()
@@ -247,9 +247,8 @@ async def _run_driver(tenure: Tenure, backend: Backend | None) -> AsyncIterator[
     driver = SocketDriver(config, tenure.handovers)
     with closing(driver.transports), closing(driver.reloader), closing(driver.stock):
         try:
-            if tenure.take_over:
-                inherit(driver, config, tenure.handovers)
-            elif driver.spool:
+            moved = inherit(driver, config, tenure.handovers) if tenure.take_over else set()
+            if driver.spool and not tenure.take_over:  # the old process still has the file
                 await driver.spool.start()
             with await listen(config, driver.stock, patient=tenure.standby) as port:
                 await driver.identity_watch.recall()
@@ -258,6 +257,7 @@ async def _run_driver(tenure: Tenure, backend: Backend | None) -> AsyncIterator[
                     driver.use_backend(backend)
                 await tenure.commit()
                 driver.stock.commit()
+                leave_moved(driver, config, moved)
                 async with open_plain_nursery() as nursery:
                     driver.transports.start(nursery)
                     nursery.start_soon(driver.keep_time)

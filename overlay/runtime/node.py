@@ -421,14 +421,17 @@ class Node:
                 await trio.sleep(_LINGER_POLL_S)
 
     def _close(self) -> None:
+        if self._closed:
+            return
         self._flush()
         self._closed = True
         self._senders.close()
         self._subscriptions.close()
-        # After a take-over the sessions live on, so nothing is sealed, and nobody is told Goodbye.
         if self._handovers.in_charge:
             self._engine.close(self._now())
-            self._flush()
+        else:
+            self._engine.relinquish()
+        self._flush()
         self._readers.unpark_all()
         self._publisher.close()
 

@@ -122,7 +122,8 @@ class SpoolKeeper:
         return True
 
     def let_go(self) -> None:
-        """Close the file now, for the process that has taken over."""
+        """Write a closed engine's last changes, and close the file for the next process."""
+        self._next_write()
         self._submit(self._close_file)
 
     async def close(self) -> None:

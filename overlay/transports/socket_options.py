@@ -109,7 +109,7 @@ def _inherit(family: socket.AddressFamily, address: Any, binding: Binding) -> so
         with contextlib.suppress(OSError):
             _set_dscp(opened, binding.dscp)
 
-    return binding.stock and binding.stock.take(_key(family, address, binding), mark)
+    return binding.stock.take(_key(family, address, binding), mark) if binding.stock else None
 
 
 def _set_dscp(opened: socket.socket, dscp: int) -> None:

@@ -53,15 +53,18 @@ def save_node(driver: Running, config: Config) -> dict[str, Handover]:
     }
 
 
-def inherit(driver: Running, config: Config, handovers: Handovers) -> None:
-    """Call it before the transports open. Nothing is read or sent. Raises ConfigError."""
+def inherit(driver: Running, config: Config, handovers: Handovers) -> set[str]:
+    """Restore the node before its transports open, and seal nothing. Raises ConfigError.
+
+    Returns the paths that now have other addresses, for `leave_moved`.
+    """
     engine, transports = handovers.inherited(ENGINE), handovers.inherited(TRANSPORTS)
     if engine is None or transports is None:
         fail(config.source, "the running node has sent no snapshot.")
     driver.stock.inherit(transports.sockets)
     try:
         old = msgspec.msgpack.decode(transports.state, type=_Layout)
-        driver.engine.restore(now := driver.now(), engine.state)
+        driver.engine.restore(driver.now(), engine.state)
     except ValueError as error:
         why = str(error).rstrip(".")
         fail(config.source, f"the running node's snapshot cannot be used: {why}.")
@@ -74,7 +77,12 @@ def inherit(driver: Running, config: Config, handovers: Handovers) -> None:
                 f'[[listen]] "{name}" has another address or transport than in the running node. '
                 "Undo that, give the listener a new name, or restart the node.",
             )
-    if moved := {name for name, row in new.paths.items() if old.paths.get(name, row) != row}:
-        driver.engine.update_paths(now, to_settings(config), moved)
-        driver.engine.take_output(now)  # these Goodbyes are for sockets that we will not use
     driver.endpoints.update(dict.fromkeys(old.endpoints, Removed()))
+    return {name for name, row in new.paths.items() if old.paths.get(name, row) != row}
+
+
+def leave_moved(driver: Running, config: Config, moved: set[str]) -> None:
+    """After the commit point, have these paths join again at their new addresses."""
+    if moved:
+        driver.engine.update_paths(now := driver.now(), to_settings(config), moved)
+        driver.engine.take_output(now)  # these Goodbyes are for sockets that we no longer have

@@ -21,8 +21,6 @@ CLAIM_S_MAX = 10.0
 class Tenure:
     """`on_waiting` is called if the process has to stand by, and `on_passed` with its successor."""
 
-    lock: lock.Lock
-
     def __init__(
         self,
         config: Config,
@@ -40,6 +38,7 @@ class Tenure:
         self.successor: int | None = None
         self._on_waiting, self._on_passed = on_waiting, on_passed
         self._name = config.identity.member.name
+        self._file = Path(config.source).absolute()
         self._predecessor: Predecessor | None = None
         self._mark = ExitStack()
 
@@ -56,8 +55,7 @@ class Tenure:
                 fail(self.config.source, f"a take-over or a standby needs {need}.")
             yield
             return
-        file = Path(self.config.source).absolute()
-        self.lock = lock.Lock(file)
+        self.lock = lock.Lock(self._file)
         with ExitStack() as cleanup, self._mark:
             cleanup.callback(self.lock.close)
             cleanup.callback(self.handovers.close_unclaimed)
@@ -68,10 +66,10 @@ class Tenure:
                 self.handovers.inherit(await predecessor.ask())
             elif self.config.redis is not None:
                 # The lease decides who serves, and several processes of one file may wait for it.
-                self._mark.enter_context(lock.marked_as_standby(file))
+                self._mark.enter_context(lock.marked_as_standby(self._file))
                 self._on_waiting()
             elif self.standby:
-                self._mark.enter_context(lock.marked_as_standby(file))
+                self._mark.enter_context(lock.marked_as_standby(self._file))
                 await self._stand_by()
             else:
                 self._take_lock_if_free()
