@@ -41,10 +41,7 @@ async def poll_trains(
     observe: Callable[[overlay.Node, Server], None] | None = None,
 ) -> None:
     """Poll trains until cancelled. `observe` is called after every step."""
-    if node.role != "wayside":
-        raise overlay.ConfigError(
-            f"{node.config.source}: this is not the wayside's file. Give wayside.toml."
-        )
+    check_role(node.config)
 
     def send(peer: str, payload: bytes) -> None:
         # A full queue costs that train one poll, and must not hold up the others.
@@ -75,6 +72,13 @@ async def poll_trains(
             log.info(describe(server))
         if observe is not None:
             observe(node, server)
+
+
+def check_role(config: overlay.Config) -> None:
+    if config.identity.member.role != "wayside":
+        raise overlay.ConfigError(
+            f"{config.source}: this is not the wayside's file. Give wayside.toml."
+        )
 
 
 def carry_over(node: overlay.Node, server: Server) -> None:
@@ -138,20 +142,29 @@ _border_option = partial(click.option, type=(str, float), metavar="WAYSIDE M", c
 )
 @_border_option("--previous", help="The zone of WAYSIDE lies below the position M, in metres.")
 @_border_option("--next", help="The zone of WAYSIDE lies above the position M, in metres.")
+@click.option("--take-over", is_flag=True, help="Replace the running process of CONFIG.")
+@click.option("--standby", is_flag=True, help="Wait beside it, and serve when it dies.")
 @click.option("--log-json", is_flag=True, help="Log one JSON object a line.")
 @click.version_option(package_name="railoverlay")
-def main(config: Path, log_json: bool, **options: Any) -> None:
+def main(config: Path, take_over: bool, standby: bool, log_json: bool, **options: Any) -> None:
     """Run the wayside of CONFIG, such as wayside.toml, until Ctrl-C. SIGHUP reloads it."""
+    if take_over and standby:
+        raise click.UsageError("give either --take-over or --standby.")
     try:  # before a take-over, which would leave the trains with no server
         Server(0, previous=options["previous"], next=options["next"])
     except ValueError as error:
         raise click.UsageError(f"{error}.") from None
 
+    async def serve(scope: trio.CancelScope) -> None:
+        check_role(loaded := overlay.load_config(config))
+        work = partial(poll_trains, **options)
+        await overlay.serve(loaded, work, take_over=take_over, standby=standby)
+        scope.cancel()  # another process has taken over
+
     async def run_until_signal() -> None:
         with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
             async with trio.open_nursery() as nursery:
-                work = partial(poll_trains, **options)
-                nursery.start_soon(overlay.serve, config, work)
+                nursery.start_soon(serve, nursery.cancel_scope)
                 await anext(signals)
                 nursery.cancel_scope.cancel()
 

@@ -42,10 +42,7 @@ async def drive(
     observe: Callable[[overlay.Node, Vobc, Train], None] | None = None,
 ) -> None:
     """Drive a train until cancelled. `observe` is called after every step."""
-    if node.role != "train":
-        raise overlay.ConfigError(
-            f"{node.config.source}: this is not a train's file. Give one such as train-1.toml."
-        )
+    check_role(node.config)
     joined: list[str] = []
     attached: set[str] = set()
     vobc = Vobc(
@@ -106,6 +103,13 @@ def send(node: overlay.Node, wayside: str, payload: bytes) -> None:
         node.send_nowait(wayside, payload)
 
 
+def check_role(config: overlay.Config) -> None:
+    if config.identity.member.role != "train":
+        raise overlay.ConfigError(
+            f"{config.source}: this is not a train's file. Give one such as train-1.toml."
+        )
+
+
 def carry_over(node: overlay.Node, vobc: Vobc, train: Train) -> None:
     """Go on where the last process stopped, and let the next one do the same."""
     # Trio's clock has a random offset in each process, but all of them share the system's.
@@ -133,10 +137,17 @@ def describe(vobc: Vobc, train: Train) -> str:
     return line + (f" waysides={','.join(vobc.attached)}" if len(vobc.waysides) > 1 else "")
 
 
-async def run_until_signal(config: Path, options: dict[str, Any]) -> None:
+async def run_until_signal(
+    config: Path, options: dict[str, Any], take_over: bool = False, standby: bool = False
+) -> None:
+    async def serve(scope: trio.CancelScope) -> None:
+        check_role(loaded := overlay.load_config(config))
+        await overlay.serve(loaded, partial(drive, **options), take_over=take_over, standby=standby)
+        scope.cancel()  # another process has taken over
+
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(overlay.serve, config, partial(drive, **options))
+            nursery.start_soon(serve, nursery.cancel_scope)
             await anext(signals)
             nursery.cancel_scope.cancel()
 
@@ -167,14 +178,18 @@ def _refuse_nan(_: click.Context, __: click.Parameter, metres: float | None) -> 
     type=click.IntRange(1, 1000),
     help="Join the backup paths after this many missed polls, even if the primary looks alive.",
 )
+@click.option("--take-over", is_flag=True, help="Replace the running process of CONFIG.")
+@click.option("--standby", is_flag=True, help="Wait beside it, and serve when it dies.")
 @click.option("--log-json", is_flag=True, help="Log one JSON object a line.")
 @click.version_option(package_name="railoverlay")
-def main(config: Path, log_json: bool, **options: Any) -> None:
+def main(config: Path, take_over: bool, standby: bool, log_json: bool, **options: Any) -> None:
     """Run the train of CONFIG, such as train-1.toml, until Ctrl-C. SIGHUP reloads it."""
+    if take_over and standby:
+        raise click.UsageError("give either --take-over or --standby.")
     overlay.log_to_stderr(as_json=log_json)
     try:
         with redirect_stdout(sys.stderr):  # where a print cannot block
-            trio.run(run_until_signal, config, options)
+            trio.run(run_until_signal, config, options, take_over, standby)
     except ExceptionGroup as group:
         if not isinstance(group.exceptions[0], overlay.ConfigError):
             raise
