@@ -13,26 +13,28 @@ LENGTH_M = 100.0
 
 @dataclass
 class Train:
-    """Runs in the up direction. With no position, it starts where the wayside places it."""
+    """With no position, it starts where the wayside places it."""
 
     position_m: float | None = None
     speed_mps: float = 0.0
+    direction: Direction = Direction.UP
 
     def status(self) -> Status:
-        return Status(self.position_m, Direction.UP, self.speed_mps, LENGTH_M)
+        return Status(self.position_m, self.direction, self.speed_mps, LENGTH_M)
 
     def drive(self, vobc: Vobc, duration_s: float) -> None:
-        authority = vobc.authority
+        authority, way = vobc.authority, self.direction
         if authority is None:
             self.speed_mps = 0.0
             return
         if self.position_m is None:
-            self.position_m = authority.start_m + LENGTH_M
+            self.position_m = authority.start_m + LENGTH_M * way
         if vobc.state is VobcState.RUNNING:
             speed_mps = min(self.speed_mps + ACCELERATION_MPS2 * duration_s, authority.speed_mps)
         else:
             speed_mps = max(self.speed_mps - EMERGENCY_BRAKE_MPS2 * duration_s, 0.0)
-        room_m = max(authority.end_m - self.position_m, 0.0)
+        room_m = max((authority.end_m - self.position_m) * way, 0.0)
         self.speed_mps = min(speed_mps, math.sqrt(2 * SERVICE_BRAKE_MPS2 * room_m))
         if room_m:
-            self.position_m = min(self.position_m + self.speed_mps * duration_s, authority.end_m)
+            front_m = self.position_m * way + self.speed_mps * duration_s
+            self.position_m = min(front_m, authority.end_m * way) * way

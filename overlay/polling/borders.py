@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from overlay.polling.line import Line
-from overlay.polling.messages import Direction, Edge, Greeting
+from overlay.polling.messages import Direction, Edge, Greeting, Neighbour
 from overlay.polling.snapshot import SavedBorder
 from overlay.polling.zone import Zone
 
@@ -14,7 +14,7 @@ SILENT_AFTER_CYCLES = 4
 
 
 @dataclass(slots=True)
-class _Neighbour:
+class _OtherServer:
     """`exit` is the direction of the trains that leave for its zone."""
 
     exit: Direction
@@ -22,8 +22,10 @@ class _Neighbour:
     # Whether its latest greeting put the border where we do. None until the first one.
     agrees: bool | None = None
     heard_s: float = -math.inf
-    # Its trains next to the border, which it will want back if it restarts.
-    kept: Edge = Edge()  # noqa: RUF009 (it is frozen)
+    # Whether it has given back all that it knew of the trains of an earlier server of this zone.
+    has_reminded: bool = False
+    # Its last train before the border, which it will want back if it restarts.
+    leaving: Neighbour | None = None
 
 
 class Borders:
@@ -33,7 +35,8 @@ class Borders:
         self._line = line
         self._silence_s = SILENT_AFTER_CYCLES * cycle_s
         self._neighbours = {
-            border.wayside: _Neighbour(way, border.position_m) for way, border in zone.exits.items()
+            border.wayside: _OtherServer(way, border.position_m)
+            for way, border in zone.exits.items()
         }
 
     @property
@@ -49,27 +52,36 @@ class Borders:
     def greeting(self, wayside: str, *, listening: bool) -> Greeting:
         neighbour = self._neighbours[wayside]
         # Until we have had back what it keeps for us, and heard our trains, it knows better.
-        is_informed = neighbour.agrees and not listening
+        is_informed = neighbour.has_reminded and not listening
         own = self._line.edge(neighbour.exit) if is_informed else None
-        return Greeting(neighbour.border_m, neighbour.exit, own, neighbour.kept)
+        kept = Edge(self._line.beyond[neighbour.exit], neighbour.leaving)
+        return Greeting(neighbour.border_m, neighbour.exit, own, kept, listening)
 
     def receive(self, now_s: float, wayside: str, greeting: Greeting) -> None:
         neighbour = self._neighbours[wayside]
-        agreed, neighbour.heard_s = neighbour.agrees, now_s
+        neighbour.heard_s = now_s
         neighbour.agrees = (
             greeting.border_m == neighbour.border_m and greeting.exit != neighbour.exit
         )
         if not neighbour.agrees:
             return
-        if not agreed:
+        if not neighbour.has_reminded:
+            neighbour.has_reminded = not greeting.listening
             self._line.recall_edge(neighbour.exit, greeting.kept)
         if greeting.own is not None:
-            neighbour.kept = greeting.own
+            neighbour.leaving = greeting.own.leaving
             self._line.note_beyond(neighbour.exit, greeting.own.entering)
 
     def save(self, offset_s: float) -> list[SavedBorder]:
         return [
-            SavedBorder(name, each.border_m, each.agrees, each.heard_s + offset_s, each.kept)
+            SavedBorder(
+                name,
+                each.border_m,
+                each.agrees,
+                each.heard_s + offset_s,
+                each.has_reminded,
+                each.leaving,
+            )
             for name, each in self._neighbours.items()
         ]
 
@@ -77,5 +89,6 @@ class Borders:
         for saved in borders:
             neighbour = self._neighbours.get(saved.wayside)
             if neighbour and neighbour.border_m == saved.border_m:
-                neighbour.agrees, neighbour.kept = saved.agrees, saved.kept
+                neighbour.agrees, neighbour.leaving = saved.agrees, saved.leaving
+                neighbour.has_reminded = saved.has_reminded
                 neighbour.heard_s = saved.heard_s - offset_s

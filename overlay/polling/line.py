@@ -77,6 +77,10 @@ class Line:
         self._departed: dict[str, tuple[Status, float]] = {}
 
     @property
+    def beyond(self) -> Mapping[Direction, Neighbour | None]:
+        return self._beyond
+
+    @property
     def departed(self) -> Mapping[str, tuple[Status, float]]:
         """The trains that are in other zones: a status of each, and a time before it was taken."""
         return self._departed

@@ -134,13 +134,15 @@ class Edge(msgspec.Struct, frozen=True, array_like=True):
 class Greeting(msgspec.Struct, frozen=True, array_like=True, tag=5):
     """From a server to its neighbour, once in a cycle. Trains of direction `exit` leave for it.
 
-    `own` is the sender's edge, once it knows it. `kept` returns the last one of the receiver.
+    `own` is the sender's edge, once it knows it. `kept` returns the last one of the receiver, to
+    which a sender that is still `listening` may yet add what its trains remember.
     """
 
     border_m: float
     exit: Direction
     own: Edge | None
     kept: Edge
+    listening: bool
 
 
 class Offer(msgspec.Struct, frozen=True, array_like=True, tag=6):

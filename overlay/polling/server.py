@@ -198,6 +198,7 @@ class Server:
         ]
         saved = snapshot.SavedServer(
             started_s=self._started_s + offset_s,
+            greet_at_s=self._greet_at_s + offset_s,
             counters=dict(self.counters),
             trains=trains,
             returned=list(self._returned),
@@ -214,6 +215,8 @@ class Server:
         saved, offset_s = snapshot.decode(data, snapshot.SavedServer), clock_offset_s
         self._returned = dict.fromkeys(saved.returned, self._started_s)
         self._started_s = saved.started_s - offset_s
+        if self._borders.waysides and saved.borders:
+            self._greet_at_s = saved.greet_at_s - offset_s
         self.counters = Counter(saved.counters)
         self._due = sorted((train.due_s - offset_s, train.name) for train in saved.trains)
         self._trains = {

@@ -7,7 +7,7 @@ that has a default. Any other change needs a new version.
 import msgspec
 from msgspec import Struct
 
-from overlay.polling.messages import Direction, Edge, MovementAuthority, Neighbour, Status
+from overlay.polling.messages import Direction, MovementAuthority, Neighbour, Status
 
 VERSION = b"\x01"
 
@@ -27,7 +27,8 @@ class SavedBorder(Struct):
     border_m: float
     agrees: bool | None
     heard_s: float
-    kept: Edge
+    has_reminded: bool
+    leaving: Neighbour | None
 
 
 class SavedTrain(Struct):
@@ -47,6 +48,7 @@ class SavedTrain(Struct):
 
 class SavedServer(Struct, tag="server"):
     started_s: float
+    greet_at_s: float
     counters: dict[str, int]
     trains: list[SavedTrain]
     returned: list[str]

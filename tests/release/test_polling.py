@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import overlay
-from overlay.polling import VobcState
+from overlay.polling import Border, VobcState
 from tests.polling import railway as scene
 from tests.release import live
 from vobc_app import train
@@ -42,3 +42,14 @@ def test_trains_run_and_keep_apart_through_a_restart(released, monkeypatch, half
     railway.run(10)
     assert {vobc.state for vobc in railway.vobcs.values()} == {VobcState.RUNNING}
     assert all(each.speed_mps > 0 for each in railway.trains.values())
+
+
+def test_a_released_vobc_runs_up_to_the_border_and_no_further(released, monkeypatch):
+    monkeypatch.setattr(scene, "Vobc", released.Vobc)
+    monkeypatch.setattr(train, "VobcState", released.VobcState)
+    railway = scene.Railway({"a": 0.0})
+    railway.server = scene.Server(0, next=Border("zone-2", 300))
+    railway.silence("zone-2")
+    railway.run(60)
+    assert railway.trains["a"].position_m == railway.vobcs["a"].authority.end_m == 300
+    assert railway.vobcs["a"].counters["missed_polls"] == 0

@@ -1,20 +1,24 @@
-"""The polling protocol on simulated nodes, with the two promises that a railway cares about."""
+"""The polling protocol on simulated nodes, with the promises that a railway cares about."""
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from random import Random
 
 from overlay import Message
 from overlay.core.units import SECOND
-from overlay.polling import Server, Vobc, VobcState
-from overlay.polling.messages import Poll, Reply, decode_untrusted
+from overlay.polling import Border, Direction, MovementAuthority, Server, Vobc, VobcState
+from overlay.polling.messages import Greeting, Poll, Reply, decode_untrusted
+from overlay.polling.zone import REACH_M
 from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import PropertyViolation
 from overlay.testing.simulator import Simulator
-from vobc_app.train import Train
+from vobc_app.train import LENGTH_M, Train
 
 CYCLE_MS = 500
+# On sound links, every server and train has found the others again within this time.
+RECOVERY_S = 30
 # Marks traffic that is not for the polling protocol. No msgpack value starts with this byte.
 OTHER = b"\xc1"
 
@@ -69,8 +73,14 @@ class _Application:
 class Control(_Application):
     """Runs the server, and notes from its messages alone what it can know."""
 
-    def __init__(self, sim: Simulator, node: SimulatedNode) -> None:
+    def __init__(
+        self, sim: Simulator, node: SimulatedNode, previous: Border | None, following: Border | None
+    ) -> None:
         super().__init__(sim, node)
+        self._borders = previous, following
+        self.start_m = previous.position_m if previous else -math.inf
+        self.end_m = following.position_m if following else math.inf
+        self._greeted_by: set[str] = set()
         self._life = 0
         # The trains that an earlier server polled, and that no reply to this one has mentioned.
         self._unknown: frozenset[str] = frozenset()
@@ -83,27 +93,36 @@ class Control(_Application):
     def _start(self) -> None:
         self._life += 1
         self._unknown = frozenset(self._newest)
-        self.server = Server(self._sim.now, cycle_ms=CYCLE_MS, rng=self._rng)
+        self._greeted_by = set()
+        previous, following = self._borders
+        self.server = Server(
+            self._sim.now, cycle_ms=CYCLE_MS, rng=self._rng, previous=previous, next=following
+        )
+        self._sleep(self.server.deadline_s)
 
     def _receive(self, message: Message) -> None:
         if not _is_polling(message):
             return
-        replies = self.server.counters["replies"]
-        if answer := self.server.receive(self._sim.now, message.sender, message.payload):
-            self._send(message.sender, answer)
-        if self._unknown and self.server.counters["replies"] > replies:
-            reply = decode_untrusted(message.payload)
-            assert isinstance(reply, Reply)
-            named = (train.name for train in (reply.ahead, reply.behind) if train)
-            self._unknown -= {message.sender, *named}
+        sender, replies = message.sender, self.server.counters["replies"]
+        is_first = sender not in self.server.trains or self.server.trains[sender].status is None
+        if answer := self.server.receive(self._sim.now, sender, message.payload):
+            self._send(sender, answer)
+        if self._unknown:
+            match decode_untrusted(message.payload):
+                case Reply() as reply if is_first and self.server.counters["replies"] > replies:
+                    self._unknown -= {sender, *(t.name for t in (reply.ahead, reply.behind) if t)}
+                case Greeting(kept=kept, listening=listening) if sender not in self._greeted_by:
+                    if not listening:
+                        self._greeted_by.add(sender)
+                    self._unknown -= {t.name for t in (kept.entering, kept.leaving) if t}
         self._sleep(self.server.deadline_s)
 
     def _tick(self) -> float:
-        for name, poll in self.server.tick(self._sim.now):
-            if self.origin(name, poll) is None:
+        for name, payload in self.server.tick(self._sim.now):
+            if name not in self.server.borders and self.origin(name, payload) is None:
                 origin = _Origin(self._life, self._unknown)
-                self._newest.setdefault(name, {})[self._life] = poll, origin
-            self._send(name, poll)
+                self._newest.setdefault(name, {})[self._life] = payload, origin
+            self._send(name, payload)
         return self.server.deadline_s
 
 
@@ -112,13 +131,16 @@ class OnBoard(_Application):
         super().__init__(railway.sim, node)
         self._railway = railway
         self.train = train
-        # Where the authority that the train holds came from.
-        self.origin = _Origin()
+        # Where the train's authority in each zone came from.
+        self.origins = dict.fromkeys(railway.controls, _Origin())
         self.vobc = Vobc(node.name)
+        # Since when the train has been attached to each wayside that it needs.
+        self.attached_s: dict[str, float] = {}
         self._driven_s = self._polled_s = self._sim.now
 
     def _start(self) -> None:
-        self.vobc = Vobc(self.node.name, rng=self._rng)
+        self.vobc = Vobc(self.node.name, rng=self._rng, waysides=list(self._railway.controls))
+        self.attached_s = dict.fromkeys(self.vobc.attached, self._sim.now)
         self._sleep(self._sim.now)
 
     def _drive(self) -> None:
@@ -129,31 +151,44 @@ class OnBoard(_Application):
         if not _is_polling(message):
             return
         self._drive()
-        now_s = self._sim.now
-        if reply := self.vobc.receive(now_s, message.payload, self.train.status()):
+        now_s, sender = self._sim.now, message.sender
+        if reply := self.vobc.receive(now_s, message.payload, self.train.status(), sender=sender):
             self._polled_s = now_s
             self._railway.counters["polls"] += 1
-            self._send(message.sender, reply)
-            if self.vobc.authority is not None:
-                self._note_origin(message.payload)
+            self._send(sender, reply)
+            self._note_origin(self._railway.controls[sender], message.payload)
             self._railway.check_authority(self)
+            self._attach()
         self._sleep(self.vobc.deadline_s)
 
-    def _note_origin(self, payload: bytes) -> None:
+    def _note_origin(self, control: Control, payload: bytes) -> None:
         poll, held = decode_untrusted(payload), self.vobc.authority
         if (
             isinstance(poll, Poll)
             and poll.authority
             and held
-            and poll.authority.end_m == held.end_m
+            and poll.authority.end_m == min(max(held.end_m, control.start_m), control.end_m)
+            and (origin := control.origin(self.node.name, payload))
         ):
-            self.origin = self._railway.control.origin(self.node.name, payload) or self.origin
+            self.origins[control.node.name] = origin
+
+    def _attach(self) -> None:
+        for wayside in self._railway.controls:
+            if wayside in self.vobc.attached and wayside not in self.attached_s:
+                self.attached_s[wayside] = self._sim.now
+                self.node.attach(wayside)
+            elif wayside in self.attached_s and wayside not in self.vobc.attached:
+                del self.attached_s[wayside]
+                self.node.release(wayside)
+                self._railway.counters["releases"] += 1
 
     def _tick(self) -> float:
-        running, wayside = self.vobc.state is VobcState.RUNNING, self._railway.control.node.name
+        running = self.vobc.state is VobcState.RUNNING
         if self.vobc.missed:
             self._drive()
-        if request := self.vobc.tick(self._sim.now):
+        requests = self.vobc.requests(self._sim.now, self.train.status())
+        self._attach()
+        for wayside, request in requests:
             self._send(wayside, request)
         if running and self.vobc.state is VobcState.HALTED:
             self._railway.check_halt(self, self._polled_s)
@@ -161,24 +196,38 @@ class OnBoard(_Application):
 
 
 class Railway:
-    def __init__(self, sim: Simulator, wayside: SimulatedNode) -> None:
+    """The waysides are in the order of their zones, with one of `borders_m` between each two."""
+
+    def __init__(
+        self, sim: Simulator, *waysides: SimulatedNode, borders_m: Sequence[float] = ()
+    ) -> None:
         self.sim = sim
-        self.control = Control(sim, wayside)
+        below = [None, *map(Border, (node.name for node in waysides[:-1]), borders_m, strict=True)]
+        above = [*map(Border, (node.name for node in waysides[1:]), borders_m, strict=True), None]
+        self.controls = {
+            node.name: Control(sim, node, previous, following)
+            for node, previous, following in zip(waysides, below, above, strict=True)
+        }
+        self.control = self.controls[waysides[0].name]
         self.trains: list[OnBoard] = []
         self.counters: Counter[str] = Counter()
         self._excused: set[frozenset[str]] = set()
 
-    def add(self, node: SimulatedNode, position_m: float) -> OnBoard:
-        self.trains.append(on_board := OnBoard(self, node, Train(position_m)))
+    def add(
+        self, node: SimulatedNode, position_m: float, direction: Direction = Direction.UP
+    ) -> OnBoard:
+        self.trains.append(on_board := OnBoard(self, node, Train(position_m, 0.0, direction)))
         return on_board
 
     def check_halt(self, on_board: OnBoard, polled_s: float) -> None:
-        sim, node, wayside = self.sim, on_board.node, self.control.node
+        sim, node = self.sim, on_board.node
         self.counters["halts"] += 1
         sim.note(f"{node.host}: halts")
-        span_us = round(polled_s * SECOND), sim.schedule.now_us
-        if sim.checker.usable(node.host, wayside.name, *span_us, spare_us=CYCLE_MS * 1000):
-            raise PropertyViolation("polled", f"{node.host} halted though a path was usable")
+        for wayside, attached_s in on_board.attached_s.items():
+            span_us = round(max(polled_s, attached_s) * SECOND), sim.schedule.now_us
+            if sim.checker.usable(node.host, wayside, *span_us, spare_us=CYCLE_MS * 1000):
+                detail = f"{node.host} halted though a path to {wayside} was usable"
+                raise PropertyViolation("polled", detail)
 
     def check_authority(self, on_board: OnBoard) -> None:
         ours = on_board.vobc.authority
@@ -186,21 +235,54 @@ class Railway:
             if other is on_board:
                 continue
             theirs, pair = other.vobc.authority, frozenset((on_board.node.name, other.node.name))
-            if not (
-                ours
-                and theirs
-                and min(ours.end_m, theirs.end_m) > max(ours.start_m, theirs.start_m)
-            ):
+            if not (zones := self._zones_of_overlap(ours, theirs)):
                 self._excused.discard(pair)
             elif pair not in self._excused:
-                if not (_granted_blind(on_board, other) or _granted_blind(other, on_board)):
+                if not all(
+                    _granted_blind(zone, on_board, other) or _granted_blind(zone, other, on_board)
+                    for zone in zones
+                ):
                     raise PropertyViolation(
                         "apart", f"{on_board.node.host} holds {ours} and {other.node.host} {theirs}"
                     )
                 self._excused.add(pair)
                 self.counters["blind_overlaps"] += 1
 
+    def check_crossing(self) -> None:
+        """Call this once the links are sound. No border may then hold a train up for good."""
+        for _ in range(RECOVERY_S):
+            if not (stuck := [each.node.host for each in self.trains if self._is_stuck(each)]):
+                return
+            self.sim.advance(1)
+        raise PropertyViolation("crosses", f"{stuck} got no authority into the free track ahead")
 
-def _granted_blind(train: OnBoard, other: OnBoard) -> bool:
+    def _is_stuck(self, on_board: OnBoard) -> bool:
+        way, held = on_board.train.direction, on_board.vobc.authority
+        front_m = (on_board.train.position_m or 0) * way
+        rears_m = (
+            (other.train.position_m or 0) * way - LENGTH_M
+            for other in self.trains
+            if other is not on_board and other.train.direction == way
+        )
+        free_m = min([front_m + REACH_M, *(m for m in rears_m if m + LENGTH_M >= front_m)])
+        # What the servers know is a few cycles old, and a train length allows for that.
+        return (held.end_m * way if held else front_m) < free_m - LENGTH_M
+
+    def _zones_of_overlap(
+        self, one: MovementAuthority | None, other: MovementAuthority | None
+    ) -> list[str]:
+        if not (one and other and one.direction == other.direction):
+            return []
+        low_m = max(min(each.start_m, each.end_m) for each in (one, other))
+        high_m = min(max(each.start_m, each.end_m) for each in (one, other))
+        return [
+            name
+            for name, zone in self.controls.items()
+            if min(high_m, zone.end_m) > max(low_m, zone.start_m)
+        ]
+
+
+def _granted_blind(zone: str, train: OnBoard, other: OnBoard) -> bool:
     """Whether `train` has its authority from a restarted server that could not know of `other`."""
-    return other.node.name in train.origin.unknown and other.origin.life < train.origin.life
+    ours, theirs = train.origins[zone], other.origins[zone]
+    return other.node.name in ours.unknown and theirs.life < ours.life

@@ -11,18 +11,19 @@ from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import PropertyViolation
 from overlay.testing.simulator import Simulator
 from overlay.testing.trace.model import Trace
-from overlay_lab.studies.simulate import authority, chance, congestion
+from overlay_lab.studies.simulate import authority, chance, congestion, zones
 from overlay_lab.studies.simulate.convoy import Convoy
 from overlay_lab.studies.simulate.dialogue import Dialogue
 from overlay_lab.studies.simulate.railway import OTHER, Railway
 from overlay_lab.studies.simulate.revocations import Revocations
 
-HEADWAY_M = 600.0
 OTHER_INTERVAL_S = 5.0
 # One seed in so many has trains that relay for each other. Such a run takes the longest.
 RELAYED_EVERY = 10
 # These seeds of every ten have narrow links, and bulk beside the polls.
 CONGESTED = (1, 3, 5, 7)
+# These seeds of every ten have a line of several zones.
+ZONED = (2, 6)
 # In one seed of so many, the fleet changes its authority.
 AUTHORITY_EVERY = 7
 _COUNTED = (
@@ -62,14 +63,18 @@ def run_seed(seed: int, seconds: float, trace: Trace | None = None) -> Result:
     wayside = sim.add_wayside(
         lifetime_ms=rng.choice([1000, 3000, 10_000]), services=chance.services(rng, ["wifi", "lte"])
     )
-    railway = Railway(sim, wayside)
+    layout = zones.layout(rng) if seed % 10 in ZONED else zones.Layout()
+    later = [
+        sim.add_wayside(name, peers=[last]) for last, name in itertools.pairwise(layout.waysides)
+    ]
+    railway = Railway(sim, wayside, *later, borders_m=layout.borders_m)
     numbers = itertools.count()
     relayed = seed % RELAYED_EVERY == RELAYED_EVERY - 1
     congested = sim.checker.congestion = seed % 10 in CONGESTED
     sizes = chance.CONVOY_TRAINS if relayed else congestion.TRAINS if congested else chance.TRAINS
     for index in range(rng.randint(*sizes)):
-        train = _add_train(sim, rng, f"train-{index + 1}", relayed=relayed)
-        railway.add(train, -index * HEADWAY_M)
+        train = _add_train(sim, rng, f"train-{index + 1}", layout.waysides, relayed=relayed)
+        railway.add(train, *layout.place(rng, index))
         if congested:
             for send in congestion.traffic(rng, (train.name, wayside.name), seconds):
                 send.apply(sim)
@@ -97,6 +102,8 @@ def run_seed(seed: int, seconds: float, trace: Trace | None = None) -> Result:
         sim.advance(seconds)
         sim.settle()
         revocations.check_spread()
+        if layout.borders_m:
+            railway.check_crossing()
     except Exception as error:
         known = isinstance(error, PropertyViolation)
         name, detail = error.args if known else ("crash", _crash(error))
@@ -117,17 +124,27 @@ def run_seed(seed: int, seconds: float, trace: Trace | None = None) -> Result:
     )
 
 
-def _add_train(sim: Simulator, rng: Random, name: str, *, relayed: bool) -> SimulatedNode:
+def _add_train(
+    sim: Simulator, rng: Random, name: str, waysides: tuple[str, ...], *, relayed: bool
+) -> SimulatedNode:
     paths = chance.convoy_paths(rng) if relayed else chance.paths(rng)
     relays = relayed and rng.random() < 0.9
     services = chance.services(rng, list(paths))
     settings = chance.train_settings(rng)
-    config = sim.fleet.train(name, paths, relays=relays, services=services, **settings)
+    config = sim.fleet.train(
+        name,
+        paths,
+        waysides=waysides,
+        on_demand=waysides[1:],
+        relays=relays,
+        services=services,
+        **settings,
+    )
     rows = tuple(replace(path, **chance.limits(rng, path.name)) for path in config.paths)
     train = sim.add(replace(config, paths=rows))
-    for path in paths:
+    for row, path in zip(rows, itertools.cycle(paths)):
         if path != "adhoc":
-            sim.link(train, path).set(delay_ms=chance.delay_ms(rng, path))
+            sim.link(train, row.name).set(delay_ms=chance.delay_ms(rng, path))
     return train
 
 
