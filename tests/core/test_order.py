@@ -64,3 +64,17 @@ def test_order_resumes_at_once_after_the_receiver_restarts():
     scene.advance(0.5)
     scene.hush()
     assert scene.up.numbers == sorted(scene.up.numbers) and scene.up.gap_s < 0.05
+
+
+def test_a_service_waits_for_a_message_of_which_only_the_first_fragment_has_come():
+    scene, frames = Scene(WIFI_ONLY, services=[{"name": "orders", "in_order": True}]).joined(), []
+
+    def lose_the_second_frame(_way, datagram):
+        frames.append(datagram)
+        scene.wifi.cut() if len(frames) == 2 else scene.wifi.restore()
+
+    scene.wifi.tap = lose_the_second_frame
+    for payload in (bytes(3000), b"after"):
+        scene.train.send("wayside", payload, service="orders")
+    scene.advance(1)
+    assert scene.wayside.payloads == [bytes(3000), b"after"]

@@ -100,7 +100,7 @@ class Receiver:
             self._inbox.add(arrival)
         if timed_out or not waiting:
             self._waiting_until_us = min([due_us for _, due_us, _ in waiting], default=NEVER)
-        self._order.release(now, self.received.cumulative)
+        self._order.release(now, self._settled_below())
         self._due[REORDER] = min(self._waiting_until_us, self._order.deadline_us)
 
     def take_overtaken(self) -> int | None:
@@ -207,8 +207,17 @@ class Receiver:
         self._waiting_bytes += arrival.cost_bytes
         self._waiting_until_us = min(self._waiting_until_us, due_us)
 
+    def _settled_below(self) -> int:
+        """Each message that begins below this number has arrived whole, or has been given up."""
+        cumulative = self.received.cumulative
+        if self._order.sequences:
+            for first, partial in self._partials.items():
+                if first < cumulative < first + partial.total:
+                    return first
+        return cumulative
+
     def _may_wait(self, service: str, after: int) -> bool:
-        order, settled_below = self._order, self.received.cumulative
+        order, settled_below = self._order, self._settled_below()
         return order.has_room_for(service, settled_below) and (
             order.waiting_bytes < HELD_BYTES_MAX
             or not order.must_wait(service, after, settled_below)
