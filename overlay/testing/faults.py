@@ -12,9 +12,10 @@ from overlay.testing.network import SimulatedLink
 from overlay.testing.trace.model import Trace
 
 __all__ = [
-    "AddressChange", "Bottleneck", "Bursts", "ClimbingDelay", "Corrupt", "CrossTraffic", "Cut",
-    "DeadPort", "Delay", "DiskFailure", "Drift", "Duplicate", "Fault", "Loss", "Pause", "Reorder",
-    "Replay", "Restart", "SizeLimit", "Slew", "Stall", "Suspend",
+    "AddressChange", "Bottleneck", "Bursts", "ClimbingDelay", "Corrupt", "CrashToStandby",
+    "CrossTraffic", "Cut", "DeadPort", "Delay", "DiskFailure", "Drift", "Duplicate", "Fault",
+    "Loss", "Pause", "Reorder", "Replay", "Restart", "SizeLimit", "Slew", "Stall", "Suspend",
+    "TakeOver",
 ]  # fmt: skip
 
 # Linux lets a clock be slewed by no more than this.
@@ -238,6 +239,27 @@ class Restart(NodeFault):
 
 
 @dataclass(frozen=True)
+class TakeOver(NodeFault):
+    """A new process goes on from the old one's snapshot, after a pause of `duration_s`.
+
+    If it is `called_off`, the new process fails before the commit point, and the old one goes on.
+    """
+
+    called_off: bool = False
+
+    def begin(self, node: SimulatedNode) -> None:
+        node.take_over(self.duration_s, called_off=self.called_off)
+
+
+@dataclass(frozen=True)
+class CrashToStandby(NodeFault):
+    """The process is killed. After `duration_s` a standby serves, and finds what came meanwhile."""
+
+    def begin(self, node: SimulatedNode) -> None:
+        node.crash_to_standby(self.duration_s)
+
+
+@dataclass(frozen=True)
 class Drift(NodeFault):
     """The clock runs fast by `ppm`, or slow. The promises about age hold up to 500."""
 
@@ -287,4 +309,4 @@ class DiskFailure(NodeFault):
 
 
 # The strategies draw these only for a test that names them.
-HOST_FAULTS = (Suspend, Slew, DiskFailure)
+HOST_FAULTS = (Suspend, Slew, DiskFailure, TakeOver, CrashToStandby)

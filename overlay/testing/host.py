@@ -84,6 +84,7 @@ class SimulatedNode:
         # Called after each start, with a new engine in place.
         self.on_start: Callable[[], None] = lambda: None
         self.on_kill: Callable[[], None] = lambda: None
+        self.on_take_over: Callable[[], None] = lambda: None
         # The simulated times at which this process started, and at which its last pause ended.
         self.started_us = self.calm_us = NEVER
         self.starts = 0
@@ -242,6 +243,9 @@ class SimulatedNode:
 
     def start(self) -> None:
         """Start the process anew. It remembers nothing but its spool and its revocations."""
+        self._start(0.0)
+
+    def _start(self, pause_s: float) -> None:
         self._earlier_counters += self.engine.counters
         self._abandon_tickets()
         if not self.disk.full:
@@ -253,6 +257,8 @@ class SimulatedNode:
         self.witness.on_start()
         for path in self.config.paths:
             self._world._reopen(self, path.name, keep_old=False)
+        if pause_s:
+            self.pause(pause_s)
         self.flush(self.now())
         self.on_start()
 
@@ -278,22 +284,30 @@ class SimulatedNode:
         self.kill()
         self.start()
 
-    def take_over(
-        self, pause_s: float = 0.0, *, config: Config | None = None, called_off: bool = False
-    ) -> None:
-        """Let a new process go on from this one's snapshot, `pause_s` later.
+    def take_over(self, pause_s: float = 0.0, *, called_off: bool = False) -> None:
+        """Let a new process go on from this one's snapshot, after a pause. It reads `config` anew.
 
-        The new one has `config`, if that is given. If it is `called_off`, it fails just before the
-        commit point, and the old one goes on. A node that is not awake cannot be taken over.
+        If the take-over is `called_off`, the new process fails just before the commit point, and
+        the old one goes on. A node that is not awake cannot be taken over, and is left as it is.
         """
-        if self.awake:
+        self.flush(self.now())
+        if not self.awake or self.engine.closed:
+            return
+        snapshot, successor = self.engine.snapshot(self.now()), self._new_engine()
+        successor.restore(self.now(), snapshot)
+        if not called_off:
+            self.engine.relinquish()
             self.flush(self.now())
-            snapshot = self.engine.snapshot(self.now())
-            successor = self._new_engine(config or self.config)
-            successor.restore(self.now(), snapshot)
-            if not called_off:
-                self._commit(successor, config or self.config)
-            self.pause(pause_s)
+            self._finish_writing()
+            self._install(successor)
+            self.on_take_over()
+        self.pause(pause_s)
+
+    def crash_to_standby(self, pause_s: float = 0.0) -> None:
+        """Kill the process. A standby serves after a pause, and finds what was sent meanwhile."""
+        if self.running:
+            self.kill()
+            self._start(pause_s)
 
     def pause(self, seconds: float) -> None:
         """Freeze the process. Its clock runs on, and datagrams wait in its sockets."""
@@ -366,6 +380,7 @@ class SimulatedNode:
 
     def transmit(self, datagrams: list[tuple[Address, bytes]]) -> None:
         for address, datagram in datagrams:
+            self.witness.nonces.sent(datagram)
             self._world._transmit(self, address, datagram)
 
     def write_disk(self, changes: DiskChanges) -> None:
@@ -478,15 +493,8 @@ class SimulatedNode:
             changes = self.engine.poll_output(self.now()).disk_changes
             done = None if changes is None else self.disk.apply(changes)
 
-    def _commit(self, successor: Engine, config: Config) -> None:
-        self.engine.relinquish()
-        self._finish_writing()
-        self.config = config
-        self._install(successor)
-        self._abandon_tickets()
-
     def _boot(self) -> None:
-        self._install(self._new_engine(self.config))
+        self._install(self._new_engine())
 
     def _install(self, engine: Engine) -> None:
         self.disk.abandon()
@@ -495,8 +503,8 @@ class SimulatedNode:
         if self.config.spool:
             self._open_spool(engine)
 
-    def _new_engine(self, config: Config) -> Engine:
-        spool = config.spool
+    def _new_engine(self) -> Engine:
+        config, spool = self.config, self.config.spool
         return Engine(
             config.identity.with_revocations(self._learned),
             to_settings(config),

@@ -127,6 +127,8 @@ _FIELDS: dict[type[Fault], dict[str, st.SearchStrategy[Any]]] = {
     kind.Suspend: {},
     kind.Slew: {"ppm": st.integers(-83_333, 83_333)},
     kind.DiskFailure: {"hangs": st.booleans()},
+    kind.TakeOver: {"called_off": st.booleans()},
+    kind.CrashToStandby: {},
     kind.Bottleneck: {"bandwidth_kbps": _KBPS, "queue_bytes": _QUEUE_BYTES},
     kind.CrossTraffic: {"load": st.sampled_from([2, 1.2, 0.8, 10])},
     kind.ClimbingDelay: {"delay_ms": st.integers(0, 3000), "climb_s": _seconds(0.1, 5)},

@@ -93,27 +93,36 @@ _process: ContextVar[_Process | None] = ContextVar("overlay_process", default=No
 
 
 class _CurrentEngine:
-    """A `Node` keeps the engine that it was given, but a restart makes a new one."""
+    """A `Node` keeps the engine that it was given, but a restart or a take-over replaces it."""
 
     def __init__(self, node: SimulatedNode) -> None:
         self._node = node
         self._services: list[str] = []
+        self._last: Engine | None = None
+
+    @property
+    def _engine(self) -> Engine:
+        return self._last or self._node.engine
+
+    def stay(self) -> None:
+        """The process has ended, so its code must not reach the next one's engine."""
+        self._last = self._engine
 
     def subscribe(self, service: str) -> None:
-        self._node.engine.subscribe(service)
+        self._engine.subscribe(service)
         self._services.append(service)
 
     def unsubscribe(self, service: str) -> None:
-        self._node.engine.unsubscribe(service)
+        self._engine.unsubscribe(service)
         self._services.remove(service)
 
     def on_restart(self) -> None:
         """The code runs on, so its subscriptions must too."""
         for service in self._services:
-            self._node.engine.subscribe(service)
+            self._engine.subscribe(service)
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._node.engine, name)
+        return getattr(self._engine, name)
 
 
 class _Handle:
@@ -122,7 +131,7 @@ class _Handle:
     def __init__(self, node: SimulatedNode) -> None:
         self.process = _process.get()
         self.current = _CurrentEngine(node)
-        self.engine = node.engine if self.process else cast(Engine, self.current)
+        self.engine = cast(Engine, self.current)
         self.attached, self.on_sockets = True, False
         self._node = node
         self._served = node.listener
@@ -145,6 +154,8 @@ class _Handle:
         raise ConfigError("a simulated node cannot reload: its links were laid when it started.")
 
     def detach(self) -> None:
+        if self.process:
+            self.current.stay()
         self.attached, self._node.listener = False, self._served
 
 
@@ -196,7 +207,7 @@ class _Run:
                     ended()
         finally:
             for node in self._sim.nodes.values():
-                node.on_start = node.on_kill = lambda: None
+                node.on_start = node.on_kill = node.on_take_over = lambda: None
         return result
 
     async def _supervise(self, app: App) -> None:
@@ -278,12 +289,16 @@ class _Run:
 
     def _watch(self, node: SimulatedNode) -> None:
         node.on_start, node.on_kill = partial(self._started, node), partial(self._killed, node)
+        node.on_take_over = partial(self._renew_subscriptions, node)
+
+    def _renew_subscriptions(self, node: SimulatedNode) -> None:
+        if node in self._open:
+            self._open[node].current.on_restart()
 
     def _started(self, node: SimulatedNode) -> None:
         if node in self._down:
             self._down.pop(node).set()
-        if node in self._open:
-            self._open[node].current.on_restart()
+        self._renew_subscriptions(node)
         if node in self._closed:  # the end of a fault does not revive what its code has closed
             node.kill()
 

@@ -5,7 +5,9 @@ from typing import Protocol
 
 from overlay.core.events import Message
 from overlay.core.units import LONG_AGO, MS, NEVER
+from overlay.core.wire.routes import node_id
 from overlay.testing.ledger import Entry, Ledger
+from overlay.testing.nonces import NonceChecker
 from overlay.testing.outcome_properties import OutcomeChecker
 
 
@@ -36,12 +38,15 @@ class Witness:
         self._ledger = ledger
         self._outcomes = outcomes
         self._on_routed = on_routed
+        self._id = node_id(node.name)
+        self.nonces = NonceChecker(node.host)
         # Until when each path was held by `join_path`, and when a signal was last reported.
         self.requested_us: dict[str, int] = {}
         self.reported_us = LONG_AGO
 
     def on_start(self) -> None:
         self.requested_us.clear()
+        self.nonces.on_start()
 
     def queued(
         self,
@@ -91,6 +96,8 @@ class Witness:
             self._outcomes.read(message.sender, self._node.name, message.payload)
 
     def routed(self, route: bytes, body: bytes) -> None:
+        if route.startswith(self._id):
+            self.nonces.sent(body)
         self._on_routed(self._node.host, route, body)
 
     def path_requested(self, name: str, wanted: bool) -> None:

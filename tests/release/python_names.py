@@ -33,7 +33,7 @@ ONLY = {
     "overlay.testing.SimulatedNode": """
         broadcast config disk events join_group join_path leave_group leave_path messages multicast
         name on_message payloads reply report_signal request seek send send_confirmed statistics
-        subscribe""",
+        subscribe take_over""",
     "overlay.testing.SimulatedNode.disk": "full write_ms",
     "overlay.testing.SimulatedLink": "cut name restore set",
     "overlay.testing.machine.OverlayMachine": """

@@ -141,3 +141,20 @@ def schedule(
             longest_s = 100 if rng.random() < 0.1 else 10
             duration_s = min(spread(rng, 0.02, longest_s), max(seconds - at_s, 0))
             yield replace(fault, at_s=round(at_s, 3), duration_s=round(duration_s, 3))
+
+
+def replacements(rng: Random, nodes: Sequence[str], others: Sequence[Fault]) -> Iterator[Fault]:
+    """Take-overs and standbys. Each comes just as another fault begins, lasts or ends."""
+    share = rng.choice([0, 0.2, 0.6])
+    for other in others:
+        if rng.random() >= share:
+            continue
+        target = other.link if isinstance(other, LinkFault) else getattr(other, "node", "")
+        hit = [node for node in nodes if node in target.partition("/")[0].split("~")]
+        node = rng.choice([nodes[0], rng.choice(hit or nodes), rng.choice(nodes)])
+        at_s = other.at_s + rng.choice([0, rng.random(), 1]) * other.duration_s
+        at_s = round(at_s + spread(rng, 0.001, 1), 3)
+        fault: Fault = faults.TakeOver(node, called_off=rng.random() < 0.2)
+        if rng.random() < 0.1:
+            fault = faults.CrashToStandby(node)
+        yield replace(fault, at_s=at_s, duration_s=spread(rng, 0.001, 0.75))

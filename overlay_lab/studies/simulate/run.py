@@ -91,6 +91,7 @@ def run_seed(seed: int, seconds: float, trace: Trace | None = None) -> Result:
         # Most of the other faults go, or too few links would be sound for long enough to judge.
         faults = [fault for fault in faults if rng.random() < 0.3]
         faults += congestion.schedule(rng, list(sim.links), seconds)
+    faults += list(chance.replacements(Random(f"{seed} replacements"), list(sim.nodes), faults))
     sim.apply(faults)
     revocations = Revocations(sim)
     if seed % AUTHORITY_EVERY == AUTHORITY_EVERY - 1:
