@@ -23,7 +23,7 @@ from overlay.config.gateway import is_gateway_file
 from overlay.core.units import SECOND
 from overlay.fleet.files import create_files
 from overlay.observe.control.client import Unreachable, ask, decode, fetch_status
-from overlay.observe.control.messages import RecordingHead, Refused, ServiceSet, Tested
+from overlay.observe.control.messages import UNTESTED, RecordingHead, Refused, ServiceSet, Tested
 from overlay.observe.log import timestamp
 from overlay.observe.status import Status
 from overlay_common.cli import BadInput, json_option, print_json
@@ -35,7 +35,7 @@ _PID_MAX = 2**32
 _HOME, _CLEAR_LINE, _CLEAR_BELOW = "\x1b[H", "\x1b[K", "\x1b[J"
 
 
-def _node_command(function: Callable[..., None]) -> click.Command:
+def node_command(function: Callable[..., None]) -> click.Command:
     """Make a command that takes CONFIG and --pid, which together identify a running node."""
     config = click.Argument(["config"], type=click.Path(path_type=Path, readable=False))
     command = click.command(params=[config])(function)
@@ -45,7 +45,7 @@ def _node_command(function: Callable[..., None]) -> click.Command:
 
 
 @contextmanager
-def _reporting_errors(config: Path) -> Iterator[None]:
+def reporting_errors(config: Path) -> Iterator[None]:
     """End the command with exit status 2 if the request is refused, and 1 if no node answers."""
     try:
         yield
@@ -90,7 +90,7 @@ def _print_status(status: Status, as_json: bool) -> None:
         click.echo("\n".join(render(status)))
 
 
-@_node_command
+@node_command
 @json_option
 @click.option("--watch", is_flag=True, help="Show it afresh until Ctrl-C.")
 @click.option(
@@ -108,7 +108,7 @@ def status(
     """
     if interval_s is not None and not watch:
         raise click.UsageError("--interval-s needs --watch.")
-    with _reporting_errors(config):
+    with reporting_errors(config):
         if watch:
             with suppress(KeyboardInterrupt):
                 _watch(config, pid, as_json, interval_s or 1)
@@ -145,18 +145,18 @@ def _redraw(lines: list[str]) -> None:
     click.echo(_HOME + screen + _CLEAR_BELOW, nl=False)
 
 
-@_node_command
+@node_command
 @click.argument("path", required=False, shell_complete=_complete_name)
 @json_option
 def ping(config: Path, pid: int | None, path: str | None, as_json: bool) -> None:
     """Test each path of a running train, also a cold one.
 
     With PATH, only that one. No message moves to a path because it is tested. The exit status
-    is 1 unless every path in service answers.
+    is 1 unless every path that is tested answers.
     """
-    with _reporting_errors(config):
+    with reporting_errors(config):
         tests = [decode(line, Tested) for line in ask(config, pid, "ping", path)]
-    results = {test.result for test in tests} - {"out-of-service"}
+    results = {test.result for test in tests} - set(UNTESTED)
     ok = results == {"ok"}
     if as_json:
         print_json(PING_JSON_VERSION, {"ok": ok, "paths": tests})
@@ -169,7 +169,7 @@ def ping(config: Path, pid: int | None, path: str | None, as_json: bool) -> None
     sys.exit(0 if ok else 1)
 
 
-@_node_command
+@node_command
 @click.argument("name", shell_complete=_complete_name)
 @click.option("--force", is_flag=True, help="Even if it is the last one.")
 def disable(config: Path, pid: int | None, name: str, force: bool) -> None:
@@ -178,22 +178,22 @@ def disable(config: Path, pid: int | None, name: str, force: bool) -> None:
     NAME is that of a [[path]] or a [[listen]] of the node that runs from CONFIG. It stays out
     until `overlay enable`, or until the node restarts.
     """
-    with _reporting_errors(config):
+    with reporting_errors(config):
         done = decode(ask(config, pid, "disable", name, force=force)[0], ServiceSet)
     say(f"{done.node}: {name} {'is now' if done.changed else 'was already'} out of service.")
     say(f"To put it back: overlay enable {shlex.quote(str(config))} {name}")
 
 
-@_node_command
+@node_command
 @click.argument("name", shell_complete=_complete_name)
 def enable(config: Path, pid: int | None, name: str) -> None:
     """Put a path or a listener back in service."""
-    with _reporting_errors(config):
+    with reporting_errors(config):
         done = decode(ask(config, pid, "enable", name)[0], ServiceSet)
     say(f"{done.node}: {name} {'is back' if done.changed else 'was already'} in service.")
 
 
-@_node_command
+@node_command
 @click.option(
     "--out",
     "-o",
@@ -209,7 +209,7 @@ def events(config: Path, pid: int | None, output: Path | None) -> None:
 
     They form one JSON object, with an event on each line, oldest first. It holds no payload.
     """
-    with _reporting_errors(config):
+    with reporting_errors(config):
         first, *lines = ask(config, pid, "events")
         head = decode(first, RecordingHead)
         entries = [decode(line, tuple[int, str, dict[str, object]]) for line in lines]

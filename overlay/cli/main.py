@@ -2,7 +2,7 @@
 
 import click
 
-from overlay.cli import authority, certificates, fleet, inspect
+from overlay.cli import attachment, authority, certificates, fleet, inspect
 from overlay.cli.check import check
 from overlay.cli.run import gateway, run
 from overlay_common.cli import Group
@@ -21,6 +21,8 @@ from overlay_common.cli import Group
         inspect.ping,
         inspect.disable,
         inspect.enable,
+        attachment.attach,
+        attachment.release,
         inspect.events,
         certificates.renew,
         certificates.revoke,

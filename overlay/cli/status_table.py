@@ -4,7 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
-from overlay.core.events import PathState, PathStatistics, ServiceStatistics
+from overlay.core.events import Attachment, PathState, PathStatistics, ServiceStatistics
 from overlay.observe.status import Health, PeerStatus, Status, worst_first
 from overlay_common.text import printable
 
@@ -97,13 +97,18 @@ def _rows(name: str, peer: PeerStatus) -> Iterator[Sequence[str]]:
             f"{switchover.old_path} > {switchover.new_path}, {switchover.reason}, "
             f"{_duration(switchover.ago_s)} ago"
         )
-    if not peer.paths:
-        yield name, peer.health, *["-"] * 7, last
+    health: str = peer.health
+    if peer.attachment in (Attachment.ATTACHING, Attachment.RELEASING):
+        health += f", {peer.attachment}"
+    # The idle paths to twenty zones would push the one that matters off the screen.
+    if not peer.paths or peer.attachment is Attachment.RELEASED:
+        yield name, health, *["-"] * 7, last
+        return
     for path_name, path in peer.paths.items():
         measured = path.state is PathState.UP and path.round_trip_ms is not None
         yield (
             name,
-            peer.health,
+            health,
             path_name + (" *" if path.carrying and path.state is PathState.UP else ""),
             _state(path),
             path.use,

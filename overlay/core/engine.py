@@ -21,12 +21,13 @@ from overlay.core.context import listener_transport as listener_transport
 from overlay.core.crypto.identity import Identity, Member
 from overlay.core.delivery.inbox import Inbox
 from overlay.core.delivery.outbox import OUTBOX_BYTES_BUSY
-from overlay.core.events import Alarm, Message, Outcome, Statistics
+from overlay.core.events import Alarm, Attachment, Message, Outcome, Statistics
 from overlay.core.inspection import Inspector
 from overlay.core.mesh.discovery import SEEK_US_MAX
 from overlay.core.mesh.mesh import Mesh
 from overlay.core.observer import Observer
 from overlay.core.outcomes.tracker import OutcomeTracker
+from overlay.core.peer.attachments import Attachments
 from overlay.core.peer.configured import ConfiguredPaths
 from overlay.core.peer.outbound import Outbound
 from overlay.core.peer.peer import Peer
@@ -65,6 +66,7 @@ BATCHED: Final = SendResult.BATCHED
 AGAIN: Final = SendResult.AGAIN
 BLOCKED: Final = SendResult.BLOCKED
 NO_PEER: Final = SendResult.NO_PEER
+_RELEASING: Final = Attachment.RELEASING
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,8 @@ class Engine:
         self._mesh = mesh = Mesh(table, self._inbox, self._outbound, observer)
         self._tables = [table, mesh.neighbours.table] if mesh.neighbours else [table]
         self._outcomes = OutcomeTracker(table, observer)
+        self._attachments = Attachments(table, self._paths, self._outcomes.awaits_verdict)
+        self._attachments.follow_settings(now)
         self._lists = ListExchange(self._tables)
         self._steps = [StepQueue(each, has_spool=spool is not None) for each in self._tables]
         self._disk = SpoolDisk(self._tables, spool) if spool else None
@@ -229,8 +233,8 @@ class Engine:
         if outcomes.news or now >= outcomes.deadline_us:
             outcomes.catch_up(now)
         self._flush(now)
-        while outcomes.news:  # the flush has given a message up
-            outcomes.catch_up(now)
+        while outcomes.news or (self._attachments.active and self._attachments.step(now)):
+            outcomes.catch_up(now)  # the flush, or the end of a release, has given a message up
             self._flush(now)
         if now >= self._lists.deadline_us and not table.closed:
             if lists := self._lists.step(now):
@@ -251,6 +255,8 @@ class Engine:
             deadline_us = self._outcomes.deadline_us
         if self._lists.deadline_us < deadline_us and not table.closed:
             deadline_us = min(deadline_us, max(self._lists.deadline_us, now))
+        if self._attachments.active and not table.closed:
+            deadline_us = min(deadline_us, self._attachments.deadline_us)
         if self._mesh.active and not table.closed:
             deadline_us = min(deadline_us, self._mesh.next_deadline_us())
         if spool is not None:
@@ -289,9 +295,9 @@ class Engine:
             return self._store(now, peer, payload, lifetime_ms, service)
         checked_ms = self._check(payload, lifetime_ms, service)
         known = self._table.peers.get(peer)
-        if known is None or not known.reachable:
+        if known is None or not known.reachable or known.attachment is _RELEASING:
             self._seek_briefly(now, peer)
-            if known is None or known.session is None:
+            if known is None or not known.takes_messages():
                 return self._hold(now, peer, payload, checked_ms, service or "")
         service = service or ""
         if not self._admits(known, len(payload), checked_ms, service, can_wait):
@@ -358,7 +364,7 @@ class Engine:
         """Answer a request. Any other message is answered by an ordinary one on its service."""
         peer, service, ticket = message.sender, message.service, message.request_id
         checked_ms = self._check(payload, lifetime_ms, service)
-        known = self._find_room(now, peer, len(payload), checked_ms, service, False)
+        known = self._find_room(now, peer, len(payload), checked_ms, service, False, True)
         if isinstance(known, SendResult):
             if known is BLOCKED:
                 self.counters["messages_queue_full"] += 1
@@ -376,7 +382,7 @@ class Engine:
         if self._disk is not None and (lifetime_ms or 0) > self._store_over_ms:
             return self._spool is not None and self._spool.has_room(payload_bytes)
         known = self._table.peers.get(peer)
-        if known is None or known.session is None:
+        if known is None or not known.takes_messages():
             return self._mesh.groups.has_room()
         lifetime_ms = int(lifetime_ms or self._env.services.lifetime_ms(service))
         return self._admits(known, payload_bytes, lifetime_ms, service, True)
@@ -445,11 +451,10 @@ class Engine:
 
     def attach(self, now: int, peer: str) -> None:
         """Raises ValueError unless a path leads to that peer, as does `release`."""
-        self._paths.peer(peer).attach(now)
+        self._choose_attachment(now, peer, attached=True)
 
     def release(self, now: int, peer: str) -> None:
-        self._outbound.close_batch()
-        self._paths.peer(peer).release(now)
+        self._choose_attachment(now, peer, attached=False)
 
     def statistics(self, now: int, peers: Iterable[str] | None = None) -> Statistics:
         """Return the counters, and the figures of all peers or of those named that still exist."""
@@ -510,7 +515,9 @@ class Engine:
         so send `take_output` before replacing it. `peers` are the waysides' certificates.
         """
         members = self._env.identity.peers if peers is None else peers
+        self._outbound.close_batch()
         self._paths.update(now, settings, moved, members)
+        self._attachments.follow_settings(now)
 
     def update_identity(self, now: int, identity: Identity) -> None:
         for table in self._tables:
@@ -542,6 +549,7 @@ class Engine:
         self._outbound.close_batch()
         self._catch_up(now)
         self._lists.catch_up(now)
+        self._attachments.catch_up(now)
         self.poll_due = True
         return codec.encode(
             saved.Engine(
@@ -554,6 +562,7 @@ class Engine:
                 self._outcomes.save(),
                 self._mesh.save(),
                 self._lists.save(),
+                self._attachments.save(),
             )
         )
 
@@ -574,6 +583,7 @@ class Engine:
             self._table.restore(now, state.table, lambda _: True)
             self._mesh.restore(now, state.mesh)
             self._paths.restore(now, state.paths)
+            self._attachments.restore(now, state.attachments)
             self._lists.restore(state.revocations)
         except (ValueError, LookupError, AssertionError, Rejected) as error:
             raise SnapshotError("the snapshot is damaged: its parts do not agree") from error
@@ -613,6 +623,12 @@ class Engine:
             for table in self._tables:
                 table.resume(now, own_changed=self._predecessor != self.identity.member.der)
             self._mesh.resume(now)
+
+    def _choose_attachment(self, now: int, peer: str, *, attached: bool) -> None:
+        self._outbound.close_batch()
+        self._attachments.choose(now, peer, attached=attached)
+        if self._observer is not None:
+            self._observer.attachment_chosen(peer, attached)
 
     def _flush(self, now: int) -> None:
         """The table and the mesh each feed the other, so they take turns until both are done."""
@@ -681,15 +697,19 @@ class Engine:
         lifetime_ms: int,
         service: str,
         can_wait: bool,
+        is_reply: bool = False,
     ) -> SendResult | Peer:
-        """Return the peer, if it has a session and can take a message that has options."""
+        """Return the peer, if it can take a message that has options.
+
+        A reply belongs to what is under way, so it is taken during a release too.
+        """
         if self._outbound.batch is not None:
             self._outbound.close_batch()
             return AGAIN
         known = self._table.peers.get(peer)
         if known is None or not known.reachable:
             self._seek_briefly(now, peer)
-        if known is None or known.session is None:
+        if known is None or not (known.takes_messages() or (is_reply and known.session)):
             self.counters["messages_no_peer"] += 1
             return NO_PEER
         return (

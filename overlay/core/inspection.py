@@ -35,6 +35,9 @@ class Inspector:
         known = self._table.peers.get(peer)
         return None if known is None else known.attachment
 
+    def dials(self, peer: str) -> bool:
+        return self._table.dials(peer)
+
     def disabled(self) -> set[str]:
         """The paths and listeners that are out of service."""
         return set(self._paths.disabled)

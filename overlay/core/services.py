@@ -15,6 +15,7 @@ from overlay.core.settings import (
 
 GROUPS_SERVICE: Final = f"{INTERNAL}groups"
 OUTCOMES_SERVICE: Final = f"{INTERNAL}outcomes"
+RELEASE_SERVICE: Final = f"{INTERNAL}release"
 REVOCATIONS_SERVICE: Final = f"{INTERNAL}revocations"
 SPOOL_SERVICE: Final = f"{INTERNAL}spool"
 
@@ -22,6 +23,7 @@ DEFAULT: Final = ServiceSettings("")
 _INTERNAL: Final = {
     GROUPS_SERVICE: ServiceSettings(GROUPS_SERVICE),
     OUTCOMES_SERVICE: ServiceSettings(OUTCOMES_SERVICE, Priority.CONTROL),
+    RELEASE_SERVICE: ServiceSettings(RELEASE_SERVICE, Priority.CONTROL),
     REVOCATIONS_SERVICE: ServiceSettings(REVOCATIONS_SERVICE, Priority.BULK, duplicate=False),
     SPOOL_SERVICE: ServiceSettings(SPOOL_SERVICE, Priority.BULK),
 }

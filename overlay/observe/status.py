@@ -12,7 +12,13 @@ import trio
 
 from overlay.core.crypto.identity import Member
 from overlay.core.engine import Engine
-from overlay.core.events import PathState, PathStatistics, PeerStatistics, ServiceStatistics
+from overlay.core.events import (
+    Attachment,
+    PathState,
+    PathStatistics,
+    PeerStatistics,
+    ServiceStatistics,
+)
 from overlay.core.settings import Use
 
 VERSION = 1
@@ -29,6 +35,7 @@ class Health(StrEnum):
     LAST_PATH = "last-path"
     DEGRADED = "degraded"
     OK = "ok"
+    NOT_ATTACHED = "not-attached"
 
 
 class LastSwitchover(msgspec.Struct, frozen=True, gc=False):
@@ -47,6 +54,7 @@ class PeerStatus(msgspec.Struct, frozen=True, gc=False):
     last_switchover: LastSwitchover | None
     certificate_expires_unix_s: int
     paths: Mapping[str, PathStatistics]
+    attachment: Attachment = Attachment.ATTACHED
 
 
 class Status(msgspec.Struct, frozen=True):
@@ -101,8 +109,11 @@ def peer_status(figures: PeerStatistics, member: Member) -> PeerStatus:
     if (switchover := figures.last_switchover) is not None:
         ago_s = round(figures.last_switchover_s or 0.0, 3)
         last = LastSwitchover(switchover.old_path, switchover.new_path, switchover.reason, ago_s)
+    health = judge(figures.paths)
+    if health is Health.DOWN and figures.attachment in (Attachment.RELEASING, Attachment.RELEASED):
+        health = Health.NOT_ATTACHED
     return PeerStatus(
-        judge(figures.paths),
+        health,
         figures.joined,
         figures.active_path,
         figures.queued,
@@ -110,6 +121,7 @@ def peer_status(figures: PeerStatistics, member: Member) -> PeerStatus:
         last,
         member.not_after_s,
         figures.paths,
+        figures.attachment,
     )
 
 

@@ -84,7 +84,7 @@ class Node:
         return f"<overlay.Node {self.name}>"
 
     def peers(self) -> list[str]:
-        """The peers that `send` takes messages for."""
+        """The peers with which there is a session."""
         return self._engine.joined()
 
     async def wait_for_peer(self, peer: str) -> None:

@@ -194,7 +194,10 @@ class OutcomeChecker:
         # Two hosts with one identity displace each other.
         if sum(node.name in (sender.name, receiver.name) for node in self._nodes.values()) > 2:
             return False
-        if any(PeerLeft(message.peer, why) in outputs.events for why in ("goodbye", "revoked")):
+        if any(
+            PeerLeft(message.peer, why) in outputs.events
+            for why in ("goodbye", "released", "revoked")
+        ):
             return False
         return message.could_ask or message.connected_us == message.sent_us
 

@@ -9,6 +9,7 @@ from overlay.core.events import Attachment, PathState, PeerLeft
 from overlay.core.multipath.failover import HOLD_DOWN_DOUBLINGS_MAX
 from overlay.core.multipath.handoff import REPORT_LIFETIME_US
 from overlay.core.multipath.lateness import GOOD_PERCENT, IN_USE_US, RECENT_US
+from overlay.core.peer.attachments import RELEASE_US_MAX
 from overlay.core.settings import Priority, ServiceSettings, Use
 from overlay.core.units import LONG_AGO, MS, NEVER, SECOND
 from overlay.testing.air import Air
@@ -28,10 +29,13 @@ from overlay.testing.windows import (
     Window,
     Windows,
     detection_us,
+    dials,
     direct_paths,
 )
 
 CHECK_INTERVAL_US = 500 * MS
+# What two waysides may need to turn to the other end's paths, beyond an ordinary switchover.
+TURN_US = 3 * SECOND
 _RANKS = {priority: rank for rank, priority in enumerate(Priority)}
 
 
@@ -59,6 +63,8 @@ class PropertyChecker:
         self._nodes = nodes
         self._links = links
         self._backup_bytes: dict[SimulatedLink, int] = {}
+        # What each released path had sent, with the counts of starts and of choices at that time.
+        self._released_bytes: dict[SimulatedLink, tuple[tuple[int, int], int]] = {}
         schedule.at(CHECK_INTERVAL_US, self._tick)
 
     def check(self) -> None:
@@ -81,7 +87,11 @@ class PropertyChecker:
         ends = self._nodes[train], self._nodes[peer]
         if not self._members(*ends) or _may_block(*ends) or _may_block(*ends[::-1]):
             return False
-        windows = Windows(*ends, self._links).for_any_message(start_us, end_us)
+        if dials(ends[1], ends[0]):
+            spare_us += TURN_US
+            if not self._clear_cut(*ends, start_us):
+                return False
+        windows = Windows(*ends, self._links, at_us=start_us).for_any_message(start_us, end_us)
         return any(window.fits(spare_us) for window in windows)
 
     def refused(self, sender: SimulatedNode, peer: str, size: int, service: str = "") -> None:
@@ -91,6 +101,7 @@ class PropertyChecker:
             return
         if (
             sender.engine.reaches(peer)
+            and sender.engine.inspect.attachment(peer) is Attachment.ATTACHED
             and self.ledger.flows.is_light(self._schedule.now_us, sender.host, peer, service, size)
             and (rules := _promised(sender, service))
             and not _in_order(sender, receiver, rules)
@@ -122,16 +133,29 @@ class PropertyChecker:
 
     def _check_lost(self, entry: Entry, sender: SimulatedNode, receiver: SimulatedNode) -> None:
         """A message has not arrived. Raise if some path should have delivered it."""
-        dials = any(path.peer == receiver.name for path in sender.config.paths)
-        train, wayside = (sender, receiver) if dials else (receiver, sender)
+        for train, wayside in ((sender, receiver), (receiver, sender)):
+            if dials(train, wayside):
+                self._check_paths_of(train, wayside, entry)
+
+    def _check_paths_of(self, train: SimulatedNode, wayside: SimulatedNode, entry: Entry) -> None:
+        """`train` is the end that has the paths. It may be another wayside."""
+        sender, receiver = (train, wayside) if entry.host == train.host else (wayside, train)
+        paired = dials(wayside, train)
         service = _promised(sender, entry.service)
         if service is None or _may_block(sender, receiver) or not self._members(train, wayside):
             return
-        windows = Windows(train, wayside, self._links, service)
+        if paired and (
+            service.paths
+            or not service.resend
+            or not self._clear_cut(train, wayside, entry.sent_us)
+        ):
+            return
+        windows = Windows(train, wayside, self._links, service, entry.sent_us)
         life = entry.sent_us, entry.sent_us + entry.lifetime_us
 
         def blame(name: str, window: Window, spare_us: int = 0) -> None:
             # With no resends, only a path that carried from the start has had its chance.
+            spare_us += TURN_US if paired else 0
             if window.fits(spare_us) and (service.resend or window.from_us == entry.sent_us):
                 raise PropertyViolation(
                     name,
@@ -149,6 +173,16 @@ class PropertyChecker:
             ):
                 blame("control", window)
 
+    def _clear_cut(self, one: SimulatedNode, other: SimulatedNode, from_us: int) -> bool:
+        """Whether each link of two waysides was good or dead. A poor one keeps the reserve out."""
+        return all(
+            spell.condition.health in (Health.GOOD, Health.DEAD)
+            for node, peer in ((one, other), (other, one))
+            for path in direct_paths(node)
+            if path.peer == peer.name
+            for spell in self._link(node.host, path).history.since(from_us - REJOIN_US)
+        )
+
     def _forgotten(self, sender: SimulatedNode, receiver: SimulatedNode, sent_us: int) -> bool:
         """Whether it went to a run that had ended, or one end gave up after a long outage."""
         ours, theirs = self._partings[sender], self._partings[receiver]
@@ -163,7 +197,14 @@ class PropertyChecker:
         if wayside is None or any(_has_limits(other) for other in train.config.paths):
             return
         link = self._link(host, path)
-        if train.engine.inspect.attachment(path.peer) is not Attachment.ATTACHED:
+        if train.engine.inspect.attachment(path.peer) in (
+            Attachment.RELEASING,
+            Attachment.RELEASED,
+        ):
+            self._check_released(now_us, train, path)
+            return
+        if dials(wayside, train):
+            self._check_pair(now_us, train, wayside, path)
             return
         hold_us = train.config.overlay.failback_ms * MS << HOLD_DOWN_DOUBLINGS_MAX
         if now_us < train.witness.reported_us + REPORT_LIFETIME_US + hold_us + 2 * REJOIN_US:
@@ -190,6 +231,40 @@ class PropertyChecker:
                 if now_us >= max(settled_us, quiet_us, late_us) + detection_us(train, path):
                     detail = f"{link.name} carried bytes while {other.name} was healthy"
                     self._blame(train, wayside, "cold", detail)
+
+    def _check_released(self, now_us: int, train: SimulatedNode, path: PathConfig) -> None:
+        link, choices = self._link(train.host, path), train.witness.choices.get(path.peer, [])
+        self._backup_bytes[link] = link.bytes
+        if train.engine.inspect.attachment(path.peer) is Attachment.RELEASED:
+            # The wayside may have missed the Goodbye, so only what the train sends counts.
+            stretch, sent = (train.starts, len(choices)), link.up.bytes
+            before = self._released_bytes.get(link)
+            self._released_bytes[link] = stretch, sent
+            if before is not None and before[0] == stretch and before[1] != sent:
+                raise PropertyViolation("released", f"{link.name} carried bytes while released")
+        elif choices and now_us > max(choices[-1][0] + RELEASE_US_MAX, train.calm_us) + SECOND:
+            raise PropertyViolation("released", f"{train.host} is still releasing {path.peer}")
+
+    def _check_pair(
+        self, now_us: int, one: SimulatedNode, other: SimulatedNode, path: PathConfig
+    ) -> None:
+        """Two waysides that each have paths use those of one end, so no one path has to be up."""
+        if (
+            now_us >= self._settled_us(one.host, one, other, path) + REJOIN_US
+            and self._clear_cut(one, other, now_us)
+            and self._steady(one, other, now_us - REJOIN_US)
+            and not (one.engine.reaches(other.name) and other.engine.reaches(one.name))
+        ):
+            detail = f"{self._link(one.host, path).name} works, but {other.name} is not reached"
+            self._blame(one, other, "rejoins", detail)
+
+    def _steady(self, one: SimulatedNode, other: SimulatedNode, from_us: int) -> bool:
+        return all(
+            self._link(node.host, path).history.current.drained_us <= from_us
+            for node, peer in ((one, other), (other, one))
+            for path in direct_paths(node)
+            if path.peer == peer.name
+        )
 
     def _blame(self, train: SimulatedNode, wayside: SimulatedNode, name: str, detail: str) -> None:
         if self._members(train, wayside):

@@ -6,8 +6,9 @@ from itertools import groupby
 from typing import NamedTuple
 
 from overlay.config import PathConfig
+from overlay.core.peer.attachments import SILENT_US
 from overlay.core.settings import REOPEN_INTERVAL_US, RETRY_US_MAX, ServiceSettings, Use
-from overlay.core.units import MS
+from overlay.core.units import LONG_AGO, MS, NEVER
 from overlay.testing.flows import OVERHEAD_BYTES, Control
 from overlay.testing.history import SOUND, Condition, Health, History, Spell
 from overlay.testing.host import SimulatedNode
@@ -50,11 +51,14 @@ class Windows:
         wayside: SimulatedNode,
         links: Mapping[str, SimulatedLink],
         service: ServiceSettings = ANY_SERVICE,
+        at_us: int = NEVER,
     ) -> None:
+        """Only the attachment counts that the train had at `at_us`, or has now."""
         self._train = train
         self._service = service
         self._links = links
-        self._calm_us = max(train.calm_us, wayside.calm_us)
+        attached_us, self._released_us = attached_span(train, wayside.name, at_us)
+        self._calm_us = max(train.calm_us, wayside.calm_us, attached_us)
         self._frame_bytes = max(node.config.overlay.frame_bytes for node in (train, wayside))
         self._paths = [path for path in direct_paths(train) if path.peer == wayside.name]
         self._allowed = [p for p in self._paths if not service.paths or p.name in service.paths]
@@ -130,7 +134,7 @@ class Windows:
         failed: Callable[[Sequence[Spell]], list[Span]],
     ) -> list[Span]:
         """When, in a spell and in a message's life, the train had to be using this path."""
-        spans = _overlaps([life], [(self.settled_us(spell), spell.end_us)])
+        spans = _overlaps([life], [(self.settled_us(spell), min(spell.end_us, self._released_us))])
         is_backup = path.use in (Use.STANDBY, Use.JOIN_ON_FAILURE) or path.name in self._pair
         for other in self._paths:
             if other is path or not spans:
@@ -185,6 +189,21 @@ def detection_us(train: SimulatedNode, path: PathConfig, extra: int = 0) -> int:
     overlay = train.config.overlay
     misses = (path.misses or overlay.misses) + extra
     return (path.heartbeat_ms or overlay.heartbeat_ms) * MS * misses
+
+
+def attached_span(train: SimulatedNode, peer: str, at_us: int) -> Span:
+    """From the `attach` that held at this time, to when its release may have given up waiting."""
+    from_us = NEVER if peer in train.engine.settings.on_demand else LONG_AGO
+    for chosen_us, attached in train.witness.choices.get(peer, ()):
+        if chosen_us < at_us or (attached and chosen_us == at_us):
+            from_us = chosen_us if attached else NEVER
+        elif not attached:
+            return from_us, chosen_us + SILENT_US
+    return from_us, NEVER
+
+
+def dials(node: SimulatedNode, other: SimulatedNode) -> bool:
+    return any(path.peer == other.name for path in node.config.paths)
 
 
 def direct_paths(node: SimulatedNode) -> list[PathConfig]:

@@ -43,10 +43,13 @@ class Witness:
         # Until when each path was held by `join_path`, and when a signal was last reported.
         self.requested_us: dict[str, int] = {}
         self.reported_us = LONG_AGO
+        # For each peer, the time of each call of `attach` (True) and of `release` (False).
+        self.choices: dict[str, list[tuple[int, bool]]] = {}
 
     def on_start(self) -> None:
         self.requested_us.clear()
         self.nonces.on_start()
+        self.choices.clear()
 
     def queued(
         self,
@@ -102,6 +105,11 @@ class Witness:
 
     def path_requested(self, name: str, wanted: bool) -> None:
         self.requested_us[name] = NEVER if wanted else self._node.true_us(self._node.now())
+
+    def attachment_chosen(self, peer: str, attached: bool) -> None:
+        choices = self.choices.setdefault(peer, [])
+        if not choices or choices[-1][1] is not attached:
+            choices.append((self._node.true_us(self._node.now()), attached))
 
     def signal_reported(self, now: int) -> None:
         self.reported_us = self._node.true_us(now)

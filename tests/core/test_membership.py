@@ -58,9 +58,9 @@ def test_a_train_cannot_change_the_name_in_its_certificate():
     assert impersonate(sim, member=forged)["handshakes_foreign"] > 0
 
 
-def test_only_a_train_may_join_a_wayside():
+def test_a_relay_may_not_join_a_wayside():
     sim = Simulator(1)
-    other = sim.fleet.identity("wayside-2", Role.WAYSIDE)
+    other = sim.fleet.identity("relay-1", Role.RELAY)
     claimed = replace(other.member, role=Role.TRAIN)
     counters = impersonate(sim, member=claimed, private_key=other.private_key)
     assert counters["handshakes_impostor"] > 0

@@ -32,7 +32,7 @@ def test_only_a_name_that_the_authority_signed_is_given(reason):
     sim = Simulator(1)
     sim.checker.progress = False
     wayside, config = sim.add_wayside(), sim.fleet.train("train-1")
-    role = Role.WAYSIDE if reason == "wrong-role" else Role.TRAIN
+    role = Role.RELAY if reason == "wrong-role" else Role.TRAIN
     shown = (sim.fleet if reason else Fleet(2)).identity("other", role)
     key = (config.identity if reason == "wrong-key" else shown).private_key
     member = replace(shown.member, role=Role.TRAIN)

@@ -149,6 +149,11 @@ def test_the_handshake_takes_every_row_of_its_table(rows_taken):
     restart_and_cut()
     peer.retire(scene.train.now(), "goodbye")
     assert peer.handshake.state is HandshakeState.NONE
+    # A wayside stops its handshakes, whatever their state, when the other end of a pair joins it.
+    for state in HandshakeState:
+        peer.handshake.state = state
+        peer.handshake.stop()
+        assert peer.handshake.state is HandshakeState.NONE
     assert set(+taken) == set(initiator.TRANSITIONS)
 
 

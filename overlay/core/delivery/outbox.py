@@ -55,6 +55,12 @@ class Outbox:
         self._abandoned = 0
         self.floor_owed = False
 
+    def move_to(self, timers: Timers) -> None:
+        """Another peer object goes on with this outbox."""
+        due_us, self._due[EXPIRY] = self._due[EXPIRY], NEVER
+        self._due = timers.due
+        self._due[EXPIRY] = due_us
+
     # Taking messages
 
     def has_room(self, flow: Flow, payload_bytes: int, lifetime_ms: int, bytes_per_s: int) -> bool:
@@ -314,6 +320,13 @@ class Outbox:
     def has_unacked(self) -> bool:
         """Whether something has been sent that the peer has not acknowledged."""
         return bool(self._numbered)
+
+    def holds_messages(self) -> bool:
+        """Whether it holds any of the application's."""
+        return any(
+            flow.held_bytes and not flow.family.startswith(INTERNAL)
+            for flow in self.flows.all.values()
+        )
 
     def message_count(self) -> int:
         messages = {piece.parts or piece: len(piece.payloads) for piece in self._all_pieces()}

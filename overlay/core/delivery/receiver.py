@@ -103,6 +103,12 @@ class Receiver:
         self._order.release(now, self._settled_below())
         self._due[REORDER] = min(self._waiting_until_us, self._order.deadline_us)
 
+    def move_to(self, timers: Timers) -> None:
+        """Another peer object goes on with this receiver."""
+        due_us, self._due[REORDER] = self._due[REORDER], NEVER
+        self._due = timers.due
+        self._due[REORDER] = due_us
+
     def take_overtaken(self) -> int | None:
         number, self.overtaken = self.overtaken, None
         return number

@@ -35,7 +35,7 @@ def certificate_request(authority: Authority) -> bytes:
 def introduce(env: Environment, incarnation: bytes, session_id: int) -> bytes:
     certificate = env.identity.member.der
     features = structs.FEATURE_OPTIONS | (structs.FEATURE_IN_ORDER if env.settings.in_order else 0)
-    features |= structs.FEATURE_REVOCATIONS
+    features |= structs.FEATURE_REVOCATIONS | structs.FEATURE_RELEASE
     return structs.encode(
         structs.Introduction(
             certificate, incarnation, session_id, env.process_id, env.advert, features

@@ -41,7 +41,7 @@ SILENT_INTERVAL_US: Final = 4 * SECOND
 
 
 class HandshakeState(Enum):
-    NONE = auto()  # not begun, or given up for good
+    NONE = auto()  # not begun, or stopped
     CONNECTING = auto()  # there is no session, and a handshake is under way
     ESTABLISHED = auto()
     REKEYING = auto()  # the session is in use while a handshake for the next is under way
@@ -63,6 +63,9 @@ TRANSITIONS: Final = {
     (HandshakeState.CONNECTING, HandshakeTrigger.HELLO): HandshakeState.ESTABLISHED,
     (HandshakeState.CONNECTING, HandshakeTrigger.STOP): HandshakeState.NONE,
     (HandshakeState.ESTABLISHED, HandshakeTrigger.START): HandshakeState.REKEYING,
+    (HandshakeState.ESTABLISHED, HandshakeTrigger.STOP): HandshakeState.NONE,
+    (HandshakeState.REKEYING, HandshakeTrigger.STOP): HandshakeState.NONE,
+    (HandshakeState.RESET_HINTED, HandshakeTrigger.STOP): HandshakeState.NONE,
     (HandshakeState.REKEYING, HandshakeTrigger.HELLO): HandshakeState.ESTABLISHED,
     (HandshakeState.REKEYING, HandshakeTrigger.RESET): HandshakeState.RESET_HINTED,
     (HandshakeState.REKEYING, HandshakeTrigger.SESSION_LOST): HandshakeState.CONNECTING,
@@ -117,6 +120,14 @@ class Initiator:
     def under_way(self) -> bool:
         return not (self.state is HandshakeState.NONE or self.state is HandshakeState.ESTABLISHED)
 
+    @property
+    def incarnation(self) -> bytes:
+        return self._incarnation
+
+    def continue_incarnation(self, incarnation: bytes) -> None:
+        """The peer has joined us, and knows us by this id already."""
+        self._incarnation = incarnation
+
     def start(self, now: int) -> None:
         """Send a Discover at once. If a handshake is under way, it is that one's."""
         if self._change(HandshakeTrigger.START):
@@ -142,7 +153,8 @@ class Initiator:
     def stop(self) -> None:
         self._drop_attempts()
         self._change(HandshakeTrigger.STOP)
-        self._due[HANDSHAKE] = NEVER
+        self._due[HANDSHAKE] = self._due[REKEY] = self._due[SESSION_DOUBT] = NEVER
+        self._certificate_expected = False
 
     def note_reachable(self, now: int, reachable: bool) -> None:
         if self.state is HandshakeState.ESTABLISHED:

@@ -3,7 +3,7 @@
 import hashlib
 import hmac
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Final
 
@@ -56,8 +56,10 @@ class Offer:
 
 
 class Responder:
-    def __init__(self, env: Environment) -> None:
+    def __init__(self, env: Environment, own_incarnation: Callable[[Member], bytes]) -> None:
+        """`own_incarnation` gives the id under which we join that member ourselves, if we do."""
         self._env = env
+        self._own_incarnation = own_incarnation
         self.cookies = CookieChecker(env)
         self._refusals = Refusals(env)
         # For the digest of each Discover, oldest first: when it is forgotten, and its session id.
@@ -225,9 +227,11 @@ class Responder:
         train = member.name, theirs.incarnation
         if self.cookies.is_overloaded(now) and train not in self.incarnations:
             raise Rejected("handshakes_deferred")
-        incarnation = self.incarnations.setdefault(
-            train, Incarnation(env.random_bytes(credentials.INCARNATION_BYTES), train)
-        )
+        own_id = self._own_incarnation(member)
+        fresh = Incarnation(own_id or env.random_bytes(credentials.INCARNATION_BYTES), train)
+        incarnation = self.incarnations.setdefault(train, fresh)
+        if own_id and incarnation.id != own_id:
+            incarnation = self.incarnations[train] = fresh
         session_id = env.new_session_id()
         message, keys = handshake.finish(
             noise.KeyPair(env.random_bytes(noise.KEY_BYTES)),

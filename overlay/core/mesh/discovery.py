@@ -184,6 +184,8 @@ class Discovery:
             peers = [views[target]] if target in views else []
         ways = []
         for peer in peers:
+            if peer.member.role is not Role.TRAIN:
+                continue  # or else one broadcast would set every train of the line seeking
             if peer.takes_packets:
                 ways.append(peer.id)
             elif in_use := peer.routes_in_use():

@@ -174,7 +174,7 @@ class Groups:
         """Queue a copy for this peer, if it is a recipient and has not been offered one before."""
         target, name = waiting.target, peer.name
         meant = target in (EVERYONE, name) or self._membership.includes(name, target)
-        if not meant or not peer.joined or name in waiting.served:
+        if not meant or not peer.takes_messages or name in waiting.served:
             return False
         waiting.served.add(name)
         if not peer.has_room(waiting.service, waiting.lifetime_ms, len(waiting.payload)):

@@ -39,6 +39,12 @@ class PathTests:
         if path.state is UP:
             path.request_echo(now)
 
+    def stop(self) -> list[Path]:
+        """Give up the tests that are running, and return their paths."""
+        paths, self.running = list(self.running), {}
+        self._due[PATH_TEST] = NEVER
+        return paths
+
     def update(self, now: int, *, skip: set[Path]) -> list[tuple[Path, float | None]]:
         """Start the tests that are due, except on `skip`, and return those that have ended.
 

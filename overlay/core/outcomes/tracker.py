@@ -93,6 +93,9 @@ class OutcomeTracker:
         family = self._env.services.family(service)
         return count < PENDING_MAX and self._family_count[peer, family] < PENDING_FEW
 
+    def awaits_verdict(self, peer: str) -> bool:
+        return peer in self._pending_count
+
     def follow(
         self, now: int, ticket: int, peer: str, piece: Outgoing, answer_by_us: int | None
     ) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 from overlay.core.context import listener_transport
-from overlay.core.crypto.identity import Member
+from overlay.core.crypto.identity import Member, Role
 from overlay.core.peer.initiator import InitiatorPeer
 from overlay.core.peer.table import PeerTable
 from overlay.core.settings import PATHS_PER_PEER_MAX, PathSettings, Settings
@@ -27,7 +27,7 @@ class ConfiguredPaths:
     def owner(self, path: str) -> InitiatorPeer:
         """Return the peer of a path, for the caller to change. Raises ValueError."""
         if path not in self.peer_of:
-            known = ", ".join(self.peer_of) or "none, since only a train has paths of its own"
+            known = ", ".join(self.peer_of) or "none"
             raise ValueError(f"there is no path named {path!r}; this node's paths: {known}")
         return self._table.initiator(self.peer_of[path])
 
@@ -83,7 +83,7 @@ class ConfiguredPaths:
             name = each.peer.name
             paths = {path.name for path in _paths_to(self._env.settings, name)}
             if isinstance(each, saved.ResponderPeer):
-                if paths:
+                if paths and each.peer.member.role != Role.WAYSIDE:
                     raise SnapshotError(f"a path to {name}, which has joined us, needs a restart")
             elif len(paths | set(each.path_ids)) > PATHS_PER_PEER_MAX:
                 raise SnapshotError(_too_many_names(name))
@@ -106,9 +106,12 @@ class ConfiguredPaths:
                 "a change of ad-hoc paths or listeners, or of the waysides that they may lead to, "
                 "needs a restart"
             )
+        for path in settings.paths:
+            known = None if path.peer in self.peer_of.values() else self._table.peers.get(path.peer)
+            if known is not None and known.member.role is not Role.WAYSIDE:
+                raise ValueError(f"a {known.member.role} has joined under the name {path.peer}")
         for name in self.peer_of.values():
-            peer, paths = self._table.peers[name], {path.name for path in _paths_to(settings, name)}
-            assert isinstance(peer, InitiatorPeer)
+            peer, paths = self._table.initiator(name), {p.name for p in _paths_to(settings, name)}
             if len(paths | set(peer.path_ids)) > PATHS_PER_PEER_MAX:
                 raise ValueError(_too_many_names(name))
 
@@ -126,8 +129,6 @@ class ConfiguredPaths:
                     self._table.initiator(member.name).set_paths(now, paths, moved)
                 else:
                     self._table.connect(now, member, member.name, paths)
-                    if member.name in self._env.settings.on_demand:
-                        self._table.initiator(member.name).release(now)
                 self.peer_of.update({path.name: member.name for path in paths})
 
 

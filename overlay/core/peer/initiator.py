@@ -26,7 +26,7 @@ from overlay.core.snapshot import saved
 from overlay.core.timers import HANDOFF, PATH_TEST, POLICY
 from overlay.core.units import LONG_AGO, NEVER, SECOND
 from overlay.core.wire import frames
-from overlay.core.wire.structs import Join, Rejected
+from overlay.core.wire.structs import FEATURE_OPTIONS, Join, Rejected
 
 LATE_ALARM_INTERVAL_US: Final = 60 * SECOND
 
@@ -42,9 +42,12 @@ class InitiatorPeer(Peer):
         now: int,
         paths: Sequence[PathSettings],
         remote: Hashable,
+        joined: Peer | None = None,
     ) -> None:
         """`remote` is a neighbour's address. It is None where the transport has the addresses."""
-        super().__init__(env, inbox, sessions, member, name)
+        super().__init__(env, inbox, sessions, member, name, joined.outbox if joined else None)
+        # While our paths are in reserve, the peer object by which that wayside has joined us.
+        self.joined = joined
         # The wayside remembers a path's name by its id, so a name keeps its id after its removal.
         self.path_ids: dict[str, int] = {}
         self._by_name: dict[str, Path] = {}
@@ -154,13 +157,31 @@ class InitiatorPeer(Peer):
         self.handshake.stop()
 
     def attach(self, now: int) -> None:
-        self.attachment = Attachment.ATTACHED
+        if self.session is not None:
+            self.attachment = Attachment.ATTACHED
+        elif self.attachment is not Attachment.ATTACHING:
+            self.attachment = Attachment.ATTACHING
+            # Messages are taken before the handshake has shown what the peer understands.
+            self.outbox.restart(FEATURE_OPTIONS)
         self.start_dialling(now)
 
     def release(self, now: int) -> None:
         self.attachment = Attachment.RELEASED
         self.retire(now, "released")
+        self.outbox.close()
         self.stop_dialling(now)
+
+    def stand_back(self, now: int, joined: Peer) -> None:
+        """The other wayside has joined us, so our paths go into reserve."""
+        self.joined = joined
+        self.stop_dialling(now)
+
+    def step_forward(self, now: int) -> None:
+        """The wayside that had joined us has left, and we have forgotten it."""
+        self.joined = None
+        self.outbox.move_to(self.timers)
+        self.start_dialling(now)
+        self.handshake.on_session_lost(now)
 
     def start_dialling(self, now: int) -> None:
         if not self.dialling:
@@ -175,6 +196,7 @@ class InitiatorPeer(Peer):
         self._switchovers.forget_active()
         for path in self.paths.values():
             self._leave_path(now, path)
+            path.set_carry(False)
             self._backup_health.clear_alarm(path)
 
     # A take-over
@@ -190,6 +212,8 @@ class InitiatorPeer(Peer):
 
     def restore(self, now: int, state: saved.InitiatorPeer) -> None:
         """Take the saved paths, and then go from them to our own settings, as a reload does."""
+        self.attachment = Attachment.ATTACHED  # until `Attachments.restore` says otherwise
+        self.start_dialling(now)
         if self.member.der != state.peer.member.der and state.peer.session is not None:
             self.member = Member.restored(state.peer.member)
         self._restore_shared(now, state.peer)
@@ -202,6 +226,11 @@ class InitiatorPeer(Peer):
         self.reachable = any(path.state is UP for path in self.paths.values())
         self._policy.restore(now, state.policy)
         self._tests.restore(state.tests_us)
+
+    def restore_reserve(self, now: int, incarnation: bytes, policy: saved.Policy | None) -> None:
+        self.handshake.continue_incarnation(incarnation)
+        if policy is not None:
+            self._policy.restore(now, policy)
 
     def resume(self, now: int) -> None:
         super().resume(now)
@@ -247,8 +276,13 @@ class InitiatorPeer(Peer):
 
     def _receive_hello(self, now: int, answered: Path, frame: bytes) -> None:
         session, member, incarnation = self.handshake.receive_hello(now, frame)
+        joined, self.joined = self.joined, None
+        if joined is not None:
+            self.succeed(now, joined)
         new = incarnation != self.remote_incarnation
         self.adopt(now, session, member, incarnation, new=new)
+        if joined is not None:
+            self.drop_previous_session()
         if new:
             self._policy.on_new_incarnation(now, answered)
         for path in self.paths.values():
@@ -342,8 +376,9 @@ class InitiatorPeer(Peer):
     def _reselect(self, now: int) -> None:
         policy, active = self._policy, self._switchovers.active
         if not self.dialling:
-            due = self.timers.due
-            due[POLICY] = due[HANDOFF] = due[PATH_TEST] = NEVER
+            self.timers.due[POLICY] = self.timers.due[HANDOFF] = NEVER
+            for path in self._tests.stop():
+                self._env.emit(PathTested(self.name, path.name, None))
             super()._reselect(now)
             return
         policy.update(now, None if active is None else active.path)

@@ -54,6 +54,9 @@ class Outbound:
         self.batch, self._batch_peer = None, None
         if batch is None or peer is None or not batch.payloads:
             return
+        current = self._table.peers.get(peer.name)
+        if current is not None and current.outbox is peer.outbox:
+            peer = current  # between two waysides, the other peer object may have taken over
         born_us, service = batch.born_us, batch.service
         lifetime_ms = int(batch.lifetime_ms or self._env.services.lifetime_ms(service))
         self._env.counters["messages_sent"] += len(batch.payloads)
@@ -66,5 +69,6 @@ class Outbound:
                     self._observer.queued(
                         born_us, peer.name, payload, lifetime_ms, held_bytes, service
                     )
-        if peer.session is None:  # the peer has left meanwhile, so the sender must be told
+        # If the peer has left meanwhile, the sender must be told.
+        if peer.session is None and not peer.takes_messages():
             peer.outbox.close()

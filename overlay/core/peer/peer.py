@@ -23,7 +23,7 @@ from overlay.core.multipath.backup_health import BackupHealth
 from overlay.core.multipath.lateness import Lateness
 from overlay.core.notices import PacketReceived, PathsChanged, PeerForgotten, PeerMet
 from overlay.core.path.path import Path
-from overlay.core.path.state import IDLE, JOINING, UP
+from overlay.core.path.state import IDLE, JOINING, UP, Trigger
 from overlay.core.path.validation import AddressValidator
 from overlay.core.peer.carriers import Carriers
 from overlay.core.peer.duplicates import DuplicateDetector
@@ -41,8 +41,15 @@ SessionTable = dict[int, tuple[Session, "Peer"]]
 
 class Peer(ABC):
     def __init__(
-        self, env: Environment, inbox: Inbox, sessions: SessionTable, member: Member, name: str
+        self,
+        env: Environment,
+        inbox: Inbox,
+        sessions: SessionTable,
+        member: Member,
+        name: str,
+        outbox: Outbox | None = None,
     ) -> None:
+        """The two peer objects of a pair of waysides share one `outbox`."""
         self._env = env
         self._inbox = inbox
         self._sessions = sessions
@@ -59,13 +66,15 @@ class Peer(ABC):
         self.remote_incarnation = b""
         self._duplicates = DuplicateDetector()
 
-        self.outbox = Outbox(env, self.timers, name)
+        self.outbox = outbox or Outbox(env, self.timers, name)
         self.receiver = Receiver(env, inbox, self.timers, name)
         self._clock = ClockOffset()
 
         self.paths: dict[int, Path] = {}
         self.reachable = False
         self.attachment = Attachment.ATTACHED
+        # The number of the train's latest message about a release.
+        self.release_number = 0
         self._carriers = Carriers(self.outbox)
         # Only the end that chooses the paths needs to know whether they deliver in time.
         self._lateness: Lateness | None = None
@@ -123,6 +132,8 @@ class Peer(ABC):
             self.advert = session.remote_advert
             self.timers.due[LINGER] = now + env.options.linger_us
         self.member, self.remote_incarnation = member, incarnation
+        if self.attachment is Attachment.ATTACHING:
+            self.attachment = Attachment.ATTACHED
         self._drop_session(self._previous_session)
         # The previous keys still open the frames that are on their way, so a rekey leaves no gap.
         self._previous_session, self.session = self.session, session
@@ -132,6 +143,38 @@ class Peer(ABC):
         env.counters["handshakes"] += 1
         if self._duplicates.on_session(now, session.remote_process):
             env.alarm(self.name, "duplicate-identity")
+
+    def succeed(self, now: int, other: Peer) -> None:
+        """Go on with the delivery of the other peer object of a pair. `adopt` must follow."""
+        self.outbox.move_to(self.timers)
+        self.receiver, other.receiver = other.receiver, self.receiver
+        self.receiver.move_to(self.timers)
+        other.receiver.move_to(other.timers)
+        self._clock, other._clock = other._clock, ClockOffset()
+        self._duplicates = other._duplicates
+        self.remote_incarnation, other.remote_incarnation = other.remote_incarnation, b""
+        self.session, other.session = other.session, None
+        other._step_back(now)
+
+    def drop_previous_session(self) -> None:
+        """After `succeed`, the frames of the previous session name paths that we do not have."""
+        self._drop_session(self._previous_session)
+        self._previous_session = None
+
+    def _step_back(self, now: int) -> None:
+        self.drop_previous_session()
+        self._builder, self.direct, self.reachable = None, [], False
+        self._carriers.forget()
+        self.timers.due[LINGER] = NEVER
+        for path in self.paths.values():
+            path.forget_peer()
+            path.change(now, Trigger.LEFT)
+
+    def set_attachment(self, attachment: Attachment) -> None:
+        self.attachment = attachment
+
+    def note_release_number(self, number: int) -> None:
+        self.release_number = number
 
     def follow_renewal(self) -> None:
         """A session outlives the peer's certificate if we hold another for the same key."""
@@ -172,6 +215,11 @@ class Peer(ABC):
             self._env.free_session_id(session.local_id)
 
     # Sending
+
+    def takes_messages(self) -> bool:
+        if self.attachment is Attachment.ATTACHED:
+            return self.session is not None
+        return self.attachment is Attachment.ATTACHING
 
     def has_room(self, flow: Flow, payload_bytes: int, lifetime_ms: int) -> bool:
         """A sender that outruns its paths is held back before its messages would go stale."""

@@ -8,6 +8,8 @@ from typing import Final
 from overlay.core.context import ROUTED, Address, Environment
 from overlay.core.crypto.identity import Member
 from overlay.core.delivery.inbox import Inbox
+from overlay.core.delivery.outbox import Outbox
+from overlay.core.events import Attachment
 from overlay.core.handshake.responder import Incarnation, Offer
 from overlay.core.multipath.active import ActivePath, Reason, reason_in
 from overlay.core.path.path import Path
@@ -26,17 +28,23 @@ RENEW_INTERVAL_US: Final = 5 * SECOND
 
 class ResponderPeer(Peer):
     def __init__(
-        self, env: Environment, inbox: Inbox, sessions: SessionTable, member: Member, name: str
+        self,
+        env: Environment,
+        inbox: Inbox,
+        sessions: SessionTable,
+        member: Member,
+        name: str,
+        outbox: Outbox | None = None,
     ) -> None:
-        super().__init__(env, inbox, sessions, member, name)
+        super().__init__(env, inbox, sessions, member, name, outbox)
         self.incarnation: Incarnation | None = None
         # The timestamp of the last frame that marked its path as the active one.
         self._active_stamp: int | None = None
 
-    def accept(self, now: int, offer: Offer) -> None:
+    def accept(self, now: int, offer: Offer, *, new: bool) -> None:
         """Take an offered session, which the train has just used for the first time."""
         ours = offer.incarnation
-        self.adopt(now, offer.session, offer.member, ours.train[1], new=not ours.begun)
+        self.adopt(now, offer.session, offer.member, ours.train[1], new=new)
         self.incarnation = ours
         self._plan_renewal(now)
 
@@ -72,6 +80,10 @@ class ResponderPeer(Peer):
         for path in self.paths.values():
             if self._builder is not None and path.state is UP:
                 self._builder.send(now, path, frames.HELLO, frames.encode_renew())
+
+    def leave(self, now: int, reason: str) -> None:
+        released = self.attachment is Attachment.RELEASING and reason != "revoked"
+        super().leave(now, "released" if released else reason)
 
     def _find_path(self, source: Address, path_id: int, records: frames.Records) -> Path:
         path = self.paths.get(path_id)
@@ -154,5 +166,6 @@ class ResponderPeer(Peer):
         for path_id in self.paths:
             self.timers.close_path(path_id)
         self.paths = {}
+        self.attachment, self.release_number = Attachment.ATTACHED, 0
         self._switchovers.forget_active()
         self._active_stamp = None

@@ -5,15 +5,16 @@ only the dirty peers, however many peers there are.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Final
+from typing import Final, NoReturn
 
 from overlay.core.context import ROUTED, Address, Bound, Environment
-from overlay.core.crypto.identity import Identity, Member
+from overlay.core.crypto.identity import Identity, Member, Role
 from overlay.core.delivery.flow import Outgoing
 from overlay.core.delivery.inbox import INBOX_BYTES_MAX, Inbox
 from overlay.core.delivery.receiver import HELD_BYTES_MAX
 from overlay.core.handshake.responder import OFFER_US, Offer, Responder
 from overlay.core.notices import PathsChanged, RevokedSeen
+from overlay.core.peer import pairs
 from overlay.core.peer.initiator import InitiatorPeer
 from overlay.core.peer.peer import Peer, SessionTable
 from overlay.core.peer.responder import ResponderPeer
@@ -38,7 +39,9 @@ class PeerTable:
         self.views: dict[str, PeerView] = {}
         self.views_by_id: dict[bytes, PeerView] = {}
         self._sessions: SessionTable = {}
-        self.responder = Responder(env)
+        # Our own paths to each wayside that has joined us. See `pairs`.
+        self.reserves: dict[str, InitiatorPeer] = {}
+        self.responder = Responder(env, self._own_incarnation)
         # This is a dict because the order of a set differs from one process to the next.
         self.dirty: dict[Peer, None] = {}
         self._wakeups = Wakeups()
@@ -57,26 +60,46 @@ class PeerTable:
     ) -> PeerView:
         """Start to join a peer over these paths."""
         env, inbox = self.env, self._inbox
-        return self._add(
-            InitiatorPeer(env, inbox, self._sessions, member, name, now, paths, remote)
-        )
+        joined = self.peers.get(name) if self._is_pair(member) else None
+        peer = InitiatorPeer(env, inbox, self._sessions, member, name, now, paths, remote, joined)
+        if isinstance(joined, ResponderPeer) and joined.incarnation is not None:
+            peer.handshake.continue_incarnation(joined.incarnation.id)
+            self._put_in_reserve(now, peer, joined)
+            return self.views[name]
+        return self._add(peer)
 
     def initiator(self, name: str) -> InitiatorPeer:
         """Return a peer that we join, for the caller to change before the next `flush`."""
-        peer = self.peers[name]
+        peer = self.reserves.get(name) or self.peers[name]
         assert isinstance(peer, InitiatorPeer)
         self.dirty[peer] = None
         return peer
 
     def initiates_to(self, name: str) -> bool:
-        return isinstance(self.peers.get(name), InitiatorPeer)
+        return self._find_initiator(name) is not None
+
+    def dials(self, name: str) -> bool:
+        """Whether our paths to this peer are in use, and neither released nor in reserve."""
+        peer = self._find_initiator(name)
+        return peer is not None and peer.dialling
 
     def disconnect(self, now: int, name: str, reason: str) -> None:
         """Say Goodbye to a peer that we join, and stop trying to."""
         peer = self.initiator(name)
         peer.retire(now, reason)
         del self.dirty[peer]
-        self._remove(peer)
+        if self.reserves.pop(name, None) is None:
+            peer.outbox.close()
+            self._remove(peer)
+        else:
+            self._wakeups.cancel(peer)
+
+    def end_release(self, now: int, peer: Peer) -> None:
+        if isinstance(peer, InitiatorPeer):
+            peer.release(now)
+        else:
+            peer.leave(now, "released")
+        self.dirty[peer] = None
 
     def update_identity(self, now: int, identity: Identity) -> None:
         """Take a new certificate, key, authority or revocation. Other sessions go on."""
@@ -95,7 +118,7 @@ class PeerTable:
     def _follow_identity(self, now: int, *, own_changed: bool) -> None:
         new = self.env.identity
         self.responder.identity_changed()
-        for peer in self.peers.values():
+        for peer in [*self.peers.values(), *self.reserves.values()]:
             peer.follow_renewal()
             if new.is_void(peer.member):
                 if new.is_revoked(peer.member):
@@ -140,6 +163,7 @@ class PeerTable:
             env.last_serial,
             env.save_counters(),
             env.services.save(),
+            {name: peer.save().policy for name, peer in self.reserves.items()},
         )
 
     def restore(self, now: int, state: saved.Table, wanted: Callable[[saved.Peer], bool]) -> None:
@@ -159,9 +183,17 @@ class PeerTable:
             incarnation = self.responder.restored_incarnation(each.incarnation)
             if wanted(each.peer):
                 member = Member.restored(each.peer.member)
-                peer = ResponderPeer(env, self._inbox, self._sessions, member, name)
+                ours = self._find_initiator(name)
+                outbox = ours.outbox if ours else None
+                peer = ResponderPeer(env, self._inbox, self._sessions, member, name, outbox)
+                peer.outbox.move_to(peer.timers)
                 peer.restore(now, each, incarnation)
-                self._add(peer)
+                if ours is None:
+                    self._add(peer)
+                else:
+                    self._replace(peer)
+                    ours.restore_reserve(now, incarnation.id, state.reserves.get(name))
+                    self._put_in_reserve(now, ours, peer)
             else:
                 self.responder.end_incarnation(incarnation)
 
@@ -251,8 +283,8 @@ class PeerTable:
 
     def use_budget(self, name: str, path: str, size: int) -> bool:
         """Count bytes against a path's budget. Return True if they are the ones that spend it."""
-        peer = self.peers[name]
-        if isinstance(peer, InitiatorPeer) and peer.use_budget(path, size):
+        peer = self._find_initiator(name)
+        if peer is not None and peer.use_budget(path, size):
             self.dirty[peer] = None
             return True
         return False
@@ -299,7 +331,10 @@ class PeerTable:
         if to is None:
             self.env.transmit(source, self.responder.answer(now, source, frame))
         else:
-            self.initiator(to).receive_unsealed(now, source, frame)
+            peer = self.initiator(to)
+            peer.receive_unsealed(now, source, frame)
+            if peer.session is not None and to in self.reserves:
+                self._take_from_reserve(peer)
 
     def note_backlog(self, now: int, since_us: int) -> None:
         self.responder.cookies.note_backlog(now, now - since_us, len(self.peers))
@@ -323,6 +358,8 @@ class PeerTable:
             self.responder.expire(now)
 
     def flush(self, now: int) -> None:
+        if self.reserves and not self.closed:
+            self._steer_reserves(now)
         for peer in self.dirty:
             peer.flush(now)
             if peer.session is None and isinstance(peer, ResponderPeer):
@@ -330,10 +367,10 @@ class PeerTable:
             else:
                 self._wakeups.schedule(peer)
         self.dirty.clear()
-        self._wakeups.tidy(len(self.peers))
+        self._wakeups.tidy(len(self.peers) + len(self.reserves))
 
     def bounds(self) -> Iterator[Bound]:
-        peers = len(self.peers)
+        peers = len(self.peers) + len(self.reserves)
         # A peer that leaves hands over its messages that were waiting for their turn, all at once.
         waiting_bytes = peers * (2 * HELD_BYTES_MAX + BOUND_SLACK_BYTES)
         yield "inbox", self._inbox.held_bytes, INBOX_BYTES_MAX + waiting_bytes
@@ -350,22 +387,90 @@ class PeerTable:
         peer = self.peers.get(name)
         if peer is None:
             peer = ResponderPeer(self.env, self._inbox, self._sessions, offer.member, name)
+        elif own_id := self._own_incarnation(offer.member):
+            if incarnation.id != own_id:  # we have forgotten that wayside since our Hello
+                self._refuse(offer)
+            if isinstance(peer, InitiatorPeer):
+                return self._give_way(now, peer, offer)
         live = peer.session
         if (
             not isinstance(peer, ResponderPeer)
+            or peer.member.role is not offer.member.role
             or (live is not None and live.serial > offer.session.serial)
             # Our Hello said that we remember this train, but we have forgotten it since.
             or (incarnation.begun and (peer.incarnation is not incarnation or live is None))
         ):
-            self.responder.withdraw(offer)
-            raise Rejected("handshakes_superseded")
+            self._refuse(offer)
         self.responder.take(offer)
         if peer.incarnation is not None and peer.incarnation is not incarnation:
             self.responder.end_incarnation(peer.incarnation)
-        peer.accept(now, offer)
+        peer.accept(now, offer, new=not incarnation.begun)
         self.responder.begin(incarnation)
         self._add(peer)
         return peer
+
+    def _refuse(self, offer: Offer) -> NoReturn:
+        self.responder.withdraw(offer)
+        raise Rejected("handshakes_superseded")
+
+    # Two waysides that each have paths to the other
+
+    def _is_pair(self, member: Member) -> bool:
+        return member.role is Role.WAYSIDE and self.env.identity.member.role is Role.WAYSIDE
+
+    def _find_initiator(self, name: str) -> InitiatorPeer | None:
+        peer = self.reserves.get(name) or self.peers.get(name)
+        return peer if isinstance(peer, InitiatorPeer) else None
+
+    def _own_incarnation(self, member: Member) -> bytes:
+        """The other wayside knows us by one id, whichever end joins."""
+        peer = self._find_initiator(member.name) if self._is_pair(member) else None
+        return b"" if peer is None else peer.handshake.incarnation
+
+    def _give_way(self, now: int, ours: InitiatorPeer, offer: Offer) -> Peer:
+        env, incarnation = self.env, offer.incarnation
+        if not pairs.gives_way(env.identity.member.name, ours, offer):
+            self._refuse(offer)
+        self.responder.take(offer)
+        peer = ResponderPeer(env, self._inbox, self._sessions, offer.member, ours.name, ours.outbox)
+        peer.succeed(now, ours)
+        peer.accept(now, offer, new=incarnation.train[1] != peer.remote_incarnation)
+        peer.drop_previous_session()
+        self.responder.begin(incarnation)
+        self._replace(peer)
+        self._put_in_reserve(now, ours, peer)
+        return peer
+
+    def _put_in_reserve(self, now: int, ours: InitiatorPeer, joined: Peer) -> None:
+        ours.stand_back(now, joined)
+        self.reserves[ours.name], self.dirty[ours] = ours, None
+
+    def _take_from_reserve(self, ours: InitiatorPeer) -> None:
+        joined = self.peers[ours.name]
+        assert isinstance(joined, ResponderPeer)
+        del self.reserves[ours.name]
+        self.dirty.pop(joined, None)
+        self._wakeups.cancel(joined)
+        if joined.incarnation is not None:
+            self.responder.end_incarnation(joined.incarnation)
+        self._replace(ours)
+
+    def _steer_reserves(self, now: int) -> None:
+        for name, ours in list(self.reserves.items()):
+            joined = self.peers[name]
+            if joined.session is None:
+                ours.step_forward(now)
+                self._take_from_reserve(ours)
+            elif ours.dialling is not pairs.needs_reserve(now, joined):
+                if ours.dialling:
+                    ours.stop_dialling(now)
+                else:
+                    ours.start_dialling(now)
+                self.dirty[ours] = None
+
+    def _replace(self, peer: Peer) -> None:
+        self.peers[peer.name], self.dirty[peer] = peer, None
+        self.views[peer.name].follow(peer)
 
     def _name_for(self, offer: Offer) -> str:
         options, name = self.env.options, offer.member.name

@@ -15,6 +15,10 @@ class PeerView:
         self.name = peer.name
         self.id = peer.id
 
+    def follow(self, peer: Peer) -> None:
+        """The other peer object of a pair of waysides has taken over. Only the table calls this."""
+        self._peer = peer
+
     @property
     def member(self) -> Member:
         return self._peer.member
@@ -27,6 +31,10 @@ class PeerView:
     def joined(self) -> bool:
         """Whether there is a session, even if no path is up."""
         return self._peer.session is not None
+
+    @property
+    def takes_messages(self) -> bool:
+        return self._peer.takes_messages()
 
     @property
     def features(self) -> int:

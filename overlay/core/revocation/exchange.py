@@ -75,7 +75,7 @@ class ListExchange:
         if (found := self._fetcher.step(now, self._channels.values())) is not None:
             self._proven.append((found, now + RENEWAL_US))
             for name in self._waysides_in(found):
-                if self._table.initiates_to(name):
+                if self._table.dials(name):
                     self._table.initiator(name).handshake.start_afresh(now)
         due = [each for each, by_us in self._proven if now >= by_us or not self._waysides_in(each)]
         self._proven = [pair for pair in self._proven if pair[0] not in due]

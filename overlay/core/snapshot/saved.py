@@ -13,7 +13,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from overlay.core.events import PathState
+from overlay.core.events import Attachment, PathState
 from overlay.core.wire.revocations import Listing
 from overlay.core.wire.structs import Join
 
@@ -297,6 +297,15 @@ class Table(_Record, frozen=True):
     counters: dict[str, int]
     # The figures of each service, in the order of the fields of `ServiceStatistics`.
     services: dict[str, tuple[int, int, int, int, int, int, int]]
+    # The budgets and choices for our own paths to each wayside that has joined us.
+    reserves: dict[str, Policy] = {}
+
+
+class Attachments(_Record, frozen=True):
+    # Each peer's state, and the number of the latest message about its release.
+    peers: dict[str, tuple[Attachment, int]] = {}
+    choices: dict[str, bool] = {}
+    on_demand: list[str] = []
 
 
 class ConfiguredPaths(_Record, frozen=True):
@@ -380,3 +389,4 @@ class Engine(_Record, frozen=True):
     outcomes: Outcomes
     mesh: Mesh
     revocations: Revocations
+    attachments: Attachments = Attachments()

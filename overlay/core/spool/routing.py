@@ -265,6 +265,8 @@ class ParcelRouter:
             return False
         if not (label.between_trains if partner.transfer.member.role is Role.WAYSIDE else own):
             return False
+        if partner.transfer.member.role is self._tables[0].env.identity.member.role is Role.WAYSIDE:
+            return False  # two waysides would hand it back and forth
         # The copy counts from now and not from its arrival, or else every partner would get one.
         self._carriers[key] = carriers | {partner.name}
         return True

@@ -17,6 +17,7 @@ DECODE_ERRORS: Final = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 FEATURE_OPTIONS: Final = 0x01  # the node understands options on a message
 FEATURE_IN_ORDER: Final = 0x02  # the node hands over all messages in the order of their numbers
 FEATURE_REVOCATIONS: Final = 0x04  # the node exchanges lists of revocations
+FEATURE_RELEASE: Final = 0x08  # the node takes part in a release
 
 
 class Rejected(Exception):

@@ -8,10 +8,17 @@ import msgspec
 import trio
 
 from overlay.core.engine import Engine
-from overlay.core.events import Event, PathState, PathTested
+from overlay.core.events import Attachment, Event, PathState, PathTested
 from overlay.core.units import SECOND
 from overlay.observe.control import messages
-from overlay.observe.control.messages import RecordingHead, Refused, Request, ServiceSet, Tested
+from overlay.observe.control.messages import (
+    AttachmentSet,
+    RecordingHead,
+    Refused,
+    Request,
+    ServiceSet,
+    Tested,
+)
 from overlay.observe.log import log_warning
 from overlay.observe.recorder import WINDOW_S, Recorder, tally_entry
 from overlay.observe.status import node_status, peer_slices
@@ -59,6 +66,8 @@ class Commands:
                 await send(_lines([self._set_enabled(name, in_service=False)]))
             case "enable", str(name):
                 await send(_lines([self._set_enabled(name, in_service=True)]))
+            case "attach" | "release", str(peer):
+                await send(_lines([self._set_attached(peer, request.command == "attach")]))
             case "events", _:
                 await self._send_recording(send)
             case _:
@@ -77,14 +86,21 @@ class Commands:
             raise Refused(f"there is no path named {name!r}; this node has: {known}.")
         # Somebody may be working on that radio, so it stays silent unless it is named.
         names = [p.name for p in chosen if name or p.name not in self._engine.inspect.disabled()]
-        round_trips_ms = await self._test(names)
+        unused = {p.name: why for p in chosen if (why := self._why_unused(p.peer))}
+        round_trips_ms = await self._test([each for each in names if each not in unused])
         tests = []
         for path in chosen:
             round_trip_ms = round_trips_ms.get(path.name)
             result = "no-answer" if round_trip_ms is None else "ok"
-            result = result if path.name in names else "out-of-service"
+            result = unused.get(path.name, result) if path.name in names else "out-of-service"
             tests.append(Tested(path.name, path.peer, path.use, result, round_trip_ms))
         return tests
+
+    def _why_unused(self, peer: str) -> str:
+        inspect = self._engine.inspect
+        if inspect.dials(peer):
+            return ""
+        return "not-attached" if inspect.attachment(peer) is Attachment.RELEASED else "in-reserve"
 
     async def _test(self, names: Collection[str], *, one_will_do: bool = False) -> dict[str, float]:
         """The round trip, in ms, of each path that answers."""
@@ -140,6 +156,22 @@ class Commands:
             self._recorder.note(now, what, {"path": name})
         self._driver.flush(now)
         return ServiceSet(self.node, changed)
+
+    def _set_attached(self, peer: str, attached: bool) -> AttachmentSet:
+        engine, now = self._engine, self._driver.now()
+        before = engine.inspect.attachment(peer)
+        try:
+            (engine.attach if attached else engine.release)(now, peer)
+        except ValueError as error:
+            raise Refused(f"{error}.") from None
+        after = engine.inspect.attachment(peer)
+        assert before is not None and after is not None
+        if after is not before:
+            what = "attach_ordered" if attached else "release_ordered"
+            log_warning(self.node, what, peer=peer)
+            self._recorder.note(now, what, {"peer": peer})
+        self._driver.flush(now)
+        return AttachmentSet(self.node, before, after)
 
     async def _send_recording(self, send: Send) -> None:
         now, recording = self._driver.now(), self._recorder.recording()

@@ -6,6 +6,8 @@ upgrade the new commands may talk to a node that still runs the previous release
 
 import msgspec
 
+from overlay.core.events import Attachment
+
 VERSION = 1
 # After this command the connection is a take-over's, which has messages and a version of its own.
 TAKE_OVER = "take-over"
@@ -13,6 +15,10 @@ REQUEST_BYTES_MAX = 4096
 # A node closes a connection after CONNECTION_S_MAX, and ends the test of a path after PING_S_MAX.
 CONNECTION_S_MAX = 60
 PING_S_MAX = 30
+
+
+# The results of `ping` for a path that was not tested.
+UNTESTED = ("out-of-service", "not-attached", "in-reserve")
 
 
 class Refused(Exception):
@@ -32,7 +38,7 @@ class End(msgspec.Struct, frozen=True):
 
 
 class Tested(msgspec.Struct, frozen=True):
-    """The result of `overlay ping` for one path: `ok`, `no-answer` or `out-of-service`."""
+    """The result of `overlay ping` for one path: `ok`, `no-answer`, or why it was not tested."""
 
     path: str
     peer: str
@@ -46,6 +52,14 @@ class ServiceSet(msgspec.Struct, frozen=True):
 
     node: str
     changed: bool
+
+
+class AttachmentSet(msgspec.Struct, frozen=True):
+    """The answer to `attach` or `release`, whose request names the peer in `path`."""
+
+    node: str
+    before: Attachment
+    after: Attachment
 
 
 class RecordingHead(msgspec.Struct, frozen=True):

@@ -25,6 +25,8 @@ _PEER: dict[str, tuple[str, Callable[[PeerStatus], float]]] = {
         lambda p: p.certificate_expires_unix_s,
     ),
 }
+# A peer that is not attached has none of these, so that no rule about them can fire.
+_WHILE_ATTACHED = ("reachable", "certificate_expiry_timestamp_seconds")
 _PATH: dict[str, tuple[str, Callable[[PathStatistics], float | None]]] = {
     "up": ("1 if the path is up. A cold backup is not.", lambda p: p.state is PathState.UP),
     "down": ("1 if the path was last seen to fail.", lambda p: p.state == "down"),
@@ -114,8 +116,18 @@ class _Families(Collector):
             for labels, peer in peers
             for name, path in peer.paths.items()
         ]
+        yield (
+            "peer_attached",
+            "0 for a wayside that a train is not attached to.",
+            [(labels, peer.health is not Health.NOT_ATTACHED) for labels, peer in peers],
+        )
         for name, (text, of_peer) in _PEER.items():
-            yield f"peer_{name}", text, [(labels, of_peer(peer)) for labels, peer in peers]
+            samples: Samples = [
+                (labels, of_peer(peer))
+                for labels, peer in peers
+                if peer.health is not Health.NOT_ATTACHED or name not in _WHILE_ATTACHED
+            ]
+            yield f"peer_{name}", text, samples
         for name, (text, of_path) in _PATH.items():
             yield f"path_{name}", text, [(labels, of_path(path)) for labels, path in paths]
         yield (

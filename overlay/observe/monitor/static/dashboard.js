@@ -11,6 +11,7 @@ const HEALTHS = new Map([
   ["last-path", ["▲ Last path", "warn"]],
   ["degraded", ["◆ Degraded", "warn"]],
   ["ok", ["✓ OK", "good"]],
+  ["not-attached", ["– Not attached", "dim"]],
 ]);
 const RANKS = [...HEALTHS.keys()];
 const STATES = { up: ["○ up", ""], down: ["✕ down", "bad"], joining: ["… joining", "warn"], idle: ["– idle", "dim"] };
@@ -95,7 +96,8 @@ function drawFleet() {
   $("notices").replaceChildren(...notices.map((text) => element("li", "", `! ${text}`)));
   $("tiles").replaceChildren(
     tile("", noun, "", peers.length),
-    ...[...HEALTHS].map(([health, [word, tone]]) => tile(health, word, tone, count(health))));
+    ...[...HEALTHS].filter(([health]) => health !== "not-attached" || count(health) || view.health === health)
+      .map(([health, [word, tone]]) => tile(health, word, tone, count(health))));
 
   const sought = $("search").value.trim().toLowerCase();
   const found = peers.filter(([name, peer]) => name.toLowerCase().includes(sought) && [peer.health, ""].includes(view.health));
@@ -156,7 +158,7 @@ function drawFreshness() {
   if (stale && $("stale").textContent !== warning) $("stale").textContent = warning; // or it is read out anew
   if (!status) return;
   $("freshness").textContent = stale ? `✕ ${duration(ageMs / 1000)} old` : `● Live, ${clock(status.taken_unix_s)}`;
-  const troubled = peers.filter(([, peer]) => peer.health !== "ok").length;
+  const troubled = peers.filter(([, peer]) => !["ok", "not-attached"].includes(peer.health)).length;
   document.title = `${stale ? "STALE: " : troubled ? `(${troubled}) ` : ""}${status.node} – railoverlay`;
 }
 
