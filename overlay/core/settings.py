@@ -18,6 +18,9 @@ RETRY_US_MAX: Final = 500 * MS
 # A NAT or a firewall may have dropped our source port for good, so a path that stays down gets a
 # new one this often.
 REOPEN_INTERVAL_US: Final = 3 * SECOND
+RELEASE_US_MAX: Final = 30 * SECOND
+# An end that has nothing left to send gives a release up when no path has been up for this long.
+RELEASE_SILENT_US: Final = 5 * SECOND
 LIFETIME_MS_MIN: Final = 1
 LIFETIME_MS_MAX: Final = 600_000
 PATHS_PER_PEER_MAX: Final = 16

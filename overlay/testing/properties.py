@@ -9,8 +9,7 @@ from overlay.core.events import Attachment, PathState, PeerLeft
 from overlay.core.multipath.failover import HOLD_DOWN_DOUBLINGS_MAX
 from overlay.core.multipath.handoff import REPORT_LIFETIME_US
 from overlay.core.multipath.lateness import GOOD_PERCENT, IN_USE_US, RECENT_US
-from overlay.core.peer.attachments import RELEASE_US_MAX
-from overlay.core.settings import Priority, ServiceSettings, Use
+from overlay.core.settings import RELEASE_US_MAX, Priority, ServiceSettings, Use
 from overlay.core.units import LONG_AGO, MS, NEVER, SECOND
 from overlay.testing.air import Air
 from overlay.testing.history import Health

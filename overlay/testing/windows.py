@@ -6,8 +6,13 @@ from itertools import groupby
 from typing import NamedTuple
 
 from overlay.config import PathConfig
-from overlay.core.peer.attachments import SILENT_US
-from overlay.core.settings import REOPEN_INTERVAL_US, RETRY_US_MAX, ServiceSettings, Use
+from overlay.core.settings import (
+    RELEASE_SILENT_US,
+    REOPEN_INTERVAL_US,
+    RETRY_US_MAX,
+    ServiceSettings,
+    Use,
+)
 from overlay.core.units import LONG_AGO, MS, NEVER
 from overlay.testing.flows import OVERHEAD_BYTES, Control
 from overlay.testing.history import SOUND, Condition, Health, History, Spell
@@ -198,7 +203,7 @@ def attached_span(train: SimulatedNode, peer: str, at_us: int) -> Span:
         if chosen_us < at_us or (attached and chosen_us == at_us):
             from_us = chosen_us if attached else NEVER
         elif not attached:
-            return from_us, chosen_us + SILENT_US
+            return from_us, chosen_us + RELEASE_SILENT_US
     return from_us, NEVER
 
 

@@ -15,15 +15,12 @@ from overlay.core.peer.initiator import InitiatorPeer
 from overlay.core.peer.peer import Peer
 from overlay.core.peer.table import PeerTable
 from overlay.core.services import RELEASE_SERVICE
-from overlay.core.settings import LIFETIME_MS_MAX
+from overlay.core.settings import LIFETIME_MS_MAX, RELEASE_SILENT_US, RELEASE_US_MAX
 from overlay.core.snapshot import saved
 from overlay.core.units import LONG_AGO, NEVER, SECOND
 from overlay.core.wire import frames, structs
 from overlay.core.wire.structs import Rejected
 
-RELEASE_US_MAX: Final = 30 * SECOND
-# An end that has nothing left to send gives up when no path has been up for this long.
-SILENT_US: Final = 5 * SECOND
 # A wayside of release 0.1.0 cannot say when it has finished, so it is given this long.
 UNASKED_US: Final = SECOND
 
@@ -197,7 +194,7 @@ class Attachments:
                 self._tell(now, peer, RELEASING, peer.release_number + 1)
         if not understands:
             ends_us = min(ends_us, release.finished_us + UNASKED_US)
-        return ends_us if peer.reachable else min(ends_us, release.silent_us + SILENT_US)
+        return ends_us if peer.reachable else min(ends_us, release.silent_us + RELEASE_SILENT_US)
 
     def _understands(self, peer: Peer) -> bool:
         return bool(self._table.views[peer.name].features & structs.FEATURE_RELEASE)

@@ -183,6 +183,7 @@ def test_a_stored_message_between_trains_stays_with_the_wayside_that_took_it():
     configs = [sim.fleet.wayside(), sim.fleet.wayside("zone-2", peers=["wayside"])]
     configs += [sim.fleet.train(name) for name in ("train-1", "train-2")]
     _, zone, sender, recipient = (sim.add(replace(each, spool=spool)) for each in configs)
+    sim.advance(1)
     sender.seek("train-2")
     sim.advance(3)
     assert sender.send("train-2", b"now", lifetime_ms=3_600_000)
