@@ -3,6 +3,8 @@
 import socket
 from collections.abc import Callable, Mapping
 
+from overlay.util.forks import close_in_children
+
 
 class SocketStock:
     """Each socket has a key that says what it is for. Two releases must agree on the keys."""
@@ -17,6 +19,7 @@ class SocketStock:
     def note(self, key: str, opened: socket.socket) -> None:
         self._open = [each for each in self._open if each[1].fileno() >= 0]
         self._open.append((key, opened))
+        close_in_children(opened)
 
     def save(self) -> dict[str, socket.socket]:
         return {

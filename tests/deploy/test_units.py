@@ -9,6 +9,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 UNITS = ["overlay@.service", "overlay-server@.service", "overlay-gateway@.service"]
+UNITS += ["overlay-standby@.service", "overlay-server-standby@.service"]
 
 
 def text_of(name):
@@ -41,8 +42,15 @@ def test_the_hardening_is_kept_and_lets_a_node_work(analyze):
 
 
 def test_the_units_differ_only_in_what_they_run():
-    own = r"(?m)^(# The instance|Description=|ExecStart=|SyslogIdentifier=).*"
+    own = r"(?m)^(#|(Description|After|ExecStart|Syslog\w+|RuntimeDirectory|.*_COMMAND)=).*\n"
     assert len({re.sub(own, "", text_of(name)) for name in UNITS}) == 1
+
+
+@pytest.mark.parametrize("name", ["overlay", "overlay-server"])
+def test_a_standby_runs_the_same_commands_from_a_folder_of_its_own(name):
+    first, second = text_of(f"{name}@.service"), text_of(f"{name}-standby@.service")
+    for key, shared in ("ExecStart", True), ("COMMAND", True), ("RuntimeDirectory", False):
+        assert (re.findall(f"{key}=.*", first) == re.findall(f"{key}=.*", second)) == shared
 
 
 @pytest.mark.parametrize("name", UNITS)

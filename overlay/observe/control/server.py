@@ -23,6 +23,7 @@ from overlay.observe.control.messages import (
 )
 from overlay.observe.log import log_info, log_warning
 from overlay.observe.recorder import Recorder
+from overlay.util.forks import close_in_children
 from overlay.util.nursery import open_plain_nursery
 
 CONNECTIONS_MAX = 16
@@ -95,6 +96,7 @@ class _SocketFile:
             if listener is None:
                 await trio.sleep(LOOK_INTERVAL_S)
                 continue
+            close_in_children(listener)  # or a standby would take such a child for the node
             with trio.socket.from_stdlib_socket(listener) as listening:
                 async with open_plain_nursery() as nursery:
                     nursery.start_soon(accept, listening)

@@ -9,7 +9,6 @@ import errno
 import os
 import socket
 import sys
-import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -18,25 +17,14 @@ import trio
 
 from overlay.observe.control import location
 from overlay.runtime.takeover.channel import credentials
+from overlay.util.forks import close_in_children
 
 # A waiting process looks again this often, if the kernel cannot tell it when the lock is free.
 _LOOK_INTERVAL_S = 0.02
 
-_held = weakref.WeakSet[socket.socket]()
-
 
 def supported() -> bool:
     return sys.platform == "linux"
-
-
-def _close_in_child() -> None:
-    """A forked child that outlived its parent would otherwise keep the standby waiting."""
-    for each in _held:
-        each.close()
-
-
-if supported():
-    os.register_at_fork(after_in_child=_close_in_child)
 
 
 def _name(config: Path, suffix: str) -> str:
@@ -51,7 +39,7 @@ def _claim(name: str) -> socket.socket:
     except OSError:
         claimed.close()
         raise
-    _held.add(claimed)
+    close_in_children(claimed)
     return claimed
 
 
@@ -83,7 +71,7 @@ class Lock:
 
     def inherit(self, passed: socket.socket) -> None:
         self.socket = passed
-        _held.add(passed)
+        close_in_children(passed)
         passed.listen(socket.SOMAXCONN)  # from now on the kernel names us as the holder
 
     def holder(self) -> int | None:
@@ -118,7 +106,7 @@ def marked_as_standby(config: Path) -> Iterator[None]:
         yield
 
 
-def _stands_by(config: Path, pid: int) -> bool:
+def stands_by(config: Path, pid: int) -> bool:
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
         return probe.connect_ex(_name(config, f"standby/{pid}")) == 0
 
@@ -135,6 +123,6 @@ def serving(config: Path) -> dict[int, Path]:
             pass
         except OSError:  # left by a node that was killed
             continue
-        if not _stands_by(config, pid):
+        if not stands_by(config, pid):
             found[pid] = path
     return found

@@ -73,6 +73,8 @@ class Predecessor:
         give_up_s = time.monotonic() + _SEARCH_S_MAX
         while True:
             nodes, holder = lock.serving(self._file), self._lock.holder()
+            if holder and lock.stands_by(self._file, holder):  # it waits for a node with no lock
+                holder = None
             if holder in nodes or (len(nodes) == 1 and not holder):
                 self.pid = holder or next(iter(nodes))
                 try:

@@ -2,6 +2,7 @@
 
 import os
 import socket
+import time
 from collections.abc import Callable
 from contextlib import closing
 
@@ -51,6 +52,7 @@ class Successors:
 
     def _hand_over(self, line: Channel) -> None:
         """This blocks on purpose, so that nothing changes between the snapshot and the outcome."""
+        began_s = time.monotonic()
         try:
             offer = self._make_offer()
         except Exception as error:  # an application's `save` may raise anything
@@ -75,7 +77,8 @@ class Successors:
         self._tenure.passed_to(line.pid)
         self._stop()
         self._driver.let_go()
-        log_info(self._name, "handed_over", pid=line.pid)
+        pause_ms = round((time.monotonic() - began_s) * 1000)
+        log_info(self._name, "handed_over", pid=line.pid, pause_ms=pause_ms)
 
     def _make_offer(self) -> dict[str, Handover]:
         driver = self._driver
