@@ -487,3 +487,12 @@ def test_trio_code_runs_on_through_a_take_over_and_keeps_its_subscription():
 
     assert sim.run(ask, apps=[answer]).payload == b"route?"
     assert wayside.starts == 1
+
+
+def test_a_timer_may_seal_at_a_time_before_the_last_frame_was_read():
+    """The driver notes the time, reads its sockets, and only then runs the timers."""
+    scene = Scene(WIFI_ONLY).joined()
+    [path] = peer_of(scene.wayside, "train-1").paths.values()
+    path.stamp_us = 0
+    _, _, held_us, flags, _ = frames.TIMING.unpack(path.stamp(1))
+    assert (held_us, flags & frames.FLAG_ECHO) == (0, 0)

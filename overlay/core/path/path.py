@@ -315,7 +315,8 @@ class Path:
         elif self._echo_wanted:
             flags |= frames.FLAG_ANSWER
         held_us = stamp_us - self._heard_us
-        if held_us <= HELD_US_MAX:
+        # A timer runs at the time before the sockets were read, so this can be negative.
+        if 0 <= held_us <= HELD_US_MAX:
             flags |= frames.FLAG_ECHO
         else:
             held_us = 0
