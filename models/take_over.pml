@@ -106,11 +106,10 @@ active [PROCESSES] proctype node() {
     :: me == FIRST -> goto serve
     :: me == STANDBY -> goto stand_by
     /* predecessor.py. What it has found serving may have stopped before it answers. */
-    :: atomic { MAY_ASK && in_charge ->
+    :: atomic { MAY_ASK && (in_charge & ~BIT(2)) ->
         if
         :: in_charge & BIT(0) -> line[me].to = 0
         :: in_charge & BIT(1) -> line[me].to = 1
-        :: in_charge & BIT(2) -> line[me].to = 2
         :: in_charge & BIT(STANDBY) -> line[me].to = STANDBY
         fi
     }

@@ -24,6 +24,9 @@ from overlay.fleet.register import AUTHORITY_KEY
 from overlay.fleet.zones import WAYSIDE, ZONES_MAX, Zone, line_of
 from overlay.util.address import PORT_MAX
 
+# The length of a zone in the commands that `init` suggests.
+_SAMPLE_ZONE_M = 1000
+
 _directory = click.argument(
     "directory", metavar="[DIR]", type=click.Path(path_type=Path), default="."
 )
@@ -134,8 +137,13 @@ def _say_how_to_run(directory: Path, waysides: Sequence[str], zones: Sequence[Zo
         say("To try it, run these in two terminals:")
     for name in gateways:
         say(f"  overlay gateway {file(name)}")
-    for name in waysides:
-        say(f"  server-app {file(name)}")
+    for index, name in enumerate(waysides):
+        words = ["server-app", file(name)]
+        if index > 0:
+            words += ["--previous", waysides[index - 1], str(index * _SAMPLE_ZONE_M)]
+        if index + 1 < len(waysides):
+            words += ["--next", waysides[index + 1], str((index + 1) * _SAMPLE_ZONE_M)]
+        say(f"  {' '.join(words)}")
     say(f"  vobc-app {file('train-1')}")
 
 

@@ -21,7 +21,7 @@ from overlay.config.errors import fail, place_of
 from overlay.config.forward import bound_addresses, sent_to_addresses
 from overlay.config.identity import private_key_file
 from overlay.config.validate import to_settings
-from overlay.core.crypto.identity import AUTHORITY_WARNING_S, EXPIRY_WARNING_S
+from overlay.core.crypto.identity import AUTHORITY_WARNING_S, EXPIRY_WARNING_S, Role
 from overlay.core.settings import Use
 from overlay.fleet.lint_host import host_warnings
 from overlay.fleet.lint_running import holds_port
@@ -201,15 +201,13 @@ def _slowest_detection(config: Config) -> tuple[str, int]:
     # Only the primaries count, since a switchover waits only for their failure to be detected. A
     # backup may have a slow heartbeat to save data.
     watched = [path for path in paths if path.use is Use.PRIMARY] or paths
-    detection_ms = {
-        f'[[path]] "{path.name}"': path.heartbeat_ms * path.misses for path in watched
-    } or {
-        # A wayside has no paths, and learns a train's timing only when it joins. Assume that the
-        # trains use the wayside's own settings.
-        f"a train at heartbeat_ms = {config.overlay.heartbeat_ms}": (
-            config.overlay.heartbeat_ms * config.overlay.misses
-        )
-    }
+    detection_ms = {f'[[path]] "{path.name}"': path.heartbeat_ms * path.misses for path in watched}
+    if config.identity.member.role is not Role.TRAIN:
+        # A wayside learns a train's timing only when it joins. Assume that the trains use the
+        # wayside's own settings.
+        overlay = config.overlay
+        train = f"a train at heartbeat_ms = {overlay.heartbeat_ms}"
+        detection_ms[train] = overlay.heartbeat_ms * overlay.misses
     return max(detection_ms.items(), key=lambda item: item[1])
 
 

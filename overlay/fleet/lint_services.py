@@ -8,6 +8,7 @@ from overlay.config import Config, ConfigError, PathConfig, ServiceConfig
 from overlay.config.document import read_document
 from overlay.config.errors import place_of
 from overlay.config.load import read_paths
+from overlay.core.crypto.identity import Role
 from overlay.core.settings import Use
 from overlay_common.toml import advice, show, suggest
 
@@ -31,11 +32,14 @@ def service_warnings(config: Config, detection_ms: int) -> Iterator[str]:
                 f"{place} has in_order = true and resend = false, so each lost message holds up "
                 "the later ones until its lifetime ends. Remove one of the two."
             )
-    if not config.paths:
+    if config.identity.member.role is not Role.TRAIN:
         yield from _paths_of_no_train(config)
 
 
 def _allowed(config: Config, service: ServiceConfig) -> list[PathConfig]:
+    """The paths that a service may use. A wayside cannot tell, since its trains bring theirs."""
+    if config.identity.member.role is not Role.TRAIN:
+        return []
     return [path for path in config.paths if not service.paths or path.name in service.paths]
 
 
@@ -89,18 +93,19 @@ def _short_lifetime(place: str, service: ServiceConfig, detection_ms: int) -> It
 
 
 def _paths_of_no_train(config: Config) -> Iterator[str]:
-    """A wayside's file has no paths, so compare with the trains' files beside it, if any."""
+    """A wayside's file lacks its trains' paths, so compare with the trains' files beside it, if any."""
     wanted = {name for service in config.services for name in service.paths}
     if not wanted:
         return
     known: set[str] = set()
+    wanted -= {path.name for path in config.paths}
     for path in _paths_beside(config):
         known.add(path.name)
         if wanted <= known:
             return
     for index, service in enumerate(config.services):
         for name in service.paths:
-            if known and name not in known:
+            if known and name in wanted - known:
                 yield (
                     f"paths in {place_of('service', index, service.name)} has {show(name)}, but "
                     "no train's file in this folder has a [[path]] of that name. These are the "

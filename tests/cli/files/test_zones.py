@@ -239,3 +239,23 @@ def test_check_warns_of_a_service_whose_paths_leave_a_zone_out(line):
     warnings = run("check", file).stderr
     assert 'add "zone-3-wifi"' in warnings
     assert "no path to zone-2" not in warnings
+
+
+def test_a_path_to_a_neighbour_does_not_change_how_check_judges_a_waysides_services(line):
+    file = line / "zone-2.toml"
+    tables = '[[service]]\nname = "a"\npaths = ["wayside-link", "wifi"]\n'
+    tables += '[[forward]]\nservice = "a"\npeer = "train-1"\nlisten = "127.0.0.1:47999"\n'
+    file.write_text(file.read_text() + tables)
+    (warning,) = [row for row in run("check", file).stderr.splitlines() if "paths in" in row]
+    assert 'has "wifi"' in warning
+    assert "zone-2-wifi" in warning
+
+
+def test_init_prints_commands_whose_borders_agree(tmp_path):
+    said = done("init", tmp_path, "--zones", 3).replace(f"{tmp_path}/", "")
+    assert [row.strip() for row in said.splitlines()[-4:]] == [
+        "server-app wayside.toml --next zone-2 1000",
+        "server-app zone-2.toml --previous wayside 1000 --next zone-3 2000",
+        "server-app zone-3.toml --previous zone-2 2000",
+        "vobc-app train-1.toml",
+    ]
