@@ -8,6 +8,7 @@
  * Each of these switches plants a fault:
  *   SAYS_GOODBYE        the old process seals a Goodbye as it exits
  *   SEALS_ON            the old process goes on sealing after its snapshot
+ *   SEALS_EARLY         the new process seals before the commit
  *   READS_ON            its application goes on reading after the snapshot
  *   FORGETS_RECEIVED    the snapshot leaves out what has been received
  *   FORGETS_UNREAD      the snapshot leaves out what the application has yet to read
@@ -116,6 +117,9 @@ active [PROCESSES] proctype node() {
     fi;
     if
     :: atomic { line[me].offer -> line[me].ready = true }
+#ifdef SEALS_EARLY
+    :: atomic { line[me].offer && MAY_SEAL -> seal(); line[me].ready = true }
+#endif
     :: true -> goto exit  /* no offer came in time, or it cannot use this one */
     fi;
     if

@@ -45,6 +45,8 @@ def check(config: Path, as_json: bool) -> None:
             "  path {name}: {use}, {transport} to {peer} at {remote}, "
             "down after {detection_ms} ms of silence".format_map(path)
         )
+    for peer in summary["on_demand"]:
+        say(f"  peer {peer}: attached on demand")
     for listen in summary["listens"]:
         say("  listen {name}: {transport} at {address}".format_map(listen))
     if summary["handoff"]:
@@ -84,6 +86,7 @@ def _summarise(findings: Findings) -> dict[str, Any]:
             }
             for path, timing in zip(config.paths, to_settings(config).paths, strict=True)
         ],
+        "on_demand": to_settings(config).on_demand,
         "listens": [
             {"name": listen.name, "transport": listen.transport, "address": str(listen.address)}
             for listen in config.listens

@@ -86,7 +86,7 @@ def say_how_trains_reach(zone: Zone) -> None:
     if gateways := zone.gateway_names():
         say(f"Its gateways are {', '.join(f'{name}.toml' for name in gateways)}.")
     say("Add this to the file of each train that runs there, and reload the train with SIGHUP.")
-    say(f"A train needs no copy of {zone.name}.crt, unless it is of release 0.1.0.")
+    say(f"It fetches {zone.name}.crt by itself. Release 0.1.0 needs a copy, and no [[peer]].")
     tables = path_tables(zone.train_paths(0)) + peer_tables([PeerConfig(zone.name, ON_DEMAND)])
     for line in tables.splitlines():
         say(line)

@@ -93,7 +93,7 @@ def _short_lifetime(place: str, service: ServiceConfig, detection_ms: int) -> It
 
 
 def _paths_of_no_train(config: Config) -> Iterator[str]:
-    """A wayside's file lacks its trains' paths, so compare with the trains' files beside it, if any."""
+    """A wayside's file lacks its trains' paths, so compare with any trains' files beside it."""
     wanted = {name for service in config.services for name in service.paths}
     if not wanted:
         return

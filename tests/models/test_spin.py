@@ -12,6 +12,7 @@ FAULTS = {
     "take_over": {
         "SAYS_GOODBYE": "no_counter_is_reused",
         "SEALS_ON": "no_counter_is_reused",
+        "SEALS_EARLY": "no_counter_is_reused",
         "READS_ON": "nothing_is_delivered_twice",
         "FORGETS_RECEIVED": "nothing_is_delivered_twice",
         "FORGETS_UNREAD": "nothing_is_lost",

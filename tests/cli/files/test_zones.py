@@ -192,6 +192,12 @@ def test_a_change_of_authority_waits_for_every_zone(line):
         assert len(load_config(file).identity.authorities) == 1
 
 
+def test_check_names_the_zones_that_are_on_demand(line):
+    said = done("check", line / "train-1.toml")
+    assert "peer zone-3: attached on demand" in said
+    assert "peer wayside" not in said
+
+
 def with_path_to(fleet, peer, more=""):
     file = fleet / "train-1.toml"
     table = f'[[path]]\nname = "new"\npeer = "{peer}"\nremote = "127.0.0.1:1"\nuse = "primary"\n'
