@@ -15,6 +15,7 @@ LINES = {
     r"cc |\./vobc |irtt ": "has fixed ports; tests/tunnel/test_daemon.py runs it on free ones",
     r"(server|vobc)-app |overlay (run|gateway) ": "runs until it is stopped",
     r"overlay (status|ping|disable|enable|events) ": "needs a running node, as in tests/observe",
+    r"overlay (attach|release) ": "needs a running train",
     r"overlay-lab (emulate|switchover-wayside) ": "runs until it is stopped",
     r"overlay-lab (bench|demo|gateways|overhead|switchover)\b": "measures in real time",
     r"overlay-lab (chain|ride|simulate)\b": "simulates for many seconds",

@@ -1,11 +1,13 @@
 """The commands that make a line of several zones, and those that keep its certificates."""
 
 import shutil
+from pathlib import Path
 
 import pytest
 
 from overlay import load_config
 from overlay.config.gateway import is_gateway_file, load_gateway
+from overlay.testing import Simulator
 from tests.cli.files.commands import refusal, run
 
 
@@ -265,3 +267,22 @@ def test_init_prints_commands_whose_borders_agree(tmp_path):
         "server-app zone-3.toml --previous zone-2 2000",
         "vobc-app train-1.toml",
     ]
+
+
+@pytest.mark.parametrize("kind", ["fleet", "gateways", "chain"])
+def test_a_fleet_of_the_first_release_gains_a_zone_that_its_train_joins(tmp_path, kind):
+    folder = shutil.copytree(Path(__file__).parents[2] / "release/0.1.0" / kind, tmp_path / kind)
+    said = done("add-wayside", folder, "zone-2")
+    done("add-train", folder, "new")
+    assert on_demand(folder / "new.toml") == ["zone-2"]
+
+    # Only the new zone's tables stay, since the simulator has no gateways and no chain.
+    file = folder / "train-1.toml"
+    file.write_text('[identity]\npeers = ["wayside.crt"]' + said[said.index("\n[[path]]") :])
+    sim = Simulator()
+    zone, train = sim.add(load_config(folder / "zone-2.toml")), sim.add(load_config(file))
+    sim.advance(1)
+    train.attach("zone-2")
+    train.send("zone-2", b"here")
+    sim.advance(1)
+    assert zone.payloads == [b"here"]
