@@ -538,6 +538,7 @@ class Engine:
 
     # A take-over
 
+    @codec.collector_paused()
     def snapshot(self, now: int) -> bytes:
         """Return all that another process needs to go on in our place. It holds the sessions' keys.
 
@@ -566,6 +567,7 @@ class Engine:
             )
         )
 
+    @codec.collector_paused()
     def restore(self, now: int, data: bytes) -> None:
         """Take another engine's snapshot, before any other call. Our own settings hold.
 
@@ -585,7 +587,7 @@ class Engine:
             self._paths.restore(now, state.paths)
             self._attachments.restore(now, state.attachments)
             self._lists.restore(state.revocations)
-        except (ValueError, LookupError, AssertionError, Rejected) as error:
+        except (ValueError, TypeError, LookupError, AssertionError, Rejected) as error:
             raise SnapshotError("the snapshot is damaged: its parts do not agree") from error
 
     def relinquish(self) -> None:

@@ -116,7 +116,7 @@ def test_a_frame_from_before_the_take_over_is_still_a_replay():
     scene.train.send("wayside", b"once")
     scene.advance(0.01)
     scene.wayside.take_over()
-    scene.wayside.arrive("listen:wifi", scene.wifi.address, heard[0])
+    scene.wayside.arrive("listen:all", scene.wifi.address, heard[0])
     assert scene.wayside.totals()["frames_replayed"] == 1
     assert scene.wayside.payloads == [b"once"]
 

@@ -480,6 +480,7 @@ class Peer(ABC):
         for path in self.paths.values():
             path.resume(now)
         self._reselect(now)
+        self._reselect_due = False
 
     def relinquish(self) -> None:
         """Another process has the sessions now."""

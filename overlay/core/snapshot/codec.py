@@ -1,8 +1,10 @@
 """A snapshot's bytes: a mark, a version, a checksum, and then `saved.Engine` in msgpack."""
 
+import gc
 import struct
 import zlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from typing import Final
 
 import msgspec
@@ -18,6 +20,18 @@ _DECODER: Final = msgspec.msgpack.Decoder(saved.Engine)
 
 class SnapshotError(ValueError):
     """An engine cannot take this snapshot. The text says why, and shows none of its contents."""
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """A fleet's state is very many new objects and no garbage, and the trains are waiting."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def encode(state: saved.Engine) -> bytes:
