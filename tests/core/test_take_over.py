@@ -24,6 +24,8 @@ from overlay.testing import PropertyViolation
 from overlay.testing.faults import CrashToStandby, TakeOver
 from overlay.testing.simulator import Simulator
 from tests.core.mesh.line import Line
+from tests.core.ride import Ride
+from tests.core.spool.railway import HOUR_MS, Railway
 from tests.support.inside import peer_of
 from tests.support.scene import (
     WIFI_ONLY,
@@ -150,6 +152,32 @@ def test_an_engine_that_has_let_go_seals_and_delivers_nothing():
     assert (outputs.datagrams, outputs.events, engine.read(now)) == ([], [], None)
 
 
+@pytest.mark.parametrize("end", ["a", "w"])
+@pytest.mark.parametrize("after_s", [0, 0.003, 0.03, 0.1])
+def test_a_stored_message_arrives_once_although_its_transfer_is_interrupted(end, after_s):
+    line = Railway("a")
+    payload = b"axle 3 is warm. " * 2000
+    assert line.a.send("wayside", payload, lifetime_ms=HOUR_MS)
+    line.sim.advance(after_s)
+    getattr(line, end).take_over(0.02)
+    line.sim.advance(30)
+    assert line.w.payloads == [payload]
+
+
+def test_a_message_that_waits_for_its_train_to_be_found_still_goes():
+    line = Line("ab", "")
+    line.a.broadcast(b"hello")
+    line.advance(1)
+    line.b.stop()
+    line.advance(0.1)
+    line.b.start()
+    line.b.messages.clear()
+    assert line.a.send("b", b"held", lifetime_ms=10_000)
+    line.a.take_over(0.01)
+    line.advance(3)
+    assert line.b.payloads == [b"held"]
+
+
 # Outcomes
 
 
@@ -263,6 +291,16 @@ def test_the_choices_of_the_application_and_the_operator_stay():
     scene.advance(3)
     assert scene.train.statistics().peers["wayside"].active_path == "lte"
     assert scene.wayside.multicast("eastbound", b"slow") == 0
+
+
+def test_a_train_stays_on_the_radio_that_it_was_handed_to():
+    ride = Ride()
+    ride.hear(a=30, b=10)
+    ride.hear(a=17, b=30)
+    ride.train.take_over(0.01)
+    ride.hear(a=22, b=22)
+    assert ride.joined_paths() == ["b"]
+    assert ride.changes() == [("a", "b", "handoff")]
 
 
 def test_an_alarm_that_stands_is_not_raised_again():
@@ -445,6 +483,19 @@ def test_what_waited_for_a_wayside_that_is_no_longer_configured_is_reported():
     sim.advance(0.1)
     assert train.events(MessageExpired) == [MessageExpired("zone-2", b"position", "unconfirmed")]
     assert train.engine.inspect.peer_names() == ["wayside"]
+
+
+@pytest.mark.parametrize("name", ["a", "b"])
+def test_a_wayside_may_give_up_its_path_to_one_that_has_a_path_to_it(name):
+    sim = Simulator()
+    ends = {one: sim.add_wayside(one, peers=[other]) for one, other in ("ab", "ba")}
+    sim.advance(3)
+    ends[name].config = replace(ends[name].config, paths=())
+    ends[name].take_over(0.01)
+    sim.advance(5)
+    assert ends["a"].send("b", b"to b") and ends["b"].send("a", b"to a")
+    sim.advance(0.1)
+    assert (ends["a"].payloads, ends["b"].payloads) == ([b"to a"], [b"to b"])
 
 
 def test_the_old_process_goes_on_if_the_settings_cannot_be_reconciled():

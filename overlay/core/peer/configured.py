@@ -91,7 +91,7 @@ class ConfiguredPaths:
     def restore(self, now: int, state: saved.ConfiguredPaths) -> None:
         """Call it after the table's `restore`."""
         for peer in state.peers:
-            if peer not in self.peer_of.values():
+            if peer not in self.peer_of.values() and self._table.initiates_to(peer):
                 self._table.disconnect(now, peer, "goodbye")
         for name in state.disabled:
             if name in self.peer_of or name in self._env.settings.listens:
