@@ -251,7 +251,8 @@ async def _run_driver(tenure: Tenure, backend: Backend | None) -> AsyncIterator[
             if driver.spool and not tenure.take_over:  # the old process still has the file
                 await driver.spool.start()
             with await listen(config, driver.stock, patient=tenure.standby) as port:
-                await driver.identity_watch.recall()
+                if not tenure.take_over:  # a snapshot holds the revocations that were learned
+                    await driver.identity_watch.recall()
                 await driver.transports.open_all(config, patient=tenure.standby)
                 if backend and tenure.take_over:
                     driver.use_backend(backend)

@@ -468,7 +468,12 @@ async def run_node(tenure: Tenure) -> AsyncIterator[Node]:
             node._flush()
             with block:
                 async with serve_admin_socket(
-                    node.config, driver, recorder, node.events, hand_over
+                    node.config,
+                    driver,
+                    recorder,
+                    node.events,
+                    hand_over,
+                    hurry=tenure.follows_another,
                 ):
                     yield node
                 await node._linger()

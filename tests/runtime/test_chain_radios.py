@@ -23,6 +23,7 @@ from overlay.fleet.create import add_train
 from overlay.fleet.hop_key import ensure_hop_key
 from overlay.runtime.chain_radios import open_chain_listens
 from overlay.transports.link_watch import LinkWatch
+from overlay.transports.stock import SocketStock
 from overlay.util.address import Address
 from tests.support.chain_line import Nodes, make_chain, relays
 from tests.support.waiting import until
@@ -282,7 +283,7 @@ async def test_an_end_keeps_its_frames_apart_and_sends_the_rest_as_it_closes(tmp
 
     with await open_channel(EVERYONE, port) as air:
         with ExitStack() as cleanup:
-            end = await open_chain_listens(config, counters, LinkWatch(), cleanup)
+            end = await open_chain_listens(config, counters, LinkWatch(), SocketStock(), cleanup)
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(end.watch, end.read)
                 for number in range(4):

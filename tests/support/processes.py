@@ -4,9 +4,20 @@ import re
 import signal
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import pytest
+
+
+def udp_sockets(pid):
+    """The inodes of a process's IPv4 UDP sockets, as Linux shows them."""
+    links = set()
+    for each in Path(f"/proc/{pid}/fd").iterdir():
+        with suppress(FileNotFoundError):
+            links.add(str(each.readlink()))
+    inodes = [row.split()[9] for row in Path("/proc/net/udp").read_text().splitlines()]
+    return {inode for inode in inodes if f"socket:[{inode}]" in links}
 
 
 class Process(subprocess.Popen):

@@ -44,8 +44,13 @@ async def serve_admin_socket(
     recorder: Recorder,
     events: Callable[[], AsyncIterator[Event]],
     hand_over: HandOver | None = None,
+    *,
+    hurry: bool = False,
 ) -> AsyncIterator[None]:
-    """Serve for as long as the block lasts, if the node came from a file and uses real sockets."""
+    """Serve for as long as the block lasts, if the node came from a file and uses real sockets.
+
+    With `hurry` the block begins before the socket is made, since trains are waiting for it.
+    """
     if config.files is None or not driver.on_sockets or not location.supported():
         yield
         return
@@ -54,8 +59,9 @@ async def serve_admin_socket(
     try:
         async with open_plain_nursery() as nursery:
             nursery.start_soon(file.keep, partial(server.accept, nursery=nursery))
-            with trio.move_on_after(DISK_WAIT_S):
-                await file.tried.wait()
+            if not hurry:
+                with trio.move_on_after(DISK_WAIT_S):
+                    await file.tried.wait()
             yield
             nursery.cancel_scope.cancel()
     finally:

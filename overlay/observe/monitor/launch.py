@@ -50,12 +50,12 @@ def refuse_without_extra(source: str) -> None:
 class Listener:
     """The monitor's socket, which is None until its address exists."""
 
-    def __init__(self, address: Address, report: Report, stock: SocketStock) -> None:
+    def __init__(self, address: Address, report: Report, stock: SocketStock | None = None) -> None:
         self.socket: socket.socket | None = None
         self.port = Port(address, self._bind, report)
         # This is cancelled when the socket is replaced.
         self.in_use = trio.CancelScope()
-        self._address, self._stock = address, stock
+        self._address, self._stock = address, stock or SocketStock()
 
     def close(self) -> None:
         if self.socket:
@@ -87,9 +87,7 @@ async def listen(
     except ConfigError as problem:  # trains need no monitor
         log_warning(config.identity.member.name, "monitor_unavailable", problem=str(problem))
         return nullcontext()
-    listener = Listener(
-        address, address_log(config.identity.member.name, "monitor"), stock or SocketStock()
-    )
+    listener = Listener(address, address_log(config.identity.member.name, "monitor"), stock)
     try:
         await listener.port.open()
         return closing(listener)

@@ -4,7 +4,6 @@ import os
 import socket
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -55,10 +54,12 @@ class Predecessor:
         """Say that we are ready, and return once it has stopped for good."""
         line = self._channel
         assert line is not None
-        line.allow(ANSWER_S_MAX)
         try:
             line.send_mark(channel.READY)
-            passed = await _in_thread(lambda: _receive_commit(line))
+            # If we were cancelled now, there might be no process left to say Goodbye.
+            with trio.move_on_after(ANSWER_S_MAX, shield=True) as waiting:
+                await trio.lowlevel.wait_readable(line.socket)
+            passed = _receive_commit(line, late=waiting.cancelled_caught)
         except (Broken, OSError) as error:
             self._fail_for(error)
         if passed:
@@ -112,15 +113,15 @@ class Predecessor:
         fail(self._source, f"the running node, process {self.pid}, {problem}.")
 
 
-def _receive_commit(line: Channel) -> list[socket.socket]:
-    with suppress(TimeoutError):
-        return line.receive_mark(channel.COMMIT)
+def _receive_commit(line: Channel, *, late: bool) -> list[socket.socket]:
     # After this, a commit has either arrived, or its sending fails and the old process goes on.
     line.socket.shutdown(socket.SHUT_RD)
     try:
         return line.receive_mark(channel.COMMIT)
     except Broken:
-        raise TimeoutError from None
+        if late:
+            raise TimeoutError from None
+        raise
 
 
 def _why_not_found(nodes: list[int], holder: int | None) -> str:

@@ -35,6 +35,7 @@ class Tenure:
         self.config = config
         self.take_over, self.standby = take_over, standby
         self.handovers = Handovers()
+        self.follows_another = take_over
         self.successor: int | None = None
         self._on_waiting, self._on_passed = on_waiting, on_passed
         self._name = config.identity.member.name
@@ -104,6 +105,7 @@ class Tenure:
                 return
             self._on_waiting()
             await standby.wait()
+            self.follows_another = True
         except OSError as error:
             fail(self.config.source, f"a standby needs a lock, and cannot make one: {error}.")
         self.config = standby.config

@@ -2,6 +2,7 @@
 
 import os
 import socket
+import sys
 from contextlib import ExitStack
 
 import pytest
@@ -11,6 +12,10 @@ from overlay import blocking
 from overlay.core.engine import Engine, SnapshotError
 from overlay.runtime.takeover import channel, successor
 from overlay_lab.support.measuring import free_ports
+from tests.support.chain_line import make_chain, relays
+from tests.support.processes import udp_sockets
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="a take-over needs Linux")
 
 
 @pytest.fixture(autouse=True)
@@ -83,6 +88,24 @@ def test_ad_hoc_sockets_move(line):
     )
     with blocking.open_node(line.train) as old, take_over(old, line.train) as new:
         assert not new.statistics().counters.get("socket_errors")
+
+
+def test_each_node_of_a_chain_is_taken_over_and_keeps_its_sockets(tmp_path):
+    make_chain(tmp_path, 2)
+    with ExitStack() as stack:
+        files = {
+            name: tmp_path / f"{name}.toml" for name in ("wayside", *relays((1, 2)), "train-1")
+        }
+        nodes = {
+            name: stack.enter_context(blocking.open_node(file)) for name, file in files.items()
+        }
+        nodes["train-1"].wait_for_peer("wayside", timeout=60)
+        sockets = udp_sockets(os.getpid())
+        for name, file in files.items():
+            nodes[name] = stack.enter_context(take_over(nodes[name], file))
+            nodes["train-1"].send("wayside", name.encode())
+            assert nodes["wayside"].receive(timeout=60).payload == name.encode()
+        assert udp_sockets(os.getpid()) == sockets
 
 
 def fail(*_):

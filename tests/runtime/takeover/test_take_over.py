@@ -3,18 +3,12 @@
 import signal
 import socket
 import urllib.request
-from pathlib import Path
 
 import pytest
 import trio
 
 from overlay_lab.support.measuring import free_ports
-
-
-def udp_sockets(child):
-    links = {str(each.readlink()) for each in Path(f"/proc/{child.pid}/fd").iterdir()}
-    inodes = [row.split()[9] for row in Path("/proc/net/udp").read_text().splitlines()]
-    return {inode for inode in inodes if f"socket:[{inode}]" in links}
+from tests.support.processes import udp_sockets
 
 
 @pytest.mark.parametrize("replaced", ["wayside", "train"])
@@ -25,13 +19,13 @@ async def test_nothing_is_lost_or_doubled_and_the_peer_notices_nothing(line, rep
     old = await line.serve(file)
     async with line.stream(other, name) as stream:
         await stream.answered_by(old)
-        sockets, events = udp_sockets(old), stream.node.events()
+        sockets, events = udp_sockets(old.pid), stream.node.events()
         for _ in range(2):
             new = await line.serve(file, "take-over")
             await old.ends(0)
             await stream.answered_by(old := new)
         await stream.check_whole()
-        assert udp_sockets(new) == sockets != set()
+        assert udp_sockets(new.pid) == sockets != set()
     assert not {type(event).__name__ async for event in events} & {"PeerJoined", "Switchover"}
 
 
