@@ -39,9 +39,10 @@ async def drive(
     halt_after: int = 3,
     switchover_after: int | None = None,
     rng: Random | None = None,
+    train: Train | None = None,
     observe: Callable[[overlay.Node, Vobc, Train], None] | None = None,
 ) -> None:
-    """Drive a train until cancelled. `observe` is called after every step."""
+    """Drive `train`, or one at `position_m`, until cancelled. `observe` follows every step."""
     check_role(node.config)
     joined: list[str] = []
     attached: set[str] = set()
@@ -52,7 +53,7 @@ async def drive(
         rng=rng,
         waysides=waysides_of(node.config),
     )
-    train = Train(position_m)
+    train = train or Train(position_m)
     carry_over(node, vobc, train)
     now_s = log_at_s = trio.current_time()
     while True:

@@ -26,20 +26,21 @@ SECONDS_MAX = 86_400
 @click.option(
     "--seconds",
     type=output.Number(0, SECONDS_MAX, min_open=True),
-    default=20,
+    default=32,
     show_default=True,
-    help="Length of the ride. The whole story needs at least 5.",
+    help="Length of the ride. The Wi-Fi failure needs at least 5, and the whole story 30.",
 )
 @trace_options
 @json_option
 def demo(seconds: float, trace: Path | None, trace_column: str | None, as_json: bool) -> None:
-    """Watch four trains ride through a Wi-Fi failure.
+    """Watch four trains ride through a Wi-Fi failure, and into a second zone.
 
-    A wayside and the trains run as real processes, over emulated links on loopback. One train has
-    LTE as join-on-failure, one as complete redundancy, and one has no backup. The fourth loses LTE
-    as well, and its neighbour relays for it. Each also sends video, which stays on
-    Wi-Fi, and an upload that fills its link. With --trace, LTE replays a recording. The
-    wayside serves its dashboard on loopback, at the address that is printed.
+    Two waysides and the trains run as real processes, over emulated links on loopback. One train
+    has LTE as join-on-failure, one as complete redundancy, and one has no backup. The fourth loses
+    LTE as well, and its neighbour relays for it. Each also sends video, which stays on Wi-Fi, and
+    an upload that fills its link. Then the trains cross into the second zone, whose wayside is
+    replaced under them. With --trace, LTE replays a recording. The first wayside serves its
+    dashboard on loopback, at the address that is printed.
     """
     scene, lte_model = Scene(seconds), LTE_MODEL
     if recording := read_trace(trace, trace_column):

@@ -8,8 +8,12 @@ from typing import Any
 
 from overlay import PathState, Use
 from overlay.polling import VobcState
+from overlay.polling.line import LINE_SPEED_MPS
+from overlay.polling.zone import REACH_M
+from overlay_lab.demo.line import SECOND, ZONES
 from overlay_lab.demo.member import ADHOC, TrainReport, WaysideReport
 from overlay_lab.demo.traffic import LTE, WIFI, Received
+from vobc_app.train import ACCELERATION_MPS2
 
 SUMMARY_VERSION = 1
 LINK_TITLES = {WIFI: "Wi-Fi", LTE: "LTE", ADHOC: "ad hoc"}
@@ -21,6 +25,12 @@ OUTAGE_SHARE_MAX = 0.7
 # How far into the outage a train with a neighbour loses LTE too.
 LTE_FAILS_SHARE = 0.25
 RATE_WINDOW_S = 1.0
+# The end of a ride is for the border, as far as that leaves enough for the Wi-Fi failure.
+CROSSING_S, FAILURE_S_MIN = 18.0, 14.0
+# The fast-forward begins this long after Wi-Fi returns.
+RESUME_S = 2.0
+# The second wayside is replaced when all trains are in its zone, or so long before the end.
+TAKE_OVER_S = 3.0
 
 
 @dataclass
@@ -33,6 +43,8 @@ class DemoTrain:
     lte_bytes: int = 0
     lte_bytes_before_failure: int = 0
     polls_through_neighbour: int = 0  # while no other path was up
+    # The polls that it had missed when it attached to the second zone.
+    missed_before_crossing: int | None = None
     # The wayside's readings within the last RATE_WINDOW_S and the one before, each with its time.
     readings: deque[tuple[float, Received]] = field(default_factory=deque)
     reply_ages_ms: list[int] = field(default_factory=list)
@@ -66,6 +78,15 @@ class DemoTrain:
             self.readings.popleft()
 
     @property
+    def zone(self) -> str:
+        return self.report.attached[0]
+
+    @property
+    def missed_since_crossing(self) -> int:
+        before = self.missed_before_crossing
+        return 0 if before is None else self.report.missed_polls - before
+
+    @property
     def backup_title(self) -> str:
         return "LTE and ad hoc" if self.neighbour else str(self.backup or "no backup")
 
@@ -97,7 +118,9 @@ class Scene:
     seconds: float
     trace_name: str | None = None
     trains: list[DemoTrain] = field(default_factory=_trains)
-    wayside: WaysideReport | None = None
+    waysides: dict[str, WaysideReport] = field(default_factory=dict)
+    replaced: bool = False
+    pace: int = 0
     dashboard_url: str | None = None
     started: bool = False
     elapsed_s: float = 0.0
@@ -107,10 +130,30 @@ class Scene:
     @property
     def outage_s(self) -> tuple[float, float]:
         """When Wi-Fi fails, and when it returns."""
-        length_s = max(OUTAGE_SHARE * self.seconds, OUTAGE_S_MIN)
-        length_s = min(length_s, OUTAGE_SHARE_MAX * self.seconds)
-        fails_s = (self.seconds - length_s) / 3
+        span_s = max(self.seconds - CROSSING_S, min(self.seconds, FAILURE_S_MIN))
+        length_s = min(max(OUTAGE_SHARE * span_s, OUTAGE_S_MIN), OUTAGE_SHARE_MAX * span_s)
+        fails_s = (span_s - length_s) / 3
         return fails_s, fails_s + length_s
+
+    @property
+    def fast_forward_s(self) -> float:
+        return self.outage_s[1] + RESUME_S
+
+    @property
+    def border_m(self) -> float:
+        """So far ahead that no train attaches to the second zone while Wi-Fi is down."""
+        returns_s = self.outage_s[1]
+        run_m = min(ACCELERATION_MPS2 * returns_s**2 / 2, LINE_SPEED_MPS * returns_s)
+        return round(max(train.start_m for train in self.trains) + run_m + REACH_M + 100, -2)
+
+    @property
+    def crossed(self) -> list[DemoTrain]:
+        return [train for train in self.trains if train.zone == SECOND]
+
+    @property
+    def take_over_is_due(self) -> bool:
+        is_late = self.elapsed_s >= self.seconds - TAKE_OVER_S
+        return len(self.crossed) == len(self.trains) or (is_late and bool(self.crossed))
 
     @property
     def lte_fails_s(self) -> float:
@@ -121,10 +164,18 @@ class Scene:
         self.events.append((self.elapsed_s, text))
 
     def update_wayside(self, report: WaysideReport) -> None:
-        self.wayside = report
+        before = self.waysides.get(report.zone, report)
+        if report.pid != before.pid:
+            if self.replaced:
+                return  # the last words of the old process
+            self.replaced = True
+            self.note(f"a new process takes over {report.zone}'s wayside under the running trains")
+        self.waysides[report.zone] = report
         if self.started:
+            reports = [self.waysides[zone] for zone in ZONES if zone in self.waysides]
             for train in self.trains:
-                train.take_reading(self.elapsed_s, report.received.get(train.name, Received()))
+                readings = (each.received.get(train.name, Received()) for each in reports)
+                train.take_reading(self.elapsed_s, sum(readings, Received()))
 
     def update(self, train: DemoTrain, report: TrainReport) -> None:
         before, train.report = train.report, report
@@ -133,6 +184,10 @@ class Scene:
         who = f"{train.name} ({train.backup_title})"
         if train.depends_on_neighbour:
             train.polls_through_neighbour += report.polls - before.polls
+        if SECOND in report.attached and train.missed_before_crossing is None:
+            train.missed_before_crossing = before.missed_polls
+        if train.zone != before.attached[0]:
+            self.note(f"{train.name} has crossed into {train.zone}, and releases the first zone")
         if report.active_path != before.active_path:
             if report.active_path == ADHOC:
                 self.note(f"{who} is now polled through its neighbour, {train.neighbour}")
@@ -153,11 +208,15 @@ class Scene:
             "completed": self.elapsed_s >= self.seconds,
             "trace": self.trace_name,
             "dashboard": self.dashboard_url,
+            "border_m": self.border_m,
+            "taken_over": self.replaced,
             "trains": [
                 {
                     "name": train.name,
                     "backup": train.backup,
                     "state": train.report.state,
+                    "zone": train.zone,
+                    "missed_polls_since_crossing": train.missed_since_crossing,
                     "halts": train.report.halts,
                     "polls": train.report.polls,
                     "missed_polls": train.report.missed_polls,

@@ -12,28 +12,30 @@ from rich.table import Table
 from rich.text import Text
 
 from overlay.polling import VobcState
+from overlay_lab.demo.line import SECOND, ZONES
 from overlay_lab.demo.member import ADHOC
 from overlay_lab.demo.scene import LINK_TITLES, DemoTrain, Scene, Show
 from overlay_lab.demo.traffic import LTE, WIFI
 
 KMH_PER_MPS = 3.6
-STATUS_INTERVAL_S = 2.0
+STATUS_INTERVAL_S = 4.0
 # So many fit on a terminal of 24 lines.
 EVENTS_SHOWN = 6
-TRACK_M_MIN = 2400.0
+BEYOND_BORDER_M = 1000.0
 RELAY_STYLE = "bold magenta"
+BORDER_STYLE = "bold yellow"
 _TRAFFIC = "Each train also sends video, on Wi-Fi only, and an upload that fills its link."
 STYLES = {"running": "green", "up": "green", "halted": "bold red", "down": "bold red"}
 
 
 def _title(scene: Scene) -> str:
     lte = f"LTE replays {scene.trace_name}" if scene.trace_name else "both are emulated"
-    return f"A wayside polls four trains over Wi-Fi and LTE; {lte}."
+    return f"Two zones poll four trains over Wi-Fi and LTE; {lte}."
 
 
 def _dashboard(scene: Scene) -> str:
     if scene.dashboard_url:
-        return f"The wayside's dashboard: {scene.dashboard_url}"
+        return f"The first wayside's dashboard: {scene.dashboard_url}"
     return "For a dashboard too, install the extra 'monitor'." if scene.started else ""
 
 
@@ -101,8 +103,12 @@ def open_view(scene: Scene, *, as_json: bool) -> Iterator[Show]:
 def render(scene: Scene, width: int) -> Group:
     clock = f"{scene.elapsed_s:.1f} of {scene.seconds:g} s" if scene.started else "starting"
     header = Text.assemble(f"{clock}   Wi-Fi ", _word("up" if scene.wifi_up else "down"))
-    if scene.wayside:
-        header.append(f"   wayside: {scene.wayside.polls} polls, {scene.wayside.replies} replies")
+    polls = sum(report.polls for report in scene.waysides.values())
+    header.append(f"   {polls} polls")
+    if scene.pace > 1:
+        header.append(f"   fast-forward x{scene.pace}")
+    if scene.replaced:
+        header.append(f"   {SECOND} replaced", BORDER_STYLE)
     table = Table(
         "train",
         "backup",
@@ -114,7 +120,7 @@ def render(scene: Scene, width: int) -> Group:
         padding=(0, 1, 0, 0),
         pad_edge=False,
     )
-    for heading in ("km/h", "polls", "missed"):
+    for heading in ("zone", "km/h", "polls", "missed"):
         table.add_column(heading, justify="right")
     for column in table.columns[2:6]:
         column.min_width = len("joining")  # or the table would jump about as the words change
@@ -125,12 +131,15 @@ def render(scene: Scene, width: int) -> Group:
             train.backup or "none",
             *(_word(report.paths.get(path, "-")) for path in (WIFI, LTE, ADHOC)),
             _word(report.state),
+            "+".join(str(ZONES.index(zone) + 1) for zone in report.attached),
             f"{report.speed_mps * KMH_PER_MPS:.0f}",
             str(report.polls),
             str(report.missed_polls),
         )
     events = [Text(_line(*event)) for event in scene.events[-EVENTS_SHOWN:]]
-    legend = Text("3> a train   === its movement authority   Ctrl-C ends the demo", "dim")
+    legend = Text(
+        "3> a train   === its movement authority   | the border   Ctrl-C ends the demo", "dim"
+    )
     return Group(
         Text(_title(scene), "bold"),
         Text(_dashboard(scene)),
@@ -162,7 +171,10 @@ def _word(word: str) -> Text:
 
 
 def _cell_at(scene: Scene, width: int, position_m: float) -> int:
-    length_m = max(TRACK_M_MIN, *(train.report.authority_end_m or 0 for train in scene.trains))
+    length_m = max(
+        scene.border_m + BEYOND_BORDER_M,
+        *(train.report.authority_end_m or 0 for train in scene.trains),
+    )
     return max(1, round(position_m / length_m * (width - 1)))
 
 
@@ -193,6 +205,8 @@ def _track(scene: Scene, width: int) -> Text:
         style = f"reverse {STYLES.get(report.state, '')}"
         cells[front - 1] = (train.name[-1], style)
         cells[front] = (">" if report.state is VobcState.RUNNING else "X", style)
+    if cells[border := cell_at(scene.border_m)][0] in "-=":
+        cells[border] = ("|", BORDER_STYLE)
     return Text.assemble(*cells)
 
 
@@ -226,6 +240,12 @@ def summary_lines(scene: Scene) -> list[str]:
         for train in scene.trains
         if train.polls_through_neighbour
     ]
+    if crossed := scene.crossed:
+        replaced = ", whose wayside was then replaced" if scene.replaced else ""
+        missed = sum(train.missed_since_crossing for train in crossed)
+        lines.append(
+            f"{len(crossed)} of the trains crossed into {SECOND}{replaced}: {missed} polls missed."
+        )
     return lines
 
 

@@ -60,6 +60,29 @@ def test_a_train_halts_when_the_server_dies_and_resumes_with_the_next_one(start)
         assert process.wait() == 0
 
 
+def test_the_server_and_the_train_go_on_where_the_processes_before_them_stopped(start):
+    server = start("server_app", "wayside.toml", "--cycle-ms", "100")
+    train = start("vobc_app", "train-1.toml", "--halt-after", "1000", "--position-m", "700")
+    wait_for(train, "authority_end_m")
+    successor = start("server_app", "wayside.toml", "--cycle-ms", "100", "--take-over")
+    first = next(line for line in successor.stderr if "polling trains=" in line)
+    assert int(re.search(r"replies=(\d+)", first)[1]) > 4
+    successor = start("vobc_app", "train-1.toml", "--halt-after", "1000", "--take-over")
+    first = next(line for line in successor.stderr if " polls=" in line)
+    assert re.search(r"running .* position_m=[1-9]\d\d.* authority_end_m", first)
+    assert (server.wait(), train.wait()) == (0, 0)
+
+
+@pytest.mark.parametrize(
+    ("borders", "cause"),
+    [("--next b nan", "finite"), ("--next b! 5", "name"), ("--previous a 9 --next b 5", "below")],
+)
+def test_impossible_borders_are_refused_before_the_file_is_read(borders, cause):
+    result = CliRunner().invoke(server_app.main, ["missing.toml", *borders.split()])
+    assert result.exit_code == 2
+    assert cause in result.stderr
+
+
 @pytest.mark.parametrize("broadcast", [False, True])
 async def test_every_train_of_a_plain_fleet_gets_under_way(fleet, nursery, broadcast):
     configs = [fleet / "train-1.toml", fleet / "train-2.toml", add_train(fleet, "flying-scotsman")]

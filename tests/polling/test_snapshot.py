@@ -1,8 +1,11 @@
+from pathlib import Path
+
 import pytest
 
 from overlay.polling import Server, Vobc, VobcState
 from overlay.polling.messages import Poll, Request, decode_untrusted, encode
 from tests.polling.railway import Railway
+from tests.polling.zones import Zones
 
 
 def test_a_server_on_another_clock_polls_in_the_same_rhythm_and_grants_at_once():
@@ -23,6 +26,18 @@ def test_a_vobc_on_another_clock_keeps_its_authority_and_its_deadline():
     new.restore(old.snapshot(clock_offset_s=100), clock_offset_s=100 - 70_000)
     assert (new.state, new.authority) == (VobcState.RUNNING, old.authority)
     assert new.deadline_s == pytest.approx(old.deadline_s + 70_000)
+
+
+def test_the_snapshots_of_version_1_still_open():
+    """They were taken 5 s into this same ride."""
+    line = Zones([300], {"x": 5.0})
+    line.now_s = 5.0
+    for name, machine in (line.servers | line.vobcs).items():
+        machine.restore((Path(__file__).parent / "snapshots" / f"v1-{name}.bin").read_bytes())
+    line.run(1)
+    assert line.end_m("x") > 1000
+    assert line.vobcs["x"].counters["missed_polls"] == 0
+    assert line.servers["B"].counters["connections"] == 1
 
 
 @pytest.mark.parametrize(

@@ -57,12 +57,14 @@ def starting(tmp_path):
 @pytest.fixture
 def riding(starting, tmp_path):
     assert any("all trains are polled" in line for line in starting.stdout)
-    assert len(members_of(tmp_path)) == 5
+    assert len(members_of(tmp_path)) == 7
     return starting
 
 
-def test_only_the_train_without_a_backup_halts():
-    result = subprocess.run([*COMMAND, "--seconds", "7", "--json"], capture_output=True, check=True)
+def test_only_the_train_without_a_backup_halts_and_the_second_wayside_is_replaced():
+    result = subprocess.run(
+        [*COMMAND, "--seconds", "23", "--json"], capture_output=True, check=True
+    )
     summary = json.loads(result.stdout)
     assert summary["completed"]
     trains = summary["trains"]
@@ -78,6 +80,8 @@ def test_only_the_train_without_a_backup_halts():
         assert train["upload_bytes"] > train["camera_bytes"] / 2 > 0
         assert train["camera_bytes_off_wifi"] == 0
         assert train["reply_ms_median"] < 300  # behind the upload it would be seconds
+    assert summary["taken_over"]
+    assert trains[0]["zone"] == "zone-2"
     assert "Wi-Fi returns" in [event["text"] for event in summary["events"]]
 
 
@@ -100,7 +104,7 @@ def test_it_serves_the_dashboard_and_all_ends_when_the_demo_is_killed(starting, 
     url = next(line for line in starting.stdout if "dashboard: " in line).split()[-1]
     assert any("all trains are polled" in line for line in starting.stdout)
     with build_opener(ProxyHandler({})).open(f"{url}status") as answer:
-        assert sorted(json.load(answer)["peers"]) == [f"train-{n}" for n in range(1, 5)]
+        assert set(json.load(answer)["peers"]) >= {f"train-{n}" for n in range(1, 5)}
     starting.kill()
     give_up_s = time.monotonic() + 60
     while members_of(tmp_path) and time.monotonic() < give_up_s:
@@ -200,3 +204,20 @@ def test_the_live_view_shows_recent_rates_and_fits_a_small_terminal():
         ["reply", "ms", "-", "40"],
     ]
     assert "Beside 60,000 bytes of uploads, a reply to a poll took 40 ms" in summary_lines(scene)[8]
+
+
+def test_the_views_tell_of_the_crossing_and_of_the_take_over():
+    scene = Scene(32, started=True, elapsed_s=25.0)
+    scene.update_wayside(WaysideReport(zone="zone-2", pid=1))
+    for train in scene.trains:
+        assert not scene.take_over_is_due
+        train.report = TrainReport(VobcState.RUNNING, missed_polls=9)
+        scene.update(train, TrainReport(VobcState.RUNNING, missed_polls=9, attached=("zone-2",)))
+    assert scene.take_over_is_due
+    scene.update_wayside(WaysideReport(zone="zone-2", pid=2))
+    console = Console(width=80, force_terminal=False)
+    with console.capture() as capture:
+        console.print(render(scene, 80))
+    for text in ["-|-", "zone-2 replaced", "train-3 has crossed into zone-2"]:
+        assert text in capture.get()
+    assert summary_lines(scene)[-1].endswith("whose wayside was then replaced: 0 polls missed.")

@@ -17,6 +17,7 @@ def test_random_fleets_keep_every_promise():
     report = json.loads(simulate("--runs", "25", "--seconds", "60", "--json").stdout)
     assert report["failures"] == []
     assert min(report["counts"][name] for name in ("switchovers", "halts", "faults", "polls")) > 0
+    assert report["counts"]["releases"] > 0
     assert min(report["counts"][name] for name in ("outcomes_read", "outcomes_dropped", "replies"))
 
 
