@@ -52,6 +52,7 @@ async def test_the_commands_attach_and_release_and_every_view_says_so(fleet, com
     ("lines", "fix"),
     [
         ('name = "wayside"\nattach = "on-demnd"', 'Did you mean "on-demand"'),
+        ('name = "wayside"\nattach = true', '"on-demand"'),
         ('name = "waysde"', 'Did you mean "wayside"'),
         ('attach = "always"', "name"),
         ('name = "wayside"\n[[peer]]\nname = "wayside"', "Keep one"),
