@@ -16,6 +16,7 @@ BENCHMARKS = {
     "cost": "A message's CPU time, beside aioquic, ZeroMQ and Zenoh.",
     "mixed": "Polls beside bulk that would fill the link.",
     "fleet": "Poll a fleet from a wayside that has one core.",
+    "takeover": "Gaps as a wayside is replaced, killed, or left for the next.",
     "monitor": "How late polls are while the wayside's pages are read.",
     "adhoc": "Gaps as the relays between trains change, and a flooded relay.",
     "vpe": "The speed and accuracy of the planner's parabolic equation.",

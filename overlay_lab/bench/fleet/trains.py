@@ -53,6 +53,8 @@ class Member:
         # The paths whose links swallow everything, in both directions.
         self.cut: set[str] = set()
         self.scheduled_us = NEVER
+        # The last poll that was answered.
+        self.poll = b""
 
     def boot(self, now: int) -> None:
         identity = self.config.identity
@@ -211,7 +213,7 @@ class Trains:
             self.counters["polls"] += 1
             if member.polled_us:
                 self.gap_us = max(self.gap_us, now - member.polled_us)
-            member.polled_us = now
+            member.polled_us, member.poll = now, payload
             self.on_poll(member)
         member.vobc_us = int(vobc.deadline_s * SECOND) + 1
 

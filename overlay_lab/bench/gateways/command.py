@@ -1,11 +1,9 @@
 """`overlay-lab gateways`."""
 
-import shutil
 import signal
 import sys
 import tempfile
 from contextlib import closing
-from importlib.util import find_spec
 from pathlib import Path
 
 import click
@@ -14,8 +12,7 @@ import msgspec
 from overlay.cli.command import bad_input
 from overlay.fleet.create import init_fleet
 from overlay_common.cli import BadInput, json_option
-from overlay_common.extras import install_command
-from overlay_lab.bench.gateways.site import Site
+from overlay_lab.bench.gateways.site import Site, why_no_gateways
 from overlay_lab.support.measuring import LOOPBACK, free_ports
 from overlay_plan.commands import output
 
@@ -106,10 +103,5 @@ def _check_machine(count: int, kill: str) -> None:
         raise BadInput("this command needs Linux.")
     if not count and kill != "nothing":
         raise BadInput("--kill needs gateways. Leave it out, or give --gateways 2.")
-    if count and not find_spec("coredis"):
-        raise BadInput(
-            "overlay-lab gateways needs the extra 'gateway' (missing: coredis). "
-            f"Run: {install_command('gateway')}"
-        )
-    if count and not shutil.which("redis-server"):
-        raise BadInput("redis-server is not installed. On Debian: apt install redis-server")
+    if count and (reason := why_no_gateways()):
+        raise BadInput(reason)

@@ -2,7 +2,9 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Sequence
+from importlib.util import find_spec
 from pathlib import Path
 
 import click
@@ -11,11 +13,24 @@ from overlay.fleet.create import init_gateways
 from overlay.fleet.files import create_files
 from overlay.fleet.layouts import GatewayLayout
 from overlay.util.address import Address
+from overlay_common.extras import install_command
 from overlay_lab.support.measuring import LOOPBACK, free_ports
 from overlay_lab.support.process import Program, python
 
 PASSWORD_FILE = "redis.key"
 _GATEWAY = "from overlay.cli.run import gateway; gateway()"
+
+
+def why_no_gateways() -> str | None:
+    """What this machine lacks to run gateways, with the fix."""
+    if not find_spec("coredis"):
+        return (
+            "gateways need the extra 'gateway' (missing: coredis). "
+            f"Run: {install_command('gateway')}"
+        )
+    if not shutil.which("redis-server"):
+        return "redis-server is not installed. On Debian: apt install redis-server"
+    return None
 
 
 class Site:

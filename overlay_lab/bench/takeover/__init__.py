@@ -1,0 +1,1 @@
+"""A wayside is replaced, killed or left behind, while its trains talk to it."""
