@@ -1,5 +1,6 @@
 """One process of the demo: a sample application that reports to its parent in JSON lines."""
 
+import gc
 import math
 import os
 import sys
@@ -174,6 +175,7 @@ async def _run_train(config: overlay.Config, train: Train) -> None:
 async def _run_while_parent_lives(order: Order) -> None:
     train = PacedTrain(order.position_m)
     application = _application(order, train)
+    gc.freeze()  # or a full collection could fall into the pause of the take-over
     if order.take_over:
         _write(Ready())
         if not await _read_parent():

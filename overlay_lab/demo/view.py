@@ -120,7 +120,7 @@ def render(scene: Scene, width: int) -> Group:
         padding=(0, 1, 0, 0),
         pad_edge=False,
     )
-    for heading in ("zone", "km/h", "polls", "missed"):
+    for heading in ("zone", "km/h", "missed"):
         table.add_column(heading, justify="right")
     for column in table.columns[2:6]:
         column.min_width = len("joining")  # or the table would jump about as the words change
@@ -133,7 +133,6 @@ def render(scene: Scene, width: int) -> Group:
             _word(report.state),
             "+".join(str(ZONES.index(zone) + 1) for zone in report.attached),
             f"{report.speed_mps * KMH_PER_MPS:.0f}",
-            str(report.polls),
             str(report.missed_polls),
         )
     events = [Text(_line(*event)) for event in scene.events[-EVENTS_SHOWN:]]

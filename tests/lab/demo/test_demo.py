@@ -218,6 +218,11 @@ def test_the_views_tell_of_the_crossing_and_of_the_take_over():
     console = Console(width=80, force_terminal=False)
     with console.capture() as capture:
         console.print(render(scene, 80))
-    for text in ["-|-", "zone-2 replaced", "train-3 has crossed into zone-2"]:
+    for text in [
+        "-|-",
+        "zone-2 replaced",
+        "complete-redundancy",
+        "train-3 has crossed into zone-2",
+    ]:
         assert text in capture.get()
     assert summary_lines(scene)[-1].endswith("whose wayside was then replaced: 0 polls missed.")
