@@ -217,7 +217,7 @@ class Table:
         listed = ", ".join(map(show, choices))
         if default is None and key not in self:
             self.fail(key, f"is missing. Choose from {listed}.")
-        text = self._get(key, str, default, f"one of {listed}, in quotes").strip()
+        text = self._get(key, str, default, f"text in quotes, one of {listed}").strip()
         by_letters = {choice.replace("-", ""): choice for choice in choices}
         letters = re.sub(r"[-_\s]", "", text.lower())
         if letters not in by_letters:
