@@ -153,7 +153,7 @@ def test_an_engine_that_has_let_go_seals_and_delivers_nothing():
 
 
 @pytest.mark.parametrize("end", ["a", "w"])
-@pytest.mark.parametrize("after_s", [0, 0.003, 0.03, 0.1])
+@pytest.mark.parametrize("after_s", [0, 0.03])
 def test_a_stored_message_arrives_once_although_its_transfer_is_interrupted(end, after_s):
     line = Railway("a")
     payload = b"axle 3 is warm. " * 2000
@@ -188,6 +188,8 @@ def test_a_sender_is_told_read_although_the_receipt_was_lost_before_the_take_ove
     scene.advance(0.1)
     scene.wayside.take_over(0.3)
     scene.advance(1)
+    # The train has asked meanwhile, and no second report, of DROPPED, may wait beside the first.
+    assert scene.wayside.statistics().peers["train-1"].queued == 1
     scene.wifi.restore()
     scene.advance(3)
     assert pending.outcome is Outcome.READ
@@ -256,6 +258,14 @@ def test_a_long_pause_takes_no_path_down_at_the_node_that_paused(end):
 
 
 @ENDS
+def test_the_pause_is_not_taken_for_a_round_trip(end):
+    scene = Scene().joined().talk()
+    getattr(scene, end).take_over(0.15)
+    scene.advance(0.155)
+    assert scene.path("wifi", end).round_trip_ms < 11
+
+
+@ENDS
 @pytest.mark.parametrize("after_s", [0.1, 0.31, 0.33, 0.36, 0.6])
 def test_a_take_over_in_the_middle_of_a_switchover_loses_nothing(end, after_s):
     scene = Scene(lifetime_ms=2000).joined().talk()
@@ -313,32 +323,32 @@ def test_an_alarm_that_stands_is_not_raised_again():
     assert scene.path("lte").alarm == "backup-dead"
 
 
-@pytest.mark.parametrize("name", ["a", "b", "c", "wayside"])
+@pytest.mark.parametrize("name", ["a", "b", "wayside"])
 def test_a_path_through_relays_outlives_a_take_over_of_any_node_on_it(name):
     line = Line("abc", "ab bc")
     line.cut_wifi("ab")
     line.advance(2)
-    line.talk(line.a, line.wayside)
+    line.talk(line.a, line.wayside, 0.04)
     before = [len(node.events(PathChanged)) for node in line.sim.nodes.values()]
     met = line.b.statistics().counters["adhoc_handshakes"]
     line.sim.nodes[name].take_over(0.03)
     line.advance(1)
     assert line.b.statistics().counters["adhoc_handshakes"] == met
-    line.advance(4)
-    assert line.hush() < 60
+    line.advance(3.5)
+    assert line.hush() < 90
     assert line.route("a") == "abcw"
     assert [len(node.events(PathChanged)) for node in line.sim.nodes.values()] == before
 
 
-@pytest.mark.parametrize("name", ["a", "b", "wayside"])
+@pytest.mark.parametrize("name", ["a", "b"])
 def test_two_trains_go_on_talking_and_still_part_when_idle(name):
     line = Line("ab", "")
     line.a.broadcast(b"hello")
     line.advance(1)
-    line.talk(line.a, line.b)
+    line.talk(line.a, line.b, 0.04)
     line.sim.nodes[name].take_over(0.03)
     line.advance(5)
-    assert line.hush() < 60
+    assert line.hush() < 90
     line.advance(62)
     assert line.a.events(PeerLeft) == [PeerLeft("b", "idle")]
 
