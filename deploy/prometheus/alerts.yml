@@ -122,15 +122,21 @@ groups:
         annotations:
           summary: "The gateway at {{ $labels.instance }} hears no control server."
 
+      # After a standby has taken over, another instance does the counting. So these two compare
+      # whichever instance serves now with all that have served.
       - alert: OverlayGatewayMissing
-        expr: overlay_gateways_up < max_over_time(overlay_gateways_up[1d])
+        expr: >-
+          max by (job, node) (overlay_gateways_up)
+          < max by (job, node) (max_over_time(overlay_gateways_up[1d]))
         for: 1m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.node }} has fewer gateways than it had in the last day."
 
       - alert: OverlayStandbyMissing
-        expr: overlay_standbys_up < max_over_time(overlay_standbys_up[1d])
+        expr: >-
+          max by (job, node) (overlay_standbys_up)
+          < max by (job, node) (max_over_time(overlay_standbys_up[1d]))
         for: 1m
         labels: {severity: warning}
         annotations:

@@ -197,6 +197,53 @@ tests:
           - exp_labels: {severity: warning, node: w}
             exp_annotations: {summary: w has fewer standbys than it had in the last day.}
 
+  - name: a standby on host b takes over from a, which dies at 5 min and is back at 10 min
+    interval: 1m
+    input_series:
+      - {series: 'up{job="railoverlay", instance="a"}', values: 1x4 0x4 1x4}
+      - {series: 'up{job="railoverlay", instance="b"}', values: 1x14}
+      - {series: 'overlay_standby{job="railoverlay", instance="a", node="w"}', values: 0x4 stale _x4 1x4}
+      - {series: 'overlay_standby{job="railoverlay", instance="b", node="w"}', values: 1x4 0x9}
+      - {series: 'overlay_standbys_up{job="railoverlay", instance="a", node="w"}', values: 1x4 stale}
+      - {series: 'overlay_standbys_up{job="railoverlay", instance="b", node="w"}', values: _x5 0x4 1x4}
+      - {series: 'overlay_gateways_up{job="railoverlay", instance="a", node="w"}', values: 2x4 stale}
+      - {series: 'overlay_gateways_up{job="railoverlay", instance="b", node="w"}', values: _x5 1x4 2x4}
+    alert_rule_test:
+      - {alertname: OverlayNodeDown, eval_time: 4m}
+      - {alertname: OverlayStandbyMissing, eval_time: 4m}
+      - alertname: OverlayNodeDown
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: railoverlay, instance: a}
+            exp_annotations: {summary: The node at a does not answer.}
+      - alertname: OverlayStandbyMissing
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: railoverlay, node: w}
+            exp_annotations: {summary: w has fewer standbys than it had in the last day.}
+      - alertname: OverlayGatewayMissing
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: railoverlay, node: w}
+            exp_annotations: {summary: w has fewer gateways than it had in the last day.}
+      - {alertname: OverlayNodeDown, eval_time: 11m}
+      - {alertname: OverlayStandbyMissing, eval_time: 11m}
+      - {alertname: OverlayGatewayMissing, eval_time: 11m}
+
+  - name: a standby on the same machine takes the port over, and one scrape fails
+    interval: 30s
+    input_series:
+      - {series: 'up{job="railoverlay", instance="a"}', values: 1 1 0 1x4}
+      - {series: 'overlay_standbys_up{job="railoverlay", instance="a", node="w"}', values: 1 1 stale 0x4}
+    alert_rule_test:
+      - {alertname: OverlayNodeDown, eval_time: 2m}
+      - {alertname: OverlayStandbyMissing, eval_time: 1m}
+      - alertname: OverlayStandbyMissing
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: railoverlay, node: w}
+            exp_annotations: {summary: w has fewer standbys than it had in the last day.}
+
   - name: a spool that was damaged at the start, one that cannot be written, and a sound one
     interval: 30s
     input_series:

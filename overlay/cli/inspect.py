@@ -63,8 +63,6 @@ def _explain_unreachable(config: Path, error: Unreachable) -> str:
                 f"{config}: a gateway has no control socket. Read /status at its [monitor] "
                 "address, or name the wayside's file."
             )
-        if "redis" in read_document(config):
-            return f"{config}: {error} A standby answers only once it has taken over."
     return f"{config}: {error}"
 
 

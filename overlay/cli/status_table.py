@@ -42,6 +42,15 @@ def render(status: Status, lines_max: int | None = None) -> list[str]:
     summary = ", ".join(f"{counts[health]:,} {health}" for health in Health if counts[health])
     taken = time.strftime("%H:%M:%S", time.localtime(status.taken_unix_s))
     lines = [printable(f"{status.node} ({status.role}) at {taken}. Peers: {summary or 'none'}")]
+    if status.standby:
+        lines = [printable(f"{status.node} ({status.role}) at {taken}. Standby: it waits to serve")]
+    if "redis_servers_up" in status.counters and status.standby:
+        lines.append(f"Redis servers that answer: {status.counters['redis_servers_up']}")
+    if status.standby_pids:
+        lines.append(f"Standing by: process {', '.join(map(str, status.standby_pids))}")
+    if "gateways_up" in status.counters:
+        gateways, standbys = status.counters["gateways_up"], status.counters.get("standbys_up", 0)
+        lines.append(f"Heard through Redis: gateways {gateways}, standbys {standbys}")
     if status.out_of_service:
         lines.append(printable(f"Out of service: {', '.join(status.out_of_service)}"))
     shown_max = max(1, lines_max // _LINES_PER_SERVICE) if lines_max else SERVICES_SHOWN_MAX

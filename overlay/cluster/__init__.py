@@ -20,12 +20,9 @@ if TYPE_CHECKING:
 def reach_gateways(
     config: Config, handovers: Handovers
 ) -> AbstractAsyncContextManager[Backend | None]:
-    """Wait for the lease and yield the backend's endpoint.
-
-    Without `[redis]`, yield None at once.
-    """
+    """Yield the backend, which claims nothing before `wait_for_lease`. None without `[redis]`."""
     if config.redis is None:
         return nullcontext()
     from overlay.cluster.backend import open_backend
 
-    return open_backend(config, config.redis)
+    return open_backend(config, config.redis, handovers)

@@ -30,6 +30,9 @@ from overlay.util.address import explain_bind_error
 
 ROUTE_TAG_BYTES = 8
 MEMBERS_MAX = 4096
+# A new holder gets each train's latest frame, if that is among so many and no older than this.
+RECENT_FRAMES_MAX = 4096
+RECENT_S = 1.0
 
 # The frame types that a train may send to a listener, each with its shortest valid length.
 _BYTES_MIN = {
@@ -63,6 +66,8 @@ class Gateway:
         self.connections = [Connection(self, each, config.redis, tls) for each in range(servers)]
         self._follower = LeaseFollower(servers)
         self._holder: bytes | None = None
+        self._last_holder: bytes | None = None
+        self._recent: deque[tuple[float, Item]] = deque(maxlen=RECENT_FRAMES_MAX)
         self._secret = os.urandom(32)
         self._links = LinkWatch()
         self._listeners: list[Endpoint] = []
@@ -148,22 +153,39 @@ class Gateway:
                 log_info(self.name, "control_server_up", term=self._follower.term)
             else:
                 log_warning(self.name, "control_server_down")
+        if holder and holder != self._last_holder:
+            self._last_holder = holder
+            self._introduce_trains(holder)
+
+    def _introduce_trains(self, holder: bytes) -> None:
+        """Pass each train's latest frame to a new holder, which answers with a stateless reset.
+
+        The train then shakes hands at once, and not after its next probe, which has backed off.
+        Nothing can be delivered twice, since the new holder does not have the frame's keys.
+        """
+        since_s = trio.current_time() - RECENT_S
+        latest = {item[1]: item for heard_s, item in self._recent if heard_s >= since_s}
+        send = self.connections[self._follower.server()].send
+        for item in latest.values():
+            send(self._channels.frames_for(holder), item)
 
     def _read(self, listener: int) -> None:
         """Pass a listener's frames to the backend, each with the return route for replies."""
         batch = self._listeners[listener].read()
-        holder = self._follower.holder(trio.current_time())
-        if holder is None:
-            self.counters["redis_frames_unserved"] += len(batch)
-            return
+        holder = self._follower.holder(now_s := trio.current_time())
         send = self.connections[self._follower.server()].send
-        channel = self._channels.frames_for(holder)
+        channel = holder and self._channels.frames_for(holder)
         for frame, source in batch:
-            if is_plausible(frame):
-                origin = msgspec.msgpack.encode((listener, source))
-                send(channel, (cast(tuple[Any, ...], source)[0], self._tag(origin) + origin, frame))
-            else:
+            if not is_plausible(frame):
                 self.counters["frames_malformed"] += 1
+                continue
+            origin = msgspec.msgpack.encode((listener, source))
+            item = cast(tuple[Any, ...], source)[0], self._tag(origin) + origin, frame
+            self._recent.append((now_s, item))
+            if channel:
+                send(channel, item)
+            else:
+                self.counters["redis_frames_unserved"] += 1
 
     def _tag(self, origin: bytes) -> bytes:
         """Authenticate a return route.

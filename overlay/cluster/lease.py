@@ -5,13 +5,24 @@ servers have carried no claim for the length of the lease, and the holder answer
 reaches at least half of them. Those two sets always share a server, so a standby cannot miss a
 holder that is still answering.
 
+Each claim says how long it lasts. A standby waits for the longer of that time and its own
+`lease_ms`, counted from the last claim that it heard. It then claims with a term above all that it
+has heard. A holder that hears a higher claim, by term and then by id, has lost for good. A frozen
+holder may still answer when it wakes, until it hears that claim. So safety rests on the gateways:
+each passes the frames of one holder at a time, and changes to a higher claim at once, but to a
+lower one only when the last has lapsed. Holders share no session, so none can repeat a delivery.
+
+A take-over on one machine is no change of holder. The old process first publishes a claim that is
+long enough for the pause. The new one listens and claims nothing until the commit point, and then
+goes on under the same id and term. From that point the old one neither claims nor releases.
+
 A Redis key with an expiry would not work: a Redis that restarts forgets the key, and a standby
 would then displace a healthy holder.
 """
 
 import math
 
-from overlay.cluster.messages import Claim, Presence
+from overlay.cluster.messages import LEASE_MS_MAX, Claim, Presence
 
 CLAIM_INTERVAL_S = 0.05
 # A gateway avoids a Redis server on which claims have stopped for this long. It is half of a
@@ -26,6 +37,10 @@ class LeaseLost(RuntimeError):
     """Another backend has taken over. Open the node again to wait as its standby."""
 
 
+def _rounds_in(duration_ms: int) -> int:
+    return math.ceil(duration_ms / 1000 / CLAIM_INTERVAL_S)
+
+
 class Lease:
     """The lease as a backend sees it, whether it is the holder or a standby.
 
@@ -36,12 +51,20 @@ class Lease:
     def __init__(self, own_id: bytes, servers: int, lease_ms: int) -> None:
         self._id = own_id
         self._lease_ms = lease_ms
-        self._rounds = math.ceil(lease_ms / 1000 / CLAIM_INTERVAL_S)
+        self._rounds = _rounds_in(lease_ms)
+        self._pause_ms = 0
         self._quiet_rounds = [0] * servers
         self._up: set[int] = set()
         self._term = 0
         self._claim: Claim | None = None
         self.lost = False
+        # False while another process on this machine is the node, so that we only listen.
+        self.may_claim = True
+
+    @property
+    def term(self) -> int:
+        """The term of our claim, or 0 if we have made none."""
+        return self._claim.term if self._claim else 0
 
     @property
     def taken(self) -> bool:
@@ -54,8 +77,17 @@ class Lease:
     def beacon(self) -> Claim | Presence:
         """The message to publish periodically: a claim while we may answer, and else a presence."""
         if self._claim and self.may_answer:
-            return self._claim
+            return Claim(self._id, self.term, min(self._lease_ms + self._pause_ms, LEASE_MS_MAX))
         return Presence(self._id, self._term)
+
+    def expect_pause(self, pause_ms: int) -> None:
+        """Make our claims last longer by so much, until this is called with 0."""
+        self._pause_ms = pause_ms
+
+    def inherit(self, holder: bytes, term: int) -> None:
+        """Go on as the holder from which this process has taken over."""
+        self._id, self._term = holder, max(self._term, term)
+        self._claim = Claim(holder, term, self._lease_ms)
 
     def release(self) -> Claim | None:
         """Give the lease up. Returns the claim that announces this, if we held it."""
@@ -70,19 +102,22 @@ class Lease:
         if self._claim:
             self.lost |= message.lease_ms > 0 and message.rank > self._claim.rank
         else:
-            self._quiet_rounds = [0 if message.lease_ms else self._rounds] * len(self._quiet_rounds)
+            wait = max(self._rounds, _rounds_in(message.lease_ms)) if message.lease_ms else 0
+            self._quiet_rounds = [self._rounds - wait] * len(self._quiet_rounds)
 
     def round_trip(self, server: int) -> None:
         """Record that a server confirmed our beacon, so we have all that it carried before."""
         self._up.add(server)
         self._quiet_rounds[server] += 1
         quiet = sum(self._quiet_rounds[each] > self._rounds for each in self._up)
-        if not self._claim and 2 * quiet > len(self._quiet_rounds):
+        if self.may_claim and not self._claim and 2 * quiet > len(self._quiet_rounds):
             self._claim = Claim(self._id, self._term + 1, self._lease_ms)
 
     def disconnected(self, server: int) -> None:
         self._up.discard(server)
-        self._quiet_rounds[server] = -REJOIN_ROUNDS if self._term else 0
+        self._quiet_rounds[server] = min(
+            self._quiet_rounds[server], -REJOIN_ROUNDS if self._term else 0
+        )
 
 
 class LeaseFollower:

@@ -12,6 +12,7 @@ VERSION = 1
 ID_BYTES = 8
 BATCH_FRAMES_MAX = 256
 MESSAGE_BYTES_MAX = 1 << 20
+LEASE_MS_MAX = 60_000
 
 # Each process draws a random id, so that two which run from the same file can be told apart.
 Id = Annotated[bytes, msgspec.Meta(min_length=ID_BYTES, max_length=ID_BYTES)]
@@ -29,6 +30,9 @@ Item = tuple[
 class Batch(msgspec.Struct, array_like=True, tag=0, gc=False):
     sender: Id
     items: Annotated[list[Item], msgspec.Meta(max_length=BATCH_FRAMES_MAX)]
+    # It rises with each batch of a sender, and is 0 from release 0.1.0. A process that takes over
+    # tells by it which batches the old one has had.
+    number: Annotated[int, msgspec.Meta(ge=0, le=1 << 62)] = 0
 
 
 class Claim(msgspec.Struct, array_like=True, tag=1, frozen=True):
@@ -36,7 +40,7 @@ class Claim(msgspec.Struct, array_like=True, tag=1, frozen=True):
 
     sender: Id
     term: Term
-    lease_ms: Annotated[int, msgspec.Meta(ge=0, le=60_000)]
+    lease_ms: Annotated[int, msgspec.Meta(ge=0, le=LEASE_MS_MAX)]
 
     @property
     def rank(self) -> tuple[int, bytes]:
@@ -81,6 +85,8 @@ class Channels:
         self._prefix = f"railoverlay:{wayside.overlay_id}:{wayside.name}:".encode()
         self.claims = self._prefix + b"claims"
         self.presence = self._prefix + b"presence"
+        # Nobody subscribes to this. A beacon there makes a round trip and announces nothing.
+        self.unheard = self._prefix + b"unheard"
 
     def frames_for(self, process: bytes) -> bytes:
         return self._prefix + process.hex().encode()

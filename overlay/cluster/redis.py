@@ -1,5 +1,6 @@
 """The connection to one Redis server. It reconnects for ever, and has a bounded send queue."""
 
+import itertools
 import logging
 import math
 import ssl
@@ -35,6 +36,7 @@ RETRY_S = 0.1
 # A server that comes and goes, or fails in changing ways, is reported at most this often.
 LOG_INTERVAL_S = 5.0
 
+_batch_numbers = itertools.count(1)
 _in_our_task = ContextVar("overlay_redis", default=False)
 # coredis logs a traceback for every attempt to connect, and we log one line for a whole outage. Its
 # records are filtered out in our own tasks only, since the application may use coredis too.
@@ -93,6 +95,7 @@ class Connection:
         self._warn_at_s = -math.inf
         self._name = Name(self.address, counters=owner.counters)
         self._attempts = 0
+        self._beacon_s = -math.inf  # when the next beacon is due
         self._host = ""  # the IP address in use
         self._final_message: Callable[[], tuple[bytes, Message]] | None = None
 
@@ -105,6 +108,11 @@ class Connection:
         elif len(self._queue) == QUEUE_FRAMES_MAX:
             self._owner.counters["redis_send_overflows"] += 1
         self._queue.append((channel, item))
+
+    def beacon_now(self) -> None:
+        """Publish a beacon without waiting for its time, after any new subscriptions."""
+        self._beacon_s = -math.inf
+        self._sleep.cancel()
 
     def finish(self, channel: bytes, message: Message) -> None:
         """Make `run` publish the queued frames, then this message, and then return."""
@@ -149,7 +157,6 @@ class Connection:
         async with trio.open_nursery() as nursery:
             with trio.fail_after(CONNECT_S):
                 await nursery.start(carry)
-            redis.send_command(b"SUBSCRIBE", *self._owner.subscriptions)
             await self._keep_publishing(redis)
             nursery.cancel_scope.cancel()
 
@@ -178,13 +185,18 @@ class Connection:
 
     async def _keep_publishing(self, redis: TCPConnection) -> None:
         """Publish frames and beacons. Frames queued during one round trip form the next batch."""
-        owner, beacon_s = self._owner, trio.current_time()
+        owner, self._beacon_s = self._owner, -math.inf
+        subscribed: Sequence[bytes] = ()
         while not self._final_message:
-            if trio.current_time() >= beacon_s:
+            if trio.current_time() >= self._beacon_s:
                 if self._host not in self._hosts():
                     raise ConnectionError(f"{self.address.host} has moved to another address")
-                await self._publish(redis, [*self._take_batches(), owner.beacon()])
-                beacon_s = trio.current_time() + owner.beacon_interval_s
+                if subscribed != owner.subscriptions:
+                    redis.send_command(b"SUBSCRIBE", *(subscribed := owner.subscriptions))
+                self._beacon_s = math.inf  # unless `beacon_now` is called during the round trip
+                # The beacon goes first, since a gateway passes no frame that comes before a claim.
+                await self._publish(redis, [owner.beacon(), *self._take_batches()])
+                self._beacon_s = min(self._beacon_s, trio.current_time() + owner.beacon_interval_s)
                 self.up = True
                 if self._logged != "":
                     self._logged = ""
@@ -193,7 +205,7 @@ class Connection:
             elif self._queue:
                 await self._publish(redis, self._take_batches())
             else:
-                with trio.CancelScope(deadline=beacon_s) as self._sleep:
+                with trio.CancelScope(deadline=self._beacon_s) as self._sleep:
                     await trio.sleep_forever()
         await self._publish(redis, [*self._take_batches(), self._final_message()])
 
@@ -202,7 +214,12 @@ class Connection:
         for channel, item in self._queue:
             by_channel.setdefault(channel, []).append(item)
         batches: list[tuple[bytes, Message]] = [
-            (channel, Batch(self._owner.id, items[first : first + BATCH_FRAMES_MAX]))
+            (
+                channel,
+                Batch(
+                    self._owner.id, items[first : first + BATCH_FRAMES_MAX], next(_batch_numbers)
+                ),
+            )
             for channel, items in by_channel.items()
             for first in range(0, len(items), BATCH_FRAMES_MAX)
         ]

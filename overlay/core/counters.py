@@ -143,7 +143,7 @@ CLUSTER: Final = {
 GAUGES: Final = {
     "gateways_up": "Gateways heard in the last 2 s.",
     "redis_servers_up": "Redis servers that answer.",
-    "standbys_up": "Standby control servers heard in the last 2 s.",
+    "standbys_up": "Standbys that answer: through Redis, or else on this machine.",
     "spool_bytes": "Bytes in the spool.",
     "spool_carrying": "Stored messages carried for others.",
     "spool_unread": "Stored messages that the application has not read.",

@@ -10,6 +10,8 @@ from overlay.config.keyfiles import AUTHORITY_CERTIFICATE
 from overlay.config.model import PeerConfig
 from overlay_common.toml import show
 
+_LEASE = "lease_ms = 400  # a standby takes over after this much silence\n"
+
 
 def train_toml(
     name: str,
@@ -114,14 +116,14 @@ version = {VERSION}
 name = "{name}"
 authority = "{AUTHORITY_CERTIFICATE}"
 wayside = "{wayside}.crt"
-{redis_table(redis)}{_listen_tables(listens)}"""
+{redis_table(redis, lease="")}{_listen_tables(listens)}"""
 
 
-def redis_table(addresses: Sequence[Address]) -> str:
+def redis_table(addresses: Sequence[Address], lease: str = _LEASE) -> str:
     return f"""
 [redis]
 address = {_one_or_list(addresses)}
-# password_file = "redis.password"
+{lease}# password_file = "redis.password"
 # tls = true
 """
 

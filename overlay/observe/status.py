@@ -68,6 +68,10 @@ class Status(msgspec.Struct, frozen=True):
     peers: dict[str, PeerStatus]
     # A node of release 0.1.0 does not send this key. The core bounds how many there are.
     services: dict[str, ServiceStatistics] = {}
+    # Whether this process only waits to serve. It then has no peers.
+    standby: bool = False
+    # The processes that stand by for this file on this machine. `overlay status` fills it in.
+    standby_pids: list[int] = []
 
 
 def judge(paths: Mapping[str, PathStatistics]) -> Health:

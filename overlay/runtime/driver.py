@@ -24,6 +24,7 @@ from overlay.core.engine import (
 from overlay.core.events import Event
 from overlay.core.units import NEVER
 from overlay.observe.monitor.launch import Monitor, listen
+from overlay.observe.standby import count_standbys, shown_as_standby
 from overlay.runtime.clock import Clock
 from overlay.runtime.key_watch import IdentityWatch
 from overlay.runtime.loop import DriveLoop
@@ -101,6 +102,7 @@ class SocketDriver:
             SpoolKeeper(config, spool.file, self.engine, self.now, self.flush) if spool else None
         )
         self.monitor: Monitor | None = None
+        self.backend: Backend | None = None
         self.transports = TransportSet(self)
         self.identity_watch = IdentityWatch(config, self.engine, self.now, self.flush)
         self.reloader = Reloader(self, config, self.transports, self.identity_watch)
@@ -131,6 +133,7 @@ class SocketDriver:
     # For the start and the end
 
     def use_backend(self, backend: Backend) -> None:
+        self.backend = backend
         backend.count_in(self.engine.counters)
         slot = Slot(self, listener_transport("/redis"))
         slot.endpoint = backend
@@ -229,34 +232,42 @@ class SocketDriver:
 @asynccontextmanager
 async def open_sockets(tenure: Tenure) -> AsyncIterator[Driver]:
     to_settings(tenure.config)  # a bad value is reported before any file is made
-    # A standby waits in one of the first two, and holds no file and no port.
-    async with (
-        tenure.begin(),
-        reach_gateways(tenure.config, tenure.handovers) as backend,
-        _run_driver(tenure, backend) as driver,
-    ):
-        if backend and not tenure.take_over:
-            await driver.identity_watch.look()  # certificates may have been revoked meanwhile
-            driver.use_backend(backend)
-        yield driver
+    async with reach_gateways(tenure.config, tenure.handovers) as backend:
+        if backend and tenure.take_over:
+            await backend.overhear()
+        # A standby waits here for the lock or for the lease, and holds no spool and no port.
+        async with tenure.begin():
+            if backend and not tenure.take_over:
+                async with shown_as_standby(tenure.config, backend.counters):
+                    await backend.wait_for_lease()
+            async with _run_driver(tenure, backend) as driver:
+                if backend and not tenure.take_over:
+                    await driver.identity_watch.look()  # certificates may have been revoked since
+                    driver.use_backend(backend)
+                yield driver
 
 
 @asynccontextmanager
 async def _run_driver(tenure: Tenure, backend: Backend | None) -> AsyncIterator[SocketDriver]:
     config = tenure.config
     driver = SocketDriver(config, tenure.handovers)
+    # The process that served before, or another standby, may still have the monitor's port.
+    follows = tenure.standby or (backend is not None and not tenure.take_over)
     with closing(driver.transports), closing(driver.reloader), closing(driver.stock):
         try:
             moved = inherit(driver, config, tenure.handovers) if tenure.take_over else set()
             if driver.spool and not tenure.take_over:  # the old process still has the file
                 await driver.spool.start()
-            with await listen(config, driver.stock, patient=tenure.standby) as port:
+            with await listen(config, driver.stock, patient=follows) as port:
                 if not tenure.take_over:  # a snapshot holds the revocations that were learned
                     await driver.identity_watch.recall()
                 await driver.transports.open_all(config, patient=tenure.standby)
                 if backend and tenure.take_over:
+                    backend.read_handover()
                     driver.use_backend(backend)
                 await tenure.commit()
+                if backend and tenure.take_over:
+                    backend.succeed()
                 driver.stock.commit()
                 leave_moved(driver, config, moved)
                 async with open_plain_nursery() as nursery:
@@ -268,6 +279,8 @@ async def _run_driver(tenure: Tenure, backend: Backend | None) -> AsyncIterator[
                     if port:
                         driver.monitor = Monitor(port, driver.engine, driver.now)
                         nursery.start_soon(driver.monitor.run)
+                        if not backend and tenure.can_pass_on:
+                            nursery.start_soon(count_standbys, config, driver.engine.counters)
                     if driver.spool:
                         nursery.start_soon(driver.spool.run)
                     if tenure.take_over:

@@ -32,7 +32,10 @@ def test_init_spreads_the_trains_and_ends_each_backup_at_another_gateway(tmp_pat
     ways = Counter(tuple(path.remote.host for path in train.paths) for train in trains)
     assert len(ways) == 6 and all(wifi != lte for wifi, lte in ways)
     gateway = load_gateway(tmp_path / "gateway-3.toml")
-    assert gateway.redis == load_config(tmp_path / "wayside.toml").redis
+    assert (
+        gateway.redis.addresses == (redis := load_config(tmp_path / "wayside.toml").redis).addresses
+    )
+    assert redis.lease_ms == 400
     assert str(gateway.listens[1].address) == "192.0.2.3:47002"
     assert "Use three" in overlay("check", tmp_path / "wayside.toml").output
     assert overlay("add-train", tmp_path).exit_code == 0

@@ -24,6 +24,7 @@ from overlay.cluster.status import serve_status
 from overlay.config.gateway import load_gateway
 from overlay.core.wire import frames, structs
 from overlay.util.address import Address
+from overlay.util.handover import Handovers
 from overlay_lab.bench.gateways.site import PASSWORD_FILE, Site
 from overlay_lab.support.measuring import free_ports
 from tests.cluster.scene import Scene, config_of, exchange, open_scene
@@ -158,9 +159,12 @@ async def test_full_queues_drop_the_oldest_and_count(site):
     site.make_fleet(trains=1, gateways=1)
     items = [("127.0.0.1", b"", str(number).encode()) for number in range(QUEUE_FRAMES_MAX + 3)]
     config = config_of(site, "wayside")
-    backend = Backend(config, config.redis)
-    while not backend.taken.is_set():
-        backend.round_trip(0)
+    backend = Backend(config, config.redis, Handovers())
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(backend.wait_for_lease)
+        while not backend.taken.is_set():
+            backend.round_trip(0)
+            await trio.lowlevel.checkpoint()
     backend.hear(0, Batch(A, items))
     assert (backend.read()[0][0], backend.counters["redis_receive_overflows"]) == (b"3", 3)
 
@@ -175,7 +179,8 @@ async def test_full_queues_drop_the_oldest_and_count(site):
 
 def test_version_1_keeps_its_bytes():
     data = b"\x01\x93\x00\xc4\x08AAAAAAAA\x91\x93\xa1h\xc4\x01r\xc4\x01f"
-    assert messages.encode(Batch(A, [("h", b"r", b"f")])) == data
+    # The batch's number is a fourth field, which release 0.1.0 skips.
+    assert messages.encode(Batch(A, [("h", b"r", b"f")], 7)) == b"\x01\x94" + data[2:] + b"\x07"
     assert messages.decode_untrusted(data) == Batch(A, [("h", b"r", b"f")])
 
 

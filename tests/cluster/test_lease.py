@@ -90,3 +90,25 @@ def test_a_gateway_leaves_a_server_that_falls_behind_and_returns_to_it():
         chosen.append(follower.server())
     follower.disconnected(0)
     assert [*chosen, follower.server()] == [1, 0, 0, 1, 0, 1]
+
+
+def test_a_standby_and_a_gateway_wait_out_a_pause_that_was_announced():
+    old, standby, follower = holder(), Lease(B, 1, LEASE_MS), LeaseFollower(1)
+    old.expect_pause(2 * LEASE_MS)
+    standby.hear(old.beacon())
+    follower.hear(0.0, 0, old.beacon())
+    assert not rounds(standby, 3 * (ROUNDS - 1)).taken
+    assert follower.holder(2.9) == A
+    assert rounds(standby, 1).taken  # both processes have died
+
+
+def test_a_successor_is_the_same_holder_and_ends_the_pause():
+    old, new, standby = holder(), Lease(b"C" * 8, 1, LEASE_MS), Lease(B, 1, LEASE_MS)
+    ordinary, new.may_claim = old.beacon(), False
+    old.expect_pause(2 * LEASE_MS)
+    standby.hear(old.beacon())
+    assert not rounds(new, 10 * ROUNDS).taken
+    new.inherit(A, old.term)
+    assert new.beacon() == ordinary
+    standby.hear(new.beacon())
+    assert rounds(standby, ROUNDS).taken

@@ -63,4 +63,4 @@ def python(start):
 
 @pytest.fixture
 def overlay_run(python):
-    return lambda config: python("from overlay.cli.main import main; main()", "run", config)
+    return lambda *words: python("from overlay.cli.main import main; main()", "run", *words)

@@ -1,8 +1,11 @@
-"""A local program that speaks plain UDP."""
+"""Local programs that speak plain UDP."""
 
 import socket
+from contextlib import asynccontextmanager
 
 import trio
+
+from tests.support.waiting import until
 
 
 class Program:
@@ -28,3 +31,58 @@ class Program:
         datagram, source = await server.receive()
         assert datagram == b"who am I"
         return source
+
+
+class Conversation:
+    """Clients send numbers to a server that echoes them, without waiting for the answers."""
+
+    def __init__(self, clients):
+        self.sent = 0
+        self.served = [[] for _ in clients]
+        self.answered = [[] for _ in clients]
+        self.sources = [set() for _ in clients]
+
+    async def goes_on(self):
+        wanted = self.sent + 20
+        await until(lambda: all(wanted in numbers for numbers in self.answered))
+
+
+@asynccontextmanager
+async def conversation(server, clients, port):
+    """At the end, each number must have arrived exactly once in each direction."""
+    talk, speaking = Conversation(clients), trio.CancelScope()
+
+    async def speak():
+        with speaking:
+            while True:
+                with trio.CancelScope(shield=True):
+                    for index, client in enumerate(clients):
+                        await client.send(b"%d %d" % (index, talk.sent), port)
+                talk.sent += 1
+                await trio.sleep(0.005)
+
+    async def echo():
+        while True:
+            datagram, source = await server.receive()
+            index, number = map(int, datagram.split())
+            talk.served[index].append(number)
+            talk.sources[index].add(source)
+            await server.send(datagram, source)
+
+    async def listen(index):
+        while True:
+            datagram, _ = await clients[index].receive()
+            assert int(datagram.split()[0]) == index
+            talk.answered[index].append(int(datagram.split()[1]))
+
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(speak)
+        nursery.start_soon(echo)
+        for index in range(len(clients)):
+            nursery.start_soon(listen, index)
+        yield talk
+        speaking.cancel()
+        await until(lambda: all(len(numbers) >= talk.sent for numbers in talk.answered))
+        nursery.cancel_scope.cancel()
+    for numbers in (*talk.served, *talk.answered):
+        assert sorted(numbers) == list(range(talk.sent))

@@ -3,9 +3,10 @@
 It finds the node that runs from a file, and sends it a request.
 """
 
+import errno
 import os
 import socket
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import msgspec
@@ -16,6 +17,8 @@ from overlay.observe.status import PeerStatus, Status, worst_first
 from overlay_common.text import printable
 
 SILENCE_S_MAX = 10
+# A standby has nothing else to do, so one that takes longer than this to answer is frozen.
+STANDBY_SILENCE_S_MAX = 1.0
 
 
 class Unreachable(Exception):
@@ -61,12 +64,38 @@ def decode[T](line: bytes, kind: type[T]) -> T:
         ) from None
 
 
+def is_served(config: Path) -> bool:
+    """Whether a node runs from this file on this machine, even a frozen one. This blocks."""
+    for path in location.sockets_of(config) if location.supported() else ():
+        with socket.socket(socket.AF_UNIX) as probe:
+            probe.setblocking(False)
+            if probe.connect_ex(os.fspath(path)) in (0, errno.EAGAIN):
+                return True
+    return False
+
+
+def waiting_standbys(config: Path) -> list[int]:
+    """The processes that stand by for this file on this machine, and answer. This blocks."""
+    pids = []
+    for path in location.sockets_of(config, standby=True) if location.supported() else ():
+        with suppress(OSError), socket.socket(socket.AF_UNIX) as connection:
+            connection.settimeout(STANDBY_SILENCE_S_MAX)
+            connection.connect(os.fspath(path))
+            connection.sendall(msgspec.json.encode(Request(VERSION, "status")) + b"\n")
+            with connection.makefile("rb") as answer:
+                if answer.read() and (pid := location.pid_of(path)):
+                    pids.append(pid)
+    return sorted(pids)
+
+
 def _connect(config: Path, pid: int | None, cleanup: ExitStack) -> socket.socket:
+    """Connect to the node that serves, or else to a standby."""
     if not location.supported():
         raise Refused("this system has no Unix sockets. Set [monitor], and read its /status.")
     live: dict[int | None, socket.socket] = {}
-    for path in location.sockets_of(config):
-        if pid not in (None, location.pid_of(path)):
+    standbys = location.sockets_of(config, standby=True)
+    for path in (*location.sockets_of(config), *standbys):
+        if pid not in (None, location.pid_of(path)) or (live and path in standbys):
             continue
         connection = cleanup.enter_context(socket.socket(socket.AF_UNIX))
         connection.settimeout(SILENCE_S_MAX)
@@ -112,4 +141,5 @@ def fetch_status(config: Path, pid: int | None) -> Status:
     for line in slices:
         peers.update(decode(line, dict[str, PeerStatus]))
     status.peers.update((name, peers[name]) for name in worst_first(peers))
+    status.standby_pids.extend(waiting_standbys(config))
     return status

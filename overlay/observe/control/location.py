@@ -38,6 +38,11 @@ def digest_of(config: str | Path) -> str:
     return hashlib.sha256(os.fsencode(os.path.realpath(config))).hexdigest()[:16]
 
 
+def standby_key(config: str | Path) -> Path:
+    """What a standby's socket is named after, so that nobody takes it for a node's that serves."""
+    return Path(os.path.realpath(config), "standby")
+
+
 def _own_folder(uid: int) -> Path:
     return TMP / f"railoverlay-{uid}"
 
@@ -135,9 +140,9 @@ def _folders_to_search(config: Path) -> Iterator[tuple[Path, int | None]]:
             yield _own_folder(owner), owner
 
 
-def sockets_of(config: Path) -> list[Path]:
-    """The sockets of nodes that were opened from this file. Some may be stale."""
-    prefix, found = digest_of(config), []
+def sockets_of(config: Path, *, standby: bool = False) -> list[Path]:
+    """The sockets of the nodes, or the standbys, that run from this file. Some may be stale."""
+    prefix, found = digest_of(standby_key(config) if standby else config), []
     for folder, wanted in dict.fromkeys(_folders_to_search(config)):
         with contextlib.suppress(OSError):
             if (owner := _owner(folder)) is not None and wanted in (None, owner):

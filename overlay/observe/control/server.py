@@ -3,6 +3,7 @@
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -32,6 +33,9 @@ LOOK_INTERVAL_S = 2.0
 # A node that opens or closes waits no longer than this for the socket's file system.
 DISK_WAIT_S = 2.0
 _ACCEPT_RETRY_S = 1
+# A standby answers one client at a time. When it stops, trains are waiting for it to serve.
+_STANDBY_REPLY_S = 0.5
+_STANDBY_DISK_WAIT_S = 0.02
 
 # Carries out a take-over on the connection that has this descriptor. It may raise Refused.
 HandOver = Callable[[int], Awaitable[None]]
@@ -66,6 +70,48 @@ async def serve_admin_socket(
             nursery.cancel_scope.cancel()
     finally:
         with trio.move_on_after(DISK_WAIT_S, shield=True):
+            await _in_thread(file.remove)
+
+
+@asynccontextmanager
+async def serve_standby_socket(
+    config: Config, answer: Callable[[Request], bytes]
+) -> AsyncIterator[None]:
+    """Serve a standby's socket for as long as the block lasts. `answer` may raise Refused."""
+    if config.files is None or not location.supported():
+        yield
+        return
+
+    async def reply(connection: trio.socket.SocketType) -> None:
+        stream, lines, refused = trio.SocketStream(connection), b"", None
+        try:
+            lines = answer(await _read_request(stream))
+        except Refused as error:
+            refused = str(error)
+        await stream.send_all(lines + msgspec.json.encode(End(True, refused)) + b"\n")
+
+    async def accept(listener: trio.socket.SocketType) -> None:
+        while True:
+            try:
+                connection, _ = await listener.accept()
+            except OSError:  # out of descriptors, most likely
+                await trio.sleep(_ACCEPT_RETRY_S)
+                continue
+            with (
+                connection,
+                suppress(trio.BrokenResourceError, OSError),
+                trio.move_on_after(_STANDBY_REPLY_S),
+            ):
+                await reply(connection)
+
+    file = _SocketFile(replace(config, source=str(location.standby_key(config.source))))
+    try:
+        async with open_plain_nursery() as nursery:
+            nursery.start_soon(file.keep, accept)
+            yield
+            nursery.cancel_scope.cancel()
+    finally:
+        with trio.move_on_after(_STANDBY_DISK_WAIT_S, shield=True):
             await _in_thread(file.remove)
 
 

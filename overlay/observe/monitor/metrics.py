@@ -70,7 +70,7 @@ class _Families(Collector):
         self._status = status
 
     def collect(self) -> Iterator[Metric]:
-        for name, text, samples in (*self._of_node(), *self._of_services(), *self._of_peers()):
+        for name, text, samples in self._all():
             kind = "counter" if name.endswith("_total") else "gauge"
             family = Metric(f"overlay_{name.removesuffix('_total')}", text, kind)
             for labels, value in samples:
@@ -80,10 +80,19 @@ class _Families(Collector):
                     )
             yield family
 
+    def _all(self) -> Iterator[tuple[str, str, Samples]]:
+        status = self._status
+        yield "node_info", "The node's name and role.", [({"role": status.role}, 1)]
+        yield "standby", "1 while this process waits to serve.", [({}, status.standby)]
+        zeros = {} if status.standby else dict.fromkeys(EXPORTED_FROM_START, 0)
+        for name, count in (zeros | status.counters).items():
+            yield name if name in GAUGES else f"{name}_total", describe(name), [({}, count)]
+        if not status.standby:
+            yield from (*self._of_node(), *self._of_services(), *self._of_peers())
+
     def _of_node(self) -> Iterator[tuple[str, str, Samples]]:
         status = self._status
         healths = Counter(peer.health for peer in status.peers.values())
-        yield "node_info", "The node's name and role.", [({"role": status.role}, 1)]
         yield (
             "certificate_expiry_timestamp_seconds",
             "When the node's own certificate ends.",
@@ -100,8 +109,6 @@ class _Families(Collector):
             "1 for each path or listener that an operator has taken out of service.",
             [({"path": name}, 1) for name in status.out_of_service],
         )
-        for name, count in (dict.fromkeys(EXPORTED_FROM_START, 0) | status.counters).items():
-            yield name if name in GAUGES else f"{name}_total", describe(name), [({}, count)]
 
     def _of_services(self) -> Iterator[tuple[str, str, Samples]]:
         services = [({"service": name}, each) for name, each in self._status.services.items()]

@@ -1,4 +1,4 @@
-"""Which process serves a configuration file on this machine, and which ones stand by.
+"""Which process serves a configuration file on this machine.
 
 The lock is a name in Linux's abstract namespace of Unix sockets. The kernel gives a name to one
 socket at a time, and frees it when the last descriptor of that socket closes. Unlike a lock on a
@@ -9,8 +9,7 @@ import errno
 import os
 import socket
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import trio
@@ -96,21 +95,6 @@ class Lock:
             self.socket = None
 
 
-@contextmanager
-def marked_as_standby(config: Path) -> Iterator[None]:
-    """Let other processes tell this one's control socket from that of a node which serves."""
-    with ExitStack() as cleanup:
-        with suppress(OSError):
-            mark = cleanup.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
-            mark.bind(_name(config, f"standby/{os.getpid()}"))
-        yield
-
-
-def stands_by(config: Path, pid: int) -> bool:
-    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
-        return probe.connect_ex(_name(config, f"standby/{pid}")) == 0
-
-
 def serving(config: Path) -> dict[int, Path]:
     """The control sockets of the processes that serve this file, frozen or not. This blocks."""
     found = {}
@@ -123,6 +107,5 @@ def serving(config: Path) -> dict[int, Path]:
             pass
         except OSError:  # left by a node that was killed
             continue
-        if not stands_by(config, pid):
-            found[pid] = path
+        found[pid] = path
     return found

@@ -13,6 +13,7 @@ import trio
 from overlay.config import Config
 from overlay.config.errors import fail
 from overlay.observe.control import messages
+from overlay.observe.control.client import waiting_standbys
 from overlay.runtime.takeover import channel, lock
 from overlay.runtime.takeover.channel import Broken, Channel
 from overlay.util.handover import Handover
@@ -74,8 +75,8 @@ class Predecessor:
         give_up_s = time.monotonic() + _SEARCH_S_MAX
         while True:
             nodes, holder = lock.serving(self._file), self._lock.holder()
-            if holder and lock.stands_by(self._file, holder):  # it waits for a node with no lock
-                holder = None
+            if holder and holder not in nodes and holder in waiting_standbys(self._file):
+                holder = None  # it waits for a node with no lock
             if holder in nodes or (len(nodes) == 1 and not holder):
                 self.pid = holder or next(iter(nodes))
                 try:

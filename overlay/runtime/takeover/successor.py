@@ -4,7 +4,7 @@ import os
 import socket
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import AbstractAsyncContextManager, closing, nullcontext
 
 import trio
 import trio.testing
@@ -42,13 +42,21 @@ class Successors:
         with closing(Channel(socket.socket(fileno=os.dup(descriptor)))) as line:
             if line.uid != os.geteuid():
                 raise Refused(f"only user {os.geteuid()}, who runs the node, can take over.")
-            async with self._turn:
+            async with self._turn, self._keeping_lease():
                 # A task that is about to run may hold a message that is in neither the engine's
                 # snapshot nor its application's state. One that waits can be cancelled cleanly.
                 with trio.move_on_after(_IDLE_S_MAX):
                     await trio.testing.wait_all_tasks_blocked()
                 if self._handovers.in_charge:
                     self._hand_over(line)
+
+    def _keeping_lease(self) -> AbstractAsyncContextManager[None]:
+        """Behind gateways, a standby elsewhere must not take the pause for our death."""
+        if (backend := self._driver.backend) is None:
+            return nullcontext()
+        peers = len(self._driver.engine.inspect.peer_names())
+        # Saving, and the sockets, take no more than as long again.
+        return backend.pausing(_DISK_S_MAX + 2 * (PAUSE_S_MAX + peers * PAUSE_S_PER_PEER))
 
     def _hand_over(self, line: Channel) -> None:
         """This blocks on purpose, so that nothing changes between the snapshot and the outcome."""

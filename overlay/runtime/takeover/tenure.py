@@ -1,5 +1,6 @@
 """One process's time as a node: how it comes to serve, and to whom it passes the node on."""
 
+from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from contextlib import ExitStack, asynccontextmanager, suppress
 from pathlib import Path
@@ -9,6 +10,7 @@ import trio
 from overlay.config import Config, ConfigError
 from overlay.config.errors import fail
 from overlay.observe.log import log_info, log_warning
+from overlay.observe.standby import shown_as_standby
 from overlay.runtime.takeover import lock
 from overlay.runtime.takeover.predecessor import Predecessor
 from overlay.runtime.takeover.standby import Standby
@@ -41,7 +43,6 @@ class Tenure:
         self._name = config.identity.member.name
         self._file = Path(config.source).absolute()
         self._predecessor: Predecessor | None = None
-        self._mark = ExitStack()
 
     @property
     def can_pass_on(self) -> bool:
@@ -57,7 +58,7 @@ class Tenure:
             yield
             return
         self.lock = lock.Lock(self._file)
-        with ExitStack() as cleanup, self._mark:
+        with ExitStack() as cleanup:
             cleanup.callback(self.lock.close)
             cleanup.callback(self.handovers.close_unclaimed)
             if self.take_over:
@@ -67,10 +68,8 @@ class Tenure:
                 self.handovers.inherit(await predecessor.ask())
             elif self.config.redis is not None:
                 # The lease decides who serves, and several processes of one file may wait for it.
-                self._mark.enter_context(lock.marked_as_standby(self._file))
                 self._on_waiting()
             elif self.standby:
-                self._mark.enter_context(lock.marked_as_standby(self._file))
                 await self._stand_by()
             else:
                 self._take_lock_if_free()
@@ -83,7 +82,6 @@ class Tenure:
 
     async def commit(self) -> None:
         """Call this when all is ready to serve. In a take-over, it is the commit point."""
-        self._mark.close()
         if self._predecessor:
             await self._predecessor.commit()
             self.handovers.in_charge = True
@@ -104,7 +102,8 @@ class Tenure:
             if await standby.serves_at_once():
                 return
             self._on_waiting()
-            await standby.wait()
+            async with shown_as_standby(self.config, Counter()):
+                await standby.wait()
             self.follows_another = True
         except OSError as error:
             fail(self.config.source, f"a standby needs a lock, and cannot make one: {error}.")
