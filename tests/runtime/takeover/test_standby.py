@@ -94,3 +94,12 @@ async def test_a_plain_start_needs_no_lock(line, monkeypatch):
     with pytest.raises(overlay.ConfigError, match="a standby needs a lock"):
         async with overlay.open_node(line.train, standby=True):
             pass
+
+
+async def test_the_monitors_port_holds_no_train_up_and_is_bound_once_it_is_free(line, caplog):
+    with socket.create_server(("127.0.0.1", 0)) as holder:
+        line.add(line.wayside, f'[monitor]\naddress = "127.0.0.1:{holder.getsockname()[1]}"')
+        with caplog.at_level("INFO"):
+            async with overlay.open_node(line.wayside, standby=True):
+                holder.close()
+                await until(lambda: "address_found" in caplog.text)
