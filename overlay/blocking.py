@@ -6,7 +6,7 @@ import queue
 import threading
 import weakref
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, asynccontextmanager, suppress
 from functools import partial
 from typing import Any, Self
 
@@ -356,6 +356,16 @@ class Node:
     def reload(self) -> None:
         self._wait(None, self._node.reload)
         self.config = self._node.config
+
+    def on_reload(self, step: Callable[[Config], AbstractContextManager[object]]) -> None:
+        """`step` is a plain context manager here. It runs in the node's thread, so be brief."""
+
+        @asynccontextmanager
+        async def in_node(config: Config) -> AsyncIterator[None]:
+            with step(config):
+                yield
+
+        self._call(self._node.on_reload, in_node)
 
     def on_take_over(self, name: str, save: Callable[[], overlay.Handover]) -> None:
         """`save` is called in the node's thread, and must not call the node."""

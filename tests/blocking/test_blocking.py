@@ -4,12 +4,14 @@ import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import pytest
+from click.testing import CliRunner
 
 import overlay
 from overlay import blocking
+from overlay.cli.main import main
 
 
 @pytest.fixture
@@ -167,3 +169,18 @@ def test_the_manuals_train_talks_to_its_asyncio_wayside(fleet, blocks, python):
     train, wayside = map(python, blocks("guide/api.md", "python")[-2:])
     assert train.finish() == "wayside heard position 1520\n"
     assert wayside.finish(signal.SIGINT) == ""
+
+
+def test_a_step_of_the_program_takes_part_in_a_reload(tmp_path):
+    seen = []
+
+    @contextmanager
+    def step(config):
+        yield
+        seen.append(config.identity.member.name)
+
+    assert CliRunner().invoke(main, ["init", str(tmp_path / "fleet")]).exit_code == 0
+    with blocking.open_node(tmp_path / "fleet" / "train-1.toml") as node:
+        node.on_reload(step)
+        node.reload()
+    assert seen == ["train-1"]

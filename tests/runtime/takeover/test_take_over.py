@@ -11,6 +11,11 @@ from overlay_lab.support.measuring import free_ports
 from tests.support.processes import udp_sockets
 
 
+async def check_page(address):
+    with await trio.to_thread.run_sync(urllib.request.urlopen, f"http://{address}/") as page:
+        assert page.status == 200
+
+
 @pytest.mark.parametrize("replaced", ["wayside", "train"])
 async def test_nothing_is_lost_or_doubled_and_the_peer_notices_nothing(line, replaced):
     file, other, name = line.wayside, line.train, "wayside"
@@ -187,11 +192,11 @@ async def test_the_monitors_port_and_the_spool_move(line, mode):
         new = line.start(line.wayside, mode)
         if mode == "standby":
             await new.says("standing_by")
+            await check_page(address)  # a monitor that is still starting is slow to free its port
             old.process.kill()
         await stream.answered_by(new)
         await new.says("event=monitor ")
-        with await trio.to_thread.run_sync(urllib.request.urlopen, f"http://{address}/") as page:
-            assert page.status == 200
+        await check_page(address)
         if mode == "take-over":
             await stream.check_whole()
 
