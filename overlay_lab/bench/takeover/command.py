@@ -52,7 +52,7 @@ def _site_for(result: Result) -> Iterator[Site]:
 @click.option(
     "--trials",
     type=click.IntRange(1, 1000),
-    default=4,
+    default=3,
     show_default=True,
     help="How often each event happens under each load.",
 )
