@@ -158,20 +158,23 @@ class Consent(msgspec.Struct, frozen=True, array_like=True, tag=7):
 class Query(msgspec.Struct, frozen=True, array_like=True, tag=8):
     """A server asks for news of a train that has not answered poll `sequence`.
 
-    Its own news is `age_s` old. With neither number, it has never heard the train.
+    Its own news is `age_s` old. With neither number, it has never heard the train. A server
+    with no newer news passes the query on along the line, and counts that in `hops`.
     """
 
     train: str
     sequence: Number | None = None
     age_s: float | None = None
+    hops: Number = 0
 
 
 class Sighting(msgspec.Struct, frozen=True, array_like=True, tag=9):
-    """The answer to a `Query`, from a server that has newer news."""
+    """The answer to a `Query`, from a server that has newer news. It goes back by `hops`."""
 
     train: str
     sequence: Number | None
     status: Status
+    hops: Number = 0
 
 
 ServerMessage = Greeting | Offer | Consent | Query | Sighting

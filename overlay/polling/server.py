@@ -7,6 +7,8 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from random import Random
 
+from msgspec.structs import replace
+
 from overlay.polling import messages, snapshot
 from overlay.polling.borders import Borders
 from overlay.polling.line import TRAINS_MAX, Grant, Line
@@ -39,6 +41,8 @@ ABSENT_POLL_CYCLES = 60
 QUERY_AFTER_MISSED = 2
 # After so many, it forgets a train that has left the zone but has not confirmed its release.
 FORGET_AFTER_MISSED = 4
+# A query is passed on through at most so many zones.
+QUERY_HOPS_MAX = 4
 
 
 @dataclass(slots=True)
@@ -91,6 +95,8 @@ class Server:
         self._borders = Borders(self._zone, self._line, self._cycle_s)
         self._greet_at_s = now_s if self._borders.waysides else math.inf
         self._ticked_s = now_s
+        # What the next tick passes on from one neighbour to the other.
+        self._passing: list[tuple[str, PollingMessage]] = []
         self._trains: dict[str, PolledTrain] = {}
         self._due: list[tuple[float, str]] = []
         # The new or absent trains that have been heard since the last tick, each with the time.
@@ -320,6 +326,8 @@ class Server:
         self, now_s: float, polled: Iterable[str]
     ) -> Iterator[tuple[str, PollingMessage]]:
         waysides, queries = self._borders.waysides, list[Query]()
+        yield from self._passing
+        self._passing.clear()
         if now_s >= self._greet_at_s:
             self._greet_at_s = self._next_slot_s(self._greet_at_s, now_s)
             for wayside in waysides:
@@ -350,12 +358,20 @@ class Server:
             case Consent(name) if name in self._trains:
                 self._trains[name]._accepted_by = wayside
             case Query():
-                return self._sighting(now_s, message)
+                if sighting := self._sighting(now_s, message):
+                    return sighting
+                if message.hops < QUERY_HOPS_MAX:
+                    self._pass_on(wayside, replace(message, hops=message.hops + 1))
+            case Sighting() if message.hops:
+                self._pass_on(wayside, replace(message, hops=message.hops - 1))
             case Sighting():
                 self._take_sighting(message)
             case _:
                 self.counters["ignored"] += 1
         return None
+
+    def _pass_on(self, sender: str, message: PollingMessage) -> None:
+        self._passing += [(other, message) for other in self._borders.waysides if other != sender]
 
     def _sighting(self, now_s: float, query: Query) -> Sighting | None:
         """Our news of the train, if that is surely newer than the asking server's."""
@@ -363,7 +379,7 @@ class Server:
         if news is None and train and train.status:
             news = train.status, train._status_after_s
         if news and (query.age_s is None or now_s - news[1] < query.age_s):
-            return Sighting(query.train, query.sequence, news[0])
+            return Sighting(query.train, query.sequence, news[0], query.hops)
         return None
 
     def _take_sighting(self, sighting: Sighting) -> None:

@@ -64,6 +64,17 @@ def test_a_train_that_loses_the_old_zone_runs_on_and_its_track_is_freed(way):
     assert line.front_m("y") > 500
 
 
+def test_a_train_that_left_unseen_is_found_two_zones_on():
+    line = Zones([300, 600], {"x": 0.0, "y": -400.0})
+    line.run(10)
+    line.cut("A", "xB")
+    line.run(50)
+    line.restart("B")
+    line.cuts -= {("A", "B"), ("B", "A")}
+    line.run(40)
+    assert line.front_m("y") > 300
+
+
 def test_old_news_from_the_neighbour_frees_no_track():
     line = Zones([300], {"x": 1000.0})
     line.run(5)
