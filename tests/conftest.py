@@ -9,7 +9,7 @@ from overlay_lab.support import netns
 
 HERE = Path(__file__).parent
 # The tests under these folders open no port and wait for no real clock.
-COMPUTING = {"core", "fuzz", "plan", "simulate", "studies"}
+COMPUTING = {"core", "fuzz", "models", "plan", "simulate", "studies"}
 
 
 @pytest.hookimpl(tryfirst=True)
