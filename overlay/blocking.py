@@ -21,6 +21,7 @@ from overlay.core.units import SECOND
 from overlay.runtime import subscriptions
 from overlay.runtime.clock import host_clock
 from overlay.runtime.node import Bytes
+from overlay.util.handover import Check
 
 __all__ = ["ClosedResourceError", "Events", "Node", "Subscription", "WouldBlock", "open_node"]
 
@@ -66,7 +67,7 @@ class _Future[T]:
 class _NodeThread:
     """Runs a Trio node in a thread of its own, and carries other threads' calls to it."""
 
-    def __init__(self, config: Config | str | os.PathLike[str], options: dict[str, bool]) -> None:
+    def __init__(self, config: Config | str | os.PathLike[str], options: dict[str, Any]) -> None:
         self._options = options
         # A standby may wait for ever to open, so `close` cancels that.
         self._opening = trio.CancelScope()
@@ -415,11 +416,15 @@ def _with_current_age(message: Message, read_us: int) -> Message:
 
 
 def open_node(
-    config: Config | str | os.PathLike[str], *, take_over: bool = False, standby: bool = False
+    config: Config | str | os.PathLike[str],
+    *,
+    take_over: bool = False,
+    standby: bool = False,
+    check: Check | None = None,
 ) -> Node:
     """Start a node, which runs until `close` or the end of a `with` block. Raises ConfigError.
 
     The options are those of `overlay.open_node`. A node that is taken over closes, and `close` then
     raises TakenOver.
     """
-    return Node(_NodeThread(config, {"take_over": take_over, "standby": standby}))
+    return Node(_NodeThread(config, {"take_over": take_over, "standby": standby, "check": check}))

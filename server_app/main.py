@@ -5,7 +5,7 @@ import logging
 import signal
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import redirect_stdout, suppress
 from functools import partial
 from pathlib import Path
@@ -86,10 +86,7 @@ def carry_over(node: overlay.Node, server: Server) -> None:
     # Trio's clock has a random offset in each process, but all of them share the system's.
     offset_s = time.monotonic() - trio.current_time()
     if handover := node.inherited("polling"):
-        try:
-            server.restore(handover.state, offset_s)
-        except ValueError as error:
-            log.warning("starting as after a restart: %s", error)
+        server.restore(handover.state, offset_s)
     node.on_take_over("polling", lambda: overlay.Handover(server.snapshot(offset_s)))
 
 
@@ -151,14 +148,18 @@ def main(config: Path, take_over: bool, standby: bool, log_json: bool, **options
     if take_over and standby:
         raise click.UsageError("give either --take-over or --standby.")
     try:  # before a take-over, which would leave the trains with no server
-        Server(0, previous=options["previous"], next=options["next"])
+        trial = Server(0, previous=options["previous"], next=options["next"])
     except ValueError as error:
         raise click.UsageError(f"{error}.") from None
+
+    def check(inherited: Mapping[str, overlay.Handover]) -> None:
+        if handover := inherited.get("polling"):
+            trial.restore(handover.state)
 
     async def serve(scope: trio.CancelScope) -> None:
         check_role(loaded := overlay.load_config(config))
         work = partial(poll_trains, **options)
-        await overlay.serve(loaded, work, take_over=take_over, standby=standby)
+        await overlay.serve(loaded, work, take_over=take_over, standby=standby, check=check)
         scope.cancel()  # another process has taken over
 
     async def run_until_signal() -> None:

@@ -5,7 +5,7 @@ import math
 import signal
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import redirect_stdout, suppress
 from functools import partial
 from pathlib import Path
@@ -115,18 +115,26 @@ def carry_over(node: overlay.Node, vobc: Vobc, train: Train) -> None:
     """Go on where the last process stopped, and let the next one do the same."""
     # Trio's clock has a random offset in each process, but all of them share the system's.
     offset_s = time.monotonic() - trio.current_time()
-    try:
-        if handover := node.inherited("train-v1"):
-            train.position_m, train.speed_mps = msgspec.json.decode(handover.state)
-        if handover := node.inherited("polling"):
-            vobc.restore(handover.state, offset_s)
-    except ValueError as error:
-        log.warning("starting as after a restart: %s", error)
+    restore(node.inherited, vobc, train, offset_s)
     node.on_take_over("polling", lambda: overlay.Handover(vobc.snapshot(offset_s)))
     node.on_take_over(
         "train-v1",
         lambda: overlay.Handover(msgspec.json.encode([train.position_m, train.speed_mps])),
     )
+
+
+def restore(
+    inherited: Callable[[str], overlay.Handover | None], vobc: Vobc, train: Train, offset_s: float
+) -> None:
+    if handover := inherited("train-v1"):
+        train.position_m, train.speed_mps = msgspec.json.decode(handover.state)
+    if handover := inherited("polling"):
+        vobc.restore(handover.state, offset_s)
+
+
+def check(inherited: Mapping[str, overlay.Handover]) -> None:
+    """Try the state while a take-over can still be given up."""
+    restore(inherited.get, Vobc("trial"), Train(None), 0.0)
 
 
 def describe(vobc: Vobc, train: Train) -> str:
@@ -143,7 +151,9 @@ async def run_until_signal(
 ) -> None:
     async def serve(scope: trio.CancelScope) -> None:
         check_role(loaded := overlay.load_config(config))
-        await overlay.serve(loaded, partial(drive, **options), take_over=take_over, standby=standby)
+        await overlay.serve(
+            loaded, partial(drive, **options), take_over=take_over, standby=standby, check=check
+        )
         scope.cancel()  # another process has taken over
 
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:

@@ -216,9 +216,15 @@ class Server:
     def restore(self, data: bytes, clock_offset_s: float = 0.0) -> None:
         """Have a new server go on from a `snapshot`, with its own cycle and borders.
 
-        Raises ValueError, and changes nothing, if the snapshot is unreadable.
+        Raises ValueError, and changes nothing, if the snapshot is unreadable or has more borders.
         """
         saved, offset_s = snapshot.decode(data, snapshot.SavedServer), clock_offset_s
+        if len(saved.borders) > len(self._borders.waysides):
+            # A server that lacked one would grant the track of its neighbour's zone.
+            had = " and ".join(
+                f"{each.wayside} at {each.border_m:.10g} m" for each in saved.borders
+            )
+            raise ValueError(f"a border is left out: the zone borders on {had}")
         self._returned = dict.fromkeys(saved.returned, self._started_s)
         self._started_s = saved.started_s - offset_s
         if self._borders.waysides and saved.borders:

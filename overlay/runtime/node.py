@@ -32,7 +32,7 @@ from overlay.runtime.senders import WaitingSenders
 from overlay.runtime.subscriptions import Subscription, Subscriptions
 from overlay.runtime.takeover.successor import Successors
 from overlay.runtime.takeover.tenure import Tenure
-from overlay.util.handover import RESERVED, Handover, Handovers, TakenOver
+from overlay.util.handover import RESERVED, Check, Handover, Handovers, TakenOver
 
 # How long a node that closes waits for its last messages to be acknowledged.
 LINGER_S_MAX = 1.0
@@ -438,15 +438,22 @@ class Node:
 
 @asynccontextmanager
 async def open_node(
-    config: Config | str | os.PathLike[str], *, take_over: bool = False, standby: bool = False
+    config: Config | str | os.PathLike[str],
+    *,
+    take_over: bool = False,
+    standby: bool = False,
+    check: Check | None = None,
 ) -> AsyncIterator[Node]:
     """Run a node for as long as the `async with` block lasts. Raises ConfigError.
 
     With `take_over` it replaces the running node of that file, whose own block is cancelled and
     raises TakenOver. With `standby` it first waits until no other process serves that file.
+
+    Before a take-over's commit point, `check` gets the application's handovers by name. If it
+    raises ValueError, the running node goes on. That node stands still meanwhile, so be quick.
     """
     async with run_node(
-        Tenure(await prepare(config), take_over=take_over, standby=standby)
+        Tenure(await prepare(config), take_over=take_over, standby=standby, check=check)
     ) as node:
         yield node
 

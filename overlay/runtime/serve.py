@@ -12,7 +12,7 @@ from overlay.runtime.node import Node, run_node
 from overlay.runtime.opening import prepare
 from overlay.runtime.supervision import Supervisor, ignore_hangups
 from overlay.runtime.takeover.tenure import Tenure
-from overlay.util.handover import TakenOver
+from overlay.util.handover import Check, TakenOver
 from overlay.util.nursery import open_plain_nursery
 
 
@@ -48,12 +48,13 @@ async def serve(
     *,
     take_over: bool = False,
     standby: bool = False,
+    check: Check | None = None,
 ) -> None:
     """Open a node and run `work(node)` until it returns or is taken over. Raises ConfigError.
 
     Meanwhile SIGHUP reloads the configuration, and systemd gets its readiness and watchdog notices.
     After a `LeaseLost` the process waits as a standby, and calls `work` again once it has taken
-    over. `take_over` and `standby` are as for `open_node`. Use it once, in the main thread.
+    over. The options are as for `open_node`. Use it once, in the main thread.
     """
     ignore_hangups()
     current = _CurrentNode(await prepare(config))
@@ -75,6 +76,7 @@ async def serve(
                 current.config,
                 take_over=take_over,
                 standby=standby,
+                check=check,
                 # A standby may wait for ever, so it reports readiness, or systemd would time out.
                 on_waiting=ready.set,
                 on_passed=supervisor.pass_to,

@@ -8,7 +8,8 @@ import trio
 from overlay import Handover, Node, serve
 from overlay.config import Config, ConfigError
 from overlay.observe.log import log_info
-from overlay.tunnel.forwards import refuse_forbidden_ports, sockets_for_each_target
+from overlay.tunnel.forwards import sockets_for_each_target
+from overlay.tunnel.trial import PortTrial
 from overlay.tunnel.udp import HANDOVER, Forwarder
 
 # SIGBREAK is how one process asks another to stop on Windows, and exists only there.
@@ -33,8 +34,7 @@ class _Daemon:
             sockets_for_each_target(config)  # raises the limit on files, for those we may inherit
         else:
             self._bind(config, None)
-        if take_over:
-            refuse_forbidden_ports(config)
+        self._trial = cleanup.enter_context(closing(PortTrial(config)))
         self._serving = trio.CancelScope()
         self._forwarding: trio.CancelScope | None = None
 
@@ -42,8 +42,14 @@ class _Daemon:
         with self._serving:
             if self._forwarder:
                 await self._forwarder.look_up()
+            if self._take_over:
+                await self._trial.bind()
             await serve(
-                self._config, self._forward, take_over=self._take_over, standby=self._standby
+                self._config,
+                self._forward,
+                take_over=self._take_over,
+                standby=self._standby,
+                check=self._trial.check,
             )
         counters = self._node.statistics().counters if self._node else {}
         chain = {key: n for key, n in counters.items() if n and key.startswith("chain_")}

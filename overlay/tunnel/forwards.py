@@ -135,7 +135,7 @@ class Forwards:
         self, forward: ForwardConfig, where: str, sockets_max: int, cleanup: ExitStack
     ) -> ListenEnd | TargetEnd:
         counters = self._drops.counters_of(forward.service)
-        family = _family_of(forward)
+        family = family_of(forward)
         if forward.target:
             end = cleanup.enter_context(closing(TargetEnd(sockets_max, counters)))
 
@@ -200,26 +200,7 @@ class Forwards:
             fail(self._source, f"{key}: {cause}")
 
 
-def refuse_forbidden_ports(config: Config) -> None:
-    """Raise ConfigError for a port that we may not bind, before a take-over makes that too late.
-
-    A port that is in use passes, since the process that we replace may be the one that holds it.
-    """
-    for index, forward in enumerate(config.forwards):
-        for address in filter(None, (forward.listen, *dict(forward.sources).values())):
-            name = Name(address)
-            name.read_numeric()
-            try:
-                for target in name.targets:
-                    LocalSocket.open(*target).close()
-            except PermissionError as error:
-                where = place_of("forward", index, forward.service)
-                fail(config.source, f"{where}: {explain_bind_error(address, error)}")
-            except OSError:
-                pass
-
-
-def _family_of(forward: ForwardConfig) -> socket.AddressFamily:
+def family_of(forward: ForwardConfig) -> socket.AddressFamily:
     """The family of the forward's IP addresses, which its host names must have too."""
     for address in (
         forward.listen,

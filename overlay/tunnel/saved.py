@@ -48,5 +48,7 @@ def decode(state: bytes) -> SavedForwards:
     """Raises ValueError."""
     saved = msgspec.json.decode(state, type=SavedForwards)
     if saved.version != VERSION:
-        raise ValueError(f"they are of version {saved.version}, and this release reads {VERSION}")
+        raise ValueError(
+            f"its forwards are saved in version {saved.version}, and this release reads {VERSION}"
+        )
     return saved

@@ -16,7 +16,6 @@ import trio
 
 from overlay import Event, Handover, Message, MessageExpired, Node
 from overlay.config import Config
-from overlay.observe.log import log_warning
 from overlay.tunnel import saved
 from overlay.tunnel.drops import DropLog
 from overlay.tunnel.ends import MAIN, TAG_BYTES
@@ -43,10 +42,7 @@ class Forwarder:
         before, sockets = SavedForwards(), []
         if inherited:
             sockets = [LocalSocket(each) for each in inherited.sockets.values()]
-            try:
-                before = saved.decode(inherited.state)
-            except ValueError as error:  # the configured ports are still good
-                log_warning(config.identity.member.name, "forward_clients_lost", why=str(error))
+            before = saved.decode(inherited.state)
         try:
             self._forwards = Forwards(config, self._drops, before, Stock(sockets), patient=patient)
             self._forwards.restore(before, sockets)

@@ -25,6 +25,10 @@ class Handover:
     sockets: Mapping[str, socket | Any] = field(default_factory=dict)
 
 
+# Looks at what a new process is about to inherit, and raises ValueError or ConfigError to refuse.
+Check = Callable[[Mapping[str, Handover]], object]
+
+
 class Handovers:
     """One node's handovers: those that it has inherited, and those that it will pass on."""
 
@@ -44,6 +48,10 @@ class Handovers:
     def inherited(self, name: str) -> Handover | None:
         """Each is given out once. Its sockets then belong to the caller."""
         return self._inherited.pop(name, None)
+
+    def of_application(self) -> dict[str, Handover]:
+        """What is still to be given out, apart from the library's own."""
+        return {name: h for name, h in self._inherited.items() if not name.startswith(RESERVED)}
 
     def close_unclaimed(self) -> None:
         """Close the sockets that nothing has asked for, which would otherwise hold their ports."""

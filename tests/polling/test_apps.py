@@ -73,6 +73,16 @@ def test_the_server_and_the_train_go_on_where_the_processes_before_them_stopped(
     assert (server.wait(), train.wait()) == (0, 0)
 
 
+@pytest.mark.parametrize(("app", "file"), [("server_app", "wayside"), ("vobc_app", "train-1")])
+async def test_a_state_that_cannot_be_read_leaves_the_old_process_running(fleet, start, app, file):
+    async with overlay.open_node(fleet / f"{file}.toml") as node:
+        node.on_take_over("polling", lambda: overlay.Handover(b"of a later release"))
+        new = start(app, f"{file}.toml", "--take-over")
+        await until(lambda: new.poll() is not None)
+    assert new.returncode == 2
+    assert re.search("state cannot be used.*Nothing was taken over", new.stderr.read())
+
+
 @pytest.mark.parametrize(
     ("borders", "cause"),
     [("--next b nan", "finite"), ("--next b! 5", "name"), ("--previous a 9 --next b 5", "below")],

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from overlay.polling import Server, Vobc, VobcState
+from overlay.polling import Border, Server, Vobc, VobcState
 from overlay.polling.messages import Poll, Request, decode_untrusted, encode
 from tests.polling.railway import Railway
 from tests.polling.zones import Zones
@@ -52,6 +52,13 @@ def test_the_snapshots_of_version_1_still_open():
 def test_an_unreadable_snapshot_is_refused(data, cause):
     with pytest.raises(ValueError, match=cause):
         Server(0).restore(data)
+
+
+def test_a_border_may_move_but_not_be_left_out():
+    data = Server(0, previous=Border("a", 0), next=Border("c", 1000)).snapshot()
+    Server(0, previous=Border("a", 0), next=Border("c", 900)).restore(data)
+    with pytest.raises(ValueError, match=r"left out.* c at 1000 m"):
+        Server(0, previous=Border("a", 0)).restore(data)
 
 
 def test_a_server_that_starts_afresh_polls_each_train_as_it_asks():

@@ -10,6 +10,7 @@ import trio
 import overlay
 from overlay.tunnel import udp
 from overlay.tunnel.local import is_in_use
+from overlay.tunnel.trial import PortTrial
 from tests.tunnel.programs import conversation
 
 wait = trio.to_thread.run_sync
@@ -48,6 +49,23 @@ async def test_programs_notice_nothing_although_other_forwards_change(
     await wait(new.finish, signal.SIGTERM)
 
 
+@pytest.mark.parametrize("host", ["127.0.0.1", "localhost"])
+async def test_a_new_forward_whose_port_is_in_use_leaves_the_old_process_serving(
+    forward, program, port, overlay_run, daemon, host
+):
+    server, vobc, stranger = program(), program(), program()
+    file = forward("wayside", target=server.port)
+    old = overlay_run(file)
+    await wait(old.wait_for, "event=started")
+    extra = '[[forward]]\nservice = "extra"\ntarget = "127.0.0.1:%d"\nsources.train-1 = "%s:%d"\n'
+    file.write_text(file.read_text() + extra % (server.port, host, stranger.port))
+    new = overlay_run(file, "--take-over")
+    await wait(new.wait_for, "Nothing was taken over")
+    await wait(old.wait_for, "event=take_over_failed")
+    async with daemon("train-1"):
+        assert await vobc.source_at(server, port)
+
+
 async def test_a_standby_holds_no_port_until_it_serves(
     fleet, forward, program, port, free_port, overlay_run, daemon
 ):
@@ -74,16 +92,18 @@ STATE_1 = (
 
 
 @pytest.mark.parametrize("version", [1, 2])
-async def test_version_1_is_read_and_a_later_one_costs_only_the_free_ports(
-    forward, free_port, caplog, version
-):
+async def test_version_1_is_read_and_a_later_one_is_refused(forward, free_port, version):
     ports = {"client": free_port(), "fixed": free_port()}
     sockets = {name: socket.socket(type=socket.SOCK_DGRAM) for name in ports}
     for name, port in ports.items():
         sockets[name].bind(("127.0.0.1", port))
     state = (STATE_1 % ports["client"]).replace(b'"version":1', b'"version":%d' % version)
     config = overlay.load_config(forward("wayside", target=6000, sources={"x": ports["fixed"]}))
-    with closing(udp.Forwarder(config, overlay.Handover(state, sockets))):
-        assert sockets["fixed"].fileno() >= 0
-        assert in_use(ports["client"]) == (version == 1)
-    assert ("forward_clients_lost" in caplog.text) == (version == 2)
+    handover = overlay.Handover(state, sockets)
+    with sockets["client"], sockets["fixed"]:
+        if version == 2:
+            with pytest.raises(ValueError, match="version 2"):
+                PortTrial(config).check({udp.HANDOVER: handover})
+            return
+        with closing(udp.Forwarder(config, handover)):
+            assert in_use(ports["fixed"]) and in_use(ports["client"])

@@ -14,7 +14,7 @@ from overlay.observe.standby import shown_as_standby
 from overlay.runtime.takeover import lock
 from overlay.runtime.takeover.predecessor import Predecessor
 from overlay.runtime.takeover.standby import Standby
-from overlay.util.handover import Handovers
+from overlay.util.handover import Check, Handovers
 
 # How long the application has to claim the sockets that it has inherited.
 CLAIM_S_MAX = 10.0
@@ -29,6 +29,7 @@ class Tenure:
         *,
         take_over: bool = False,
         standby: bool = False,
+        check: Check | None = None,
         on_waiting: Callable[[], object] = lambda: None,
         on_passed: Callable[[int], object] = lambda pid: None,
     ) -> None:
@@ -36,6 +37,7 @@ class Tenure:
             raise ValueError("a node either takes over or stands by: choose one of the two")
         self.config = config
         self.take_over, self.standby = take_over, standby
+        self._check = check
         self.handovers = Handovers()
         self.follows_another = take_over
         self.successor: int | None = None
@@ -83,6 +85,7 @@ class Tenure:
     async def commit(self) -> None:
         """Call this when all is ready to serve. In a take-over, it is the commit point."""
         if self._predecessor:
+            self._ask_application()
             await self._predecessor.commit()
             self.handovers.in_charge = True
             log_info(self._name, "took_over", pid=self._predecessor.pid)
@@ -95,6 +98,16 @@ class Tenure:
         self.successor = pid
         self.lock.close()
         self._on_passed(pid)
+
+    def _ask_application(self) -> None:
+        try:
+            if self._check:
+                self._check(self.handovers.of_application())
+        except ConfigError:
+            raise
+        except ValueError as error:
+            why = str(error).rstrip(".")
+            fail(self.config.source, f"the running program's state cannot be used: {why}.")
 
     async def _stand_by(self) -> None:
         standby = Standby(self.config, self.lock)
