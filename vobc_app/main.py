@@ -56,11 +56,14 @@ async def drive(
     train = train or Train(position_m)
     carry_over(node, vobc, train)
     now_s = log_at_s = trio.current_time()
+    # The first step reads no message, so that `attached` and `joined` catch up with a take-over.
+    step_at_s = -math.inf
     while True:
         state, before_s, message = vobc.state, now_s, None
-        with trio.move_on_at(min(vobc.deadline_s, now_s + STEP_S)):
+        with trio.move_on_at(min(vobc.deadline_s, step_at_s)):
             message = await node.receive()
         now_s = trio.current_time()
+        step_at_s = now_s + STEP_S
         train.drive(vobc, now_s - before_s)
         # Each time, since a reload may change the paths.
         vobc.waysides = waysides_of(node.config)

@@ -29,7 +29,7 @@ from overlay.runtime.clock import Clock
 from overlay.runtime.key_watch import IdentityWatch
 from overlay.runtime.loop import DriveLoop
 from overlay.runtime.reload import Reloader, ReloadStep
-from overlay.runtime.spool_keeper import SpoolKeeper
+from overlay.runtime.spool_keeper import SpoolKeeper, refuse_wrong_spool
 from overlay.runtime.takeover.offer import inherit, leave_moved
 from overlay.runtime.takeover.tenure import Tenure
 from overlay.runtime.transport_set import Slot, TransportSet
@@ -144,7 +144,7 @@ class SocketDriver:
         self.flush(self.now())
         if self.spool:
             with trio.move_on_after(SPOOL_WAIT_S):
-                await self.spool.wait_until_open()
+                await self.spool.wait_until_tried()
 
     def let_go(self) -> None:
         """Another process has taken over. What arrives from now on is for it to read."""
@@ -232,6 +232,8 @@ class SocketDriver:
 @asynccontextmanager
 async def open_sockets(tenure: Tenure) -> AsyncIterator[Driver]:
     to_settings(tenure.config)  # a bad value is reported before any file is made
+    if tenure.take_over:  # the spool itself is opened only after the commit point
+        await refuse_wrong_spool(tenure.config)
     async with reach_gateways(tenure.config, tenure.handovers) as backend:
         if backend and tenure.take_over:
             await backend.overhear()

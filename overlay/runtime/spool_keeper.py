@@ -17,11 +17,23 @@ from trio.lowlevel import ParkingLot
 from overlay.config import Config, ConfigError
 from overlay.core.engine import DiskChanges, Engine
 from overlay.observe.log import log_warning
-from overlay.runtime.spool_file import DiskError, SpoolFile
+from overlay.runtime.spool_file import DiskError, SpoolFile, inspect_spool
 
 REOPEN_S = 1.0
 # A disk that has not answered for this long counts as failed, until it does answer.
 PATIENCE_S = 3.0
+
+
+async def refuse_wrong_spool(config: Config) -> None:
+    """Raise ConfigError if the file is no spool. It is not locked, so its node may be running."""
+    if config.spool:
+        with trio.move_on_after(PATIENCE_S):
+            await trio.to_thread.run_sync(
+                list,
+                inspect_spool(config.source, config.spool.file),
+                abandon_on_cancel=True,
+                limiter=trio.CapacityLimiter(1),
+            )
 
 
 class _Job[T]:
@@ -66,6 +78,7 @@ class SpoolKeeper:
         self._jobs: SimpleQueue[_Job[Any] | None] = SimpleQueue()
         self._opening: _Job[SpoolFile] | None = None
         self._opened = trio.Event()
+        self._tried = trio.Event()
         self._problem = ""
         self._changes: DiskChanges | None = None
         self._writing: _Job[bool] | None = None
@@ -109,8 +122,9 @@ class SpoolKeeper:
         self._changes = changes
         self._writer.unpark()
 
-    async def wait_until_open(self) -> None:
-        await self._opened.wait()
+    async def wait_until_tried(self) -> None:
+        """Wait until the spool is open, or its disk has failed."""
+        await self._tried.wait()
 
     def settle(self, within_s: float) -> bool:
         """Block until the file holds all that the engine has asked for. False: it took too long."""
@@ -151,6 +165,7 @@ class SpoolKeeper:
             await trio.lowlevel.checkpoint()
         self._engine.handle_spool_opened(self._now(), damaged=file.damaged)
         self._opened.set()
+        self._tried.set()
         if self._problem:
             log_warning(self._name, "spool_opened", file=self._path)
 
@@ -184,6 +199,7 @@ class SpoolKeeper:
             self._problem = problem
             log_warning(self._name, "spool_unwritable", file=self._path, error=problem)
         self._engine.handle_disk_failed()
+        self._tried.set()
 
     def _submit[T](self, function: Callable[[], T]) -> _Job[T]:
         self._jobs.put(job := _Job(function))

@@ -3,8 +3,10 @@ import signal
 import subprocess
 import sys
 from dataclasses import replace
+from unittest.mock import Mock
 
 import pytest
+import trio
 from click.testing import CliRunner
 
 import overlay
@@ -81,6 +83,25 @@ async def test_a_state_that_cannot_be_read_leaves_the_old_process_running(fleet,
         await until(lambda: new.poll() is not None)
     assert new.returncode == 2
     assert re.search("state cannot be used.*Nothing was taken over", new.stderr.read())
+
+
+async def test_a_zone_is_released_if_the_first_poll_after_a_take_over_ends_it(fleet, monkeypatch):
+    class Released(vobc_app.Vobc):
+        attached, deadline_s = ("wayside",), float("inf")
+
+        def receive(self, *_, **__):
+            self.attached = ()
+
+    async def receive():
+        await trio.lowlevel.checkpoint()
+        return Mock(sender="wayside")
+
+    monkeypatch.setattr(vobc_app, "Vobc", Released)
+    node = Mock(config=overlay.load_config(fleet / "train-1.toml"), inherited=lambda name: None)
+    node.name, node.receive = "train-1", receive
+    with trio.CancelScope() as scope:
+        await vobc_app.drive(node, observe=lambda _, vobc, __: vobc.attached or scope.cancel())
+    node.release.assert_called_once_with("wayside")
 
 
 @pytest.mark.parametrize(

@@ -222,3 +222,11 @@ async def test_an_application_for_the_other_role_takes_nothing_over(line):
     for name, file in ("vobc-app", line.wayside), ("server-app", line.train):
         await line.command(name, file, "--take-over").ends(2)
     assert "handed_over" not in wayside.output + train.output
+
+
+async def test_a_spool_that_a_plain_start_refuses_is_refused_before_the_commit_point(line):
+    old = await line.serve(line.wayside)
+    line.add(line.wayside, '[spool]\nfile = "."')
+    new = await line.start(line.wayside, "take-over").says("is not a spool")
+    await new.ends(2)
+    assert old.process.poll() is None
