@@ -11,10 +11,19 @@ from contextlib import AbstractAsyncContextManager, nullcontext
 from typing import TYPE_CHECKING
 
 from overlay.config import Config
-from overlay.util.handover import Handovers
+from overlay.config.errors import fail
+from overlay.util.handover import RESERVED, Handovers
 
 if TYPE_CHECKING:
     from overlay.cluster.backend import Backend
+
+HANDOVER = RESERVED + "gateways"
+
+
+def refuse_leaving_gateways(config: Config, handovers: Handovers) -> None:
+    """Raise ConfigError if a take-over would cut off the trains that come through gateways."""
+    if config.redis is None and handovers.inherited(HANDOVER):
+        fail(config.source, "the running node has [redis]. Removing it needs a restart.")
 
 
 def reach_gateways(

@@ -9,7 +9,7 @@ from typing import cast
 
 import trio
 
-from overlay.cluster import succession
+from overlay.cluster import HANDOVER, succession
 from overlay.cluster.lease import CLAIM_INTERVAL_S, Lease, LeaseLost
 from overlay.cluster.messages import ID_BYTES, Batch, Channels, Claim, Message, Presence
 from overlay.cluster.redis import QUEUE_FRAMES_MAX, Connection
@@ -87,7 +87,7 @@ class Backend:
         self._processes: dict[bytes, _Process] = {}
         self._arrived: deque[tuple[bytes, Address]] = deque(maxlen=QUEUE_FRAMES_MAX)
         self._reader = trio.lowlevel.ParkingLot()
-        handovers.on_take_over(succession.HANDOVER, self._save)
+        handovers.on_take_over(HANDOVER, self._save)
 
     async def overhear(self) -> None:
         """Prepare to take over from the holder on this machine. Raises ConfigError."""
@@ -104,7 +104,7 @@ class Backend:
 
     def read_handover(self) -> None:
         """Call this before the commit point. Raises ConfigError."""
-        if (handover := self._handovers.inherited(succession.HANDOVER)) is None:
+        if (handover := self._handovers.inherited(HANDOVER)) is None:
             fail(self._source, "the running node has no [redis]. Adding it needs a restart.")
         try:
             self._inherited = succession.decode(handover.state)
@@ -112,6 +112,11 @@ class Backend:
             fail(
                 self._source, f"what the running node says of its gateways is unreadable: {error}."
             )
+        theirs = {each.server for each in self._inherited.processes}
+        ours = {str(each.address) for each in self.connections}
+        # A server that only has another name passes, since we have heard the holder on it.
+        if theirs and theirs.isdisjoint(ours) and self._predecessor is None:
+            fail(self._source, "the running node uses another Redis. Moving it needs a restart.")
 
     def succeed(self) -> None:
         """Go on as the holder from which we have taken over. Call this at the commit point."""

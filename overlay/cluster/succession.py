@@ -11,9 +11,7 @@ import msgspec
 
 from overlay.cluster.messages import Batch, Id, Item, Term
 from overlay.cluster.redis import QUEUE_FRAMES_MAX
-from overlay.util.handover import RESERVED
 
-HANDOVER = RESERVED + "gateways"
 VERSION = 1
 
 

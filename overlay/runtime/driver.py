@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Protocol
 import trio
 from trio.lowlevel import ParkingLot
 
-from overlay.cluster import reach_gateways
+from overlay.cluster import reach_gateways, refuse_leaving_gateways
 from overlay.config import Config
 from overlay.config.validate import to_settings
 from overlay.core.engine import (
@@ -258,6 +258,7 @@ async def _run_driver(tenure: Tenure, backend: Backend | None) -> AsyncIterator[
     with closing(driver.transports), closing(driver.reloader), closing(driver.stock):
         try:
             moved = inherit(driver, config, tenure.handovers) if tenure.take_over else set()
+            refuse_leaving_gateways(config, tenure.handovers)
             if driver.spool and not tenure.take_over:  # the old process still has the file
                 await driver.spool.start()
             with await listen(config, driver.stock, patient=follows) as port:

@@ -12,9 +12,12 @@ import overlay
 from overlay.cluster.backend import Backend
 from overlay.cluster.gateway import Gateway
 from overlay.cluster.messages import Batch, Claim
+from overlay.config import Address, ListenConfig
 from overlay.config.gateway import load_gateway
 from overlay.core.wire import frames
+from overlay.runtime.takeover import lock
 from overlay.util.handover import Handovers
+from overlay_lab.support.measuring import free_ports
 from overlay_lab.support.process import python
 from tests.cluster.scene import config_of, open_scene
 from tests.support.waiting import until
@@ -123,6 +126,32 @@ async def test_a_process_that_cannot_reach_redis_takes_nothing_over(site, monkey
         with pytest.raises(overlay.ConfigError, match="cannot reach Redis"):
             async with overlay.open_node(wrong, take_over=True):
                 pass
+
+
+async def test_a_file_that_has_lost_its_redis_takes_nothing_over(site):
+    site.make_fleet(trains=1, gateways=1)
+    site.start("redis-1")
+    site.launch("old", python("-c", ECHO))
+    await until(lambda: lock.serving(site.folder / "wayside.toml"))
+    listen = ListenConfig(
+        name="wifi", transport="udp", address=Address("127.0.0.1", *free_ports(1))
+    )
+    plain = replace(config_of(site, "wayside"), redis=None, listens=(listen,))
+    with pytest.raises(overlay.ConfigError, match="Removing it needs a restart"):
+        async with overlay.open_node(plain, take_over=True):
+            pass
+    assert site.processes["old"].poll() is None
+
+
+async def test_a_redis_on_which_the_holder_is_not_heard_is_refused(site, autojump_clock):
+    site.make_fleet(trains=1, gateways=1)
+    config, passed, inherited = config_of(site, "wayside"), Handovers(), Handovers()
+    old, new = Backend(config, config.redis, passed), Backend(config, config.redis, inherited)
+    old._track(GATEWAY)
+    new.connections[0].address = Address("127.0.0.2", 45999)
+    inherited.inherit({name: save() for name, save in passed.savers.items()})
+    with pytest.raises(overlay.ConfigError, match="another Redis"):
+        new.read_handover()
 
 
 async def test_a_new_holder_gets_each_trains_latest_frame_and_a_successor_does_not(
