@@ -156,6 +156,7 @@ POLLING: Final = {
     "refused": "Trains that were refused.",
     "polls": "Polls sent by a server, or answered by a VOBC.",
     "replies": "Replies to polls.",
+    "departures": "Trains that have left a server's zone for the next.",
     "missed_cycles": "Cycles in which a train did not reply.",
     "missed_polls": "Polls that a VOBC did not get in time.",
     "halts": "Times that a VOBC halted its train.",

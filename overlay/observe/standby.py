@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, closing
 from functools import partial
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -21,7 +22,6 @@ from overlay.observe.addresses import address_log
 from overlay.observe.control.client import is_served, waiting_standbys
 from overlay.observe.control.messages import VERSION, Refused, Request
 from overlay.observe.control.server import serve_standby_socket
-from overlay.observe.pages import Pages
 from overlay.util.address import Address
 from overlay.util.nursery import open_plain_nursery
 from overlay.util.port import Port
@@ -82,6 +82,10 @@ async def _serve_pages(
         from overlay.observe.monitor.metrics import render_metrics  # needs an extra
 
         return render_metrics(describe())
+
+    # Few programs need a web server, so `import overlay` loads none. A thread does it here.
+    await _in_thread(partial(import_module, "overlay.observe.pages"))
+    from overlay.observe.pages import Pages
 
     file = _file_of(config)
 

@@ -50,7 +50,7 @@ class Conversation:
 @asynccontextmanager
 async def conversation(server, clients, port):
     """At the end, each number must have arrived exactly once in each direction."""
-    talk, speaking = Conversation(clients), trio.CancelScope()
+    talk, speaking, silent = Conversation(clients), trio.CancelScope(), trio.Event()
 
     async def speak():
         with speaking:
@@ -60,6 +60,7 @@ async def conversation(server, clients, port):
                         await client.send(b"%d %d" % (index, talk.sent), port)
                 talk.sent += 1
                 await trio.sleep(0.005)
+        silent.set()
 
     async def echo():
         while True:
@@ -82,7 +83,8 @@ async def conversation(server, clients, port):
             nursery.start_soon(listen, index)
         yield talk
         speaking.cancel()
+        await silent.wait()  # a last round may be under way, and is not counted yet
         await until(lambda: all(len(numbers) >= talk.sent for numbers in talk.answered))
         nursery.cancel_scope.cancel()
     for numbers in (*talk.served, *talk.answered):
-        assert sorted(numbers) == list(range(talk.sent))
+        assert sorted(numbers) == list(range(talk.sent)), (talk.sent, numbers)

@@ -23,7 +23,7 @@ _LOOK_INTERVAL_S = 0.02
 
 
 def supported() -> bool:
-    return sys.platform == "linux"
+    return sys.platform == "linux" and location.supported()
 
 
 def _name(config: Path, suffix: str) -> str:
