@@ -12,17 +12,15 @@ from typing import TYPE_CHECKING
 
 from overlay.config import Config
 from overlay.config.errors import fail
-from overlay.util.handover import RESERVED, Handovers
+from overlay.util.handover import GATEWAYS, Handovers
 
 if TYPE_CHECKING:
     from overlay.cluster.backend import Backend
 
-HANDOVER = RESERVED + "gateways"
-
 
 def refuse_leaving_gateways(config: Config, handovers: Handovers) -> None:
     """Raise ConfigError if a take-over would cut off the trains that come through gateways."""
-    if config.redis is None and handovers.inherited(HANDOVER):
+    if config.redis is None and handovers.inherited(GATEWAYS):
         fail(config.source, "the running node has [redis]. Removing it needs a restart.")
 
 

@@ -9,7 +9,7 @@ from typing import cast
 
 import trio
 
-from overlay.cluster import HANDOVER, succession
+from overlay.cluster import succession
 from overlay.cluster.lease import CLAIM_INTERVAL_S, Lease, LeaseLost
 from overlay.cluster.messages import ID_BYTES, Batch, Channels, Claim, Message, Presence
 from overlay.cluster.redis import QUEUE_FRAMES_MAX, Connection
@@ -20,7 +20,7 @@ from overlay.config.model import RedisConfig
 from overlay.config.redis import tls_context
 from overlay.observe.log import log_info, log_warning
 from overlay.transports.base import BATCH_DATAGRAMS_MAX
-from overlay.util.handover import Handover, Handovers
+from overlay.util.handover import GATEWAYS, Handover, Handovers
 from overlay.util.nursery import open_plain_nursery
 
 # The most gateways and standbys, counted together, that a backend keeps track of.
@@ -87,7 +87,7 @@ class Backend:
         self._processes: dict[bytes, _Process] = {}
         self._arrived: deque[tuple[bytes, Address]] = deque(maxlen=QUEUE_FRAMES_MAX)
         self._reader = trio.lowlevel.ParkingLot()
-        handovers.on_take_over(HANDOVER, self._save)
+        handovers.on_take_over(GATEWAYS, self._save)
 
     async def overhear(self) -> None:
         """Prepare to take over from the holder on this machine. Raises ConfigError."""
@@ -104,7 +104,7 @@ class Backend:
 
     def read_handover(self) -> None:
         """Call this before the commit point. Raises ConfigError."""
-        if (handover := self._handovers.inherited(HANDOVER)) is None:
+        if (handover := self._handovers.inherited(GATEWAYS)) is None:
             fail(self._source, "the running node has no [redis]. Adding it needs a restart.")
         try:
             self._inherited = succession.decode(handover.state)

@@ -7,6 +7,8 @@ from typing import Any
 
 # The names of the library's own handovers start with this, and an application's may not.
 RESERVED = "/"
+# The name under which a control server passes on its lease and its gateways.
+GATEWAYS = RESERVED + "gateways"
 
 
 class TakenOver(Exception):
