@@ -80,9 +80,14 @@ def test_an_overloaded_wayside_still_renews_the_keys_of_its_trains(small_crowds)
     assert trains[0].totals()["handshakes"] == 2
 
 
-@pytest.mark.parametrize(("backlog_ms", "admitted"), [(60, [60]), (400, range(5, 35))])
-def test_only_a_long_backlog_slows_the_admission_of_handshakes(small_crowds, backlog_ms, admitted):
+@pytest.mark.parametrize(
+    ("after_s", "backlog_ms", "admitted"), [(3, 60, [60]), (3, 400, range(5, 35)), (0, 400, [60])]
+)
+def test_only_a_long_backlog_slows_admission_and_not_while_a_fleet_returns(
+    small_crowds, after_s, backlog_ms, admitted
+):
     sim, wayside, _ = crowd(20)
+    sim.advance(after_s)
     limp(sim, wayside, 0.02, backlog_ms * MS)
     sim.advance(1)
     for number in range(60):

@@ -9,7 +9,7 @@ from collections import defaultdict
 from typing import Final
 
 from overlay.core.context import Address, Environment
-from overlay.core.units import LONG_AGO, MS, SECOND
+from overlay.core.units import LONG_AGO, MS, NEVER, SECOND
 from overlay.core.wire import frames
 from overlay.core.wire.structs import Rejected
 from overlay.util.token_bucket import TokenBucket
@@ -34,6 +34,9 @@ FULL_BACKLOG_US: Final = 300 * MS
 STILL_FULL_BACKLOG_US: Final = 75 * MS
 FULL_SHUT_US: Final = SECOND
 FULL_SLOW_US: Final = 4 * SECOND
+# After a crash the whole fleet asks at once, and its requests alone make a long backlog. So for
+# this long after a node's first Discover, no backlog is taken to mean that the core is full.
+RETURN_US: Final = 3 * SECOND
 # Fewer peers than this cannot overload a node. Its application or its host is then at fault, and
 # refusing trains would not help.
 CROWD_PEERS: Final = 64
@@ -48,6 +51,7 @@ class CookieChecker:
         self._with_cookie = TokenBucket(*WITH_COOKIE)
         self._slow = TokenBucket(*SLOW)
         self._overloaded_until_us = self._slow_until_us = LONG_AGO
+        self._returned_us = NEVER
         self.addresses: defaultdict[int, TokenBucket] = defaultdict(
             lambda: TokenBucket(*PER_ADDRESS)
         )
@@ -68,6 +72,7 @@ class CookieChecker:
         if lasted_us > BACKLOG_US and peers >= CROWD_PEERS:
             slow = now < self._slow_until_us
             full = lasted_us > (STILL_FULL_BACKLOG_US if slow else FULL_BACKLOG_US)
+            full &= now >= self._returned_us
             shut_us = FULL_SHUT_US if full else BACKLOG_US
             self._overloaded_until_us = max(self._overloaded_until_us, now + shut_us)
             if full:
@@ -77,6 +82,7 @@ class CookieChecker:
         return now < self._overloaded_until_us
 
     def allows_without_cookie(self, now: int) -> bool:
+        self._returned_us = min(self._returned_us, now + RETURN_US)
         return not self._is_slow(now) and self._without_cookie.allows(now)
 
     def charge(self, now: int, address: Address, *, repeat: bool) -> None:
