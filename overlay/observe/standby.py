@@ -25,6 +25,7 @@ from overlay.observe.control.server import serve_standby_socket
 from overlay.util.address import Address
 from overlay.util.nursery import open_plain_nursery
 from overlay.util.port import Port
+from overlay.util.threads import in_thread
 
 LOOK_INTERVAL_S = 1.0
 
@@ -50,7 +51,7 @@ async def count_standbys(config: Config, counters: Counter[str]) -> None:
     """Keep `standbys_up` at the number that answer on this machine, until cancelled."""
     file = _file_of(config)
     while True:
-        counters["standbys_up"] = len(await _in_thread(partial(waiting_standbys, file)))
+        counters["standbys_up"] = len(await in_thread(partial(waiting_standbys, file)))
         await trio.sleep(LOOK_INTERVAL_S)
 
 
@@ -84,14 +85,14 @@ async def _serve_pages(
         return render_metrics(describe())
 
     # Few programs need a web server, so `import overlay` loads none. A thread does it here.
-    await _in_thread(partial(import_module, "overlay.observe.pages"))
+    await in_thread(partial(import_module, "overlay.observe.pages"))
     from overlay.observe.pages import Pages
 
     file = _file_of(config)
 
     async def wait_until(served: bool) -> None:
         while True:
-            if await _in_thread(partial(is_served, file)) == served:
+            if await in_thread(partial(is_served, file)) == served:
                 return
             await trio.sleep(LOOK_INTERVAL_S)
 
@@ -103,9 +104,3 @@ async def _serve_pages(
                 nursery.start_soon(Port(address, pages.bind, report).follow)
                 await wait_until(served=True)
                 nursery.cancel_scope.cancel()
-
-
-async def _in_thread[T](function: Callable[[], T]) -> T:
-    return await trio.to_thread.run_sync(
-        function, abandon_on_cancel=True, limiter=trio.CapacityLimiter(1)
-    )

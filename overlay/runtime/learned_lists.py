@@ -15,6 +15,7 @@ from overlay.config.model import IdentityFiles
 from overlay.core.crypto.identity import Identity, RevocationList, verify_revocations
 from overlay.core.engine import Engine
 from overlay.observe.log import log_info, log_warning
+from overlay.util.threads import in_thread
 
 LOOK_INTERVAL_S = 0.5
 RETRY_S = 10.0
@@ -93,7 +94,7 @@ class LearnedLists:
         lists: Lists = ()
         problem: str | None = f"{self._path}: the disk does not answer."
         with trio.move_on_after(RECALL_S_MAX):
-            lists, problem = await _in_thread(_read, self._path, engine.identity)
+            lists, problem = await in_thread(_read, self._path, engine.identity)
         if problem:
             log_warning(self._name, "identity_file_ignored", problem=problem)
         if lists:
@@ -116,7 +117,7 @@ class LearnedLists:
         if not new:
             return
         try:
-            await _in_thread(_write, self._path, identity, new)
+            await in_thread(_write, self._path, identity, new)
         except OSError as error:
             if not self._failing:
                 problem = f"{self._path}: {error.strerror}."
@@ -128,9 +129,3 @@ class LearnedLists:
         self._failing = False
         count = len(replace(identity, revocations=self._kept).revoked)
         log_info(self._name, "revocations_kept", certificates=count, file=str(self._path))
-
-
-async def _in_thread[T](function: Callable[..., T], *arguments: object) -> T:
-    return await trio.to_thread.run_sync(
-        function, *arguments, abandon_on_cancel=True, limiter=trio.CapacityLimiter(1)
-    )

@@ -2,10 +2,8 @@
 
 import os
 from collections import Counter
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-
-import trio
 
 from overlay.config import Config, load_config
 from overlay.config.errors import fail
@@ -13,6 +11,7 @@ from overlay.observe.handlers import log_without_blocking
 from overlay.runtime.driver import Driver, open_sockets, opener
 from overlay.runtime.extras import import_extras, missing_extras
 from overlay.runtime.takeover.tenure import Tenure
+from overlay.util.threads import in_thread
 
 
 async def prepare(config: Config | str | os.PathLike[str]) -> Config:
@@ -20,9 +19,9 @@ async def prepare(config: Config | str | os.PathLike[str]) -> Config:
     if opener.get() is not None:  # a thread would keep a simulation from replaying
         return config if isinstance(config, Config) else load_config(config)
     if not isinstance(config, Config):
-        config = await _in_thread(load_config, config)
+        config = await in_thread(load_config, config)
     if missing_extras(config):
-        await _in_thread(import_extras, config)
+        await in_thread(import_extras, config)
     return config
 
 
@@ -41,9 +40,3 @@ async def open_driver(tenure: Tenure) -> AsyncIterator[Driver]:
         log_without_blocking(driver.engine.counters),
     ):
         yield driver
-
-
-async def _in_thread[A, T](function: Callable[[A], T], argument: A) -> T:
-    return await trio.to_thread.run_sync(
-        function, argument, abandon_on_cancel=True, limiter=trio.CapacityLimiter(1)
-    )

@@ -18,6 +18,7 @@ from overlay.runtime.bindings import binding_of, refuse_unsupported
 from overlay.runtime.key_watch import IdentityWatch
 from overlay.runtime.loop import DriveLoop
 from overlay.runtime.transport_set import Slot, TransportSet
+from overlay.util.threads import in_thread
 
 # A network mount may never answer, and the next reload must still get its turn.
 READ_S_MAX = 10.0
@@ -90,9 +91,7 @@ class Reloader:
                 with trio.move_on_after(READ_S_MAX) as reading:
                     # First, since a mistake in the configuration must not delay a revocation.
                     await self._identity.look()
-                    new = await trio.to_thread.run_sync(
-                        self._read, abandon_on_cancel=True, limiter=trio.CapacityLimiter(1)
-                    )
+                    new = await in_thread(self._read)
                 if reading.cancelled_caught:
                     fail(old.source, f"it was not read in {READ_S_MAX:g} s. Check its disk.")
                 if need := next(self._restart_needs(old, new), None):

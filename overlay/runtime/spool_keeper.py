@@ -18,6 +18,7 @@ from overlay.config import Config, ConfigError
 from overlay.core.engine import DiskChanges, Engine
 from overlay.observe.log import log_warning
 from overlay.runtime.spool_file import DiskError, SpoolFile, inspect_spool
+from overlay.util.threads import in_thread
 
 REOPEN_S = 1.0
 # A disk that has not answered for this long counts as failed, until it does answer.
@@ -28,12 +29,7 @@ async def refuse_wrong_spool(config: Config) -> None:
     """Raise ConfigError if the file is no spool. It is not locked, so its node may be running."""
     if config.spool:
         with trio.move_on_after(PATIENCE_S):
-            await trio.to_thread.run_sync(
-                list,
-                inspect_spool(config.source, config.spool.file),
-                abandon_on_cancel=True,
-                limiter=trio.CapacityLimiter(1),
-            )
+            await in_thread(list, inspect_spool(config.source, config.spool.file))
 
 
 class _Job[T]:

@@ -10,6 +10,7 @@ from typing import Any
 import trio
 
 from overlay.util.address import Address, ip_of
+from overlay.util.threads import in_thread
 
 # A name is looked up this often even while nothing uses it, so that it is right when it is needed.
 # The system's resolver does not tell us a record's time to live.
@@ -67,10 +68,8 @@ async def _getaddrinfo(address: Address) -> list[Any]:
     if custom:
         return await trio.socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM)
     # Trio's lookup would take one of the 40 threads that the disk and the application need too.
-    return await trio.to_thread.run_sync(
-        partial(socket.getaddrinfo, address.host, address.port, type=socket.SOCK_DGRAM),
-        abandon_on_cancel=True,
-        limiter=trio.CapacityLimiter(1),
+    return await in_thread(
+        partial(socket.getaddrinfo, address.host, address.port, type=socket.SOCK_DGRAM)
     )
 
 

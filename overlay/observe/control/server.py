@@ -26,6 +26,7 @@ from overlay.observe.log import log_info, log_warning
 from overlay.observe.recorder import Recorder
 from overlay.util.forks import close_in_children
 from overlay.util.nursery import open_plain_nursery
+from overlay.util.threads import in_thread
 
 CONNECTIONS_MAX = 16
 REQUEST_S_MAX = 10
@@ -70,7 +71,7 @@ async def serve_admin_socket(
             nursery.cancel_scope.cancel()
     finally:
         with trio.move_on_after(DISK_WAIT_S, shield=True):
-            await _in_thread(file.remove)
+            await in_thread(file.remove)
 
 
 @asynccontextmanager
@@ -92,11 +93,7 @@ async def serve_standby_socket(
 
     async def accept(listener: trio.socket.SocketType) -> None:
         while True:
-            try:
-                connection, _ = await listener.accept()
-            except OSError:  # out of descriptors, most likely
-                await trio.sleep(_ACCEPT_RETRY_S)
-                continue
+            connection = await _accept(listener)
             with (
                 connection,
                 suppress(trio.BrokenResourceError, OSError),
@@ -112,13 +109,7 @@ async def serve_standby_socket(
             nursery.cancel_scope.cancel()
     finally:
         with trio.move_on_after(_STANDBY_DISK_WAIT_S, shield=True):
-            await _in_thread(file.remove)
-
-
-async def _in_thread[T](function: Callable[[], T]) -> T:
-    return await trio.to_thread.run_sync(
-        function, abandon_on_cancel=True, limiter=trio.CapacityLimiter(1)
-    )
+            await in_thread(file.remove)
 
 
 class _SocketFile:
@@ -133,7 +124,7 @@ class _SocketFile:
 
     async def keep(self, accept: Callable[[trio.socket.SocketType], Awaitable[None]]) -> None:
         while True:
-            listener, failures = await _in_thread(self._listen)
+            listener, failures = await in_thread(self._listen)
             if failures and failures != self._failures:
                 log_warning(
                     self._node,
@@ -164,7 +155,7 @@ class _SocketFile:
         while True:
             await trio.sleep(LOOK_INTERVAL_S)
             assert self._path is not None
-            if not await _in_thread(self._path.is_socket):
+            if not await in_thread(self._path.is_socket):
                 return
 
     def _listen(self) -> tuple[socket.socket | None, list[str]]:
@@ -188,11 +179,7 @@ class _Server:
 
     async def accept(self, listener: trio.socket.SocketType, nursery: trio.Nursery) -> None:
         while True:
-            try:
-                connection, _ = await listener.accept()
-            except OSError:  # out of descriptors, most likely
-                await trio.sleep(_ACCEPT_RETRY_S)
-                continue
+            connection = await _accept(listener)
             if self._connections < CONNECTIONS_MAX:
                 self._connections += 1
                 nursery.start_soon(self._serve, connection)
@@ -218,6 +205,14 @@ class _Server:
             log_warning(self._commands.node, "control_failed", why=repr(error))
         finally:
             self._connections -= 1
+
+
+async def _accept(listener: trio.socket.SocketType) -> trio.socket.SocketType:
+    while True:
+        try:
+            return (await listener.accept())[0]
+        except OSError:  # out of descriptors, most likely
+            await trio.sleep(_ACCEPT_RETRY_S)
 
 
 async def _read_request(stream: trio.SocketStream) -> Request:

@@ -37,7 +37,7 @@ class Predecessor:
 
     async def ask(self) -> dict[str, Handover]:
         """Fetch its offer. It stands still from now until `commit` or `close`."""
-        self._channel = line = await _in_thread(self._connect)
+        self._channel = line = await _finish_in_thread(self._connect)
         self.pid = line.pid
         if line.uid != os.geteuid():
             self._fail(f"runs as user {line.uid}, and only that user can take over from it")
@@ -47,7 +47,7 @@ class Predecessor:
             with trio.move_on_after(ANSWER_S_MAX):
                 await trio.lowlevel.wait_readable(line.socket)
                 line.allow(ANSWER_S_MAX)
-            return await _in_thread(lambda: self._receive_offer(line))
+            return await _finish_in_thread(lambda: self._receive_offer(line))
         except (Broken, OSError) as error:
             self._fail_for(error)
 
@@ -140,5 +140,6 @@ def _why_not_found(nodes: list[int], holder: int | None) -> str:
     )
 
 
-async def _in_thread[T](function: Callable[[], T]) -> T:
+async def _finish_in_thread[T](function: Callable[[], T]) -> T:
+    """Unlike `in_thread` it outlasts a cancellation, so that no thread is left with our sockets."""
     return await trio.to_thread.run_sync(function, limiter=trio.CapacityLimiter(1))

@@ -1,6 +1,5 @@
 """A standby on the same machine: it keeps its files loaded, and waits for the lock."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import trio
@@ -12,6 +11,7 @@ from overlay.runtime.extras import import_extras
 from overlay.runtime.key_watch import LOOK_INTERVAL_S, stamp_of
 from overlay.runtime.takeover import lock
 from overlay.util.nursery import open_plain_nursery
+from overlay.util.threads import in_thread
 
 # Once the lock is ours, a disk that hangs delays the start by no more than this.
 _LAST_LOOK_S_MAX = 0.1
@@ -29,7 +29,7 @@ class Standby:
 
     async def serves_at_once(self) -> bool:
         """Whether no other process serves. Raises OSError if no lock can be made."""
-        self._stamps = await _in_thread(self._read_stamps)
+        self._stamps = await in_thread(self._read_stamps)
         return self._lock.take() and not await self._rivals()
 
     async def wait(self) -> None:
@@ -49,7 +49,7 @@ class Standby:
         log_warning(self._name, "standby_serves")
 
     async def _rivals(self) -> bool:
-        return bool(await _in_thread(lambda: lock.serving(self._file)))
+        return bool(await in_thread(lambda: lock.serving(self._file)))
 
     async def _follow_files(self) -> None:
         while True:
@@ -57,10 +57,10 @@ class Standby:
             await self._look()
 
     async def _look(self) -> None:
-        if (stamps := await _in_thread(self._read_stamps)) == self._stamps:
+        if (stamps := await in_thread(self._read_stamps)) == self._stamps:
             return
         try:
-            self.config = await _in_thread(self._load)
+            self.config = await in_thread(self._load)
         except ConfigError as error:  # the last good configuration stays
             log_warning(self._name, "reload_refused", problem=str(error))
         else:
@@ -79,9 +79,3 @@ class Standby:
         refuse_unsupported(config)
         import_extras(config)
         return config
-
-
-async def _in_thread[T](function: Callable[[], T]) -> T:
-    return await trio.to_thread.run_sync(
-        function, abandon_on_cancel=True, limiter=trio.CapacityLimiter(1)
-    )
