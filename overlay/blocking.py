@@ -269,7 +269,11 @@ class Subscription:
 class Node:
     """The blocking form of `overlay.Node`.
 
-    The methods that wait take a `timeout` in seconds, and raise TimeoutError when it runs out.
+    `wait_for_peer`, `send`, `send_confirmed` and `receive` take a `timeout` in seconds, and raise
+    TimeoutError when it runs out. With 0 they do only what needs no wait, so they store no message.
+
+    Ctrl-C interrupts any wait and leaves the node usable. A message that arrives in that very
+    instant can be lost, and counts as read.
     """
 
     def __init__(self, thread: _NodeThread) -> None:
@@ -382,7 +386,11 @@ class Node:
         return self._call(self._node.inherited, name)
 
     def close(self) -> None:
-        """Wait briefly for acknowledgements, say Goodbye, and end every call that is waiting."""
+        """Wait briefly for acknowledgements, say Goodbye, and end every call that is waiting.
+
+        Any thread or signal handler may call this, and more than once. The program's exit calls it
+        too.
+        """
         self._thread.close()
 
     def __enter__(self) -> Self:

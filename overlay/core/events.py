@@ -15,6 +15,8 @@ SPOOL_UNWRITABLE: Final = "spool-unwritable"
 
 
 class PathState(StrEnum):
+    """A path is `idle` while it is not wanted, and `joining` until it first answers."""
+
     IDLE = "idle"
     JOINING = "joining"
     UP = "up"
@@ -31,7 +33,11 @@ class Attachment(StrEnum):
 
 
 class Outcome(StrEnum):
-    """What became of a message."""
+    """What became of a message.
+
+    `READ`: the peer's application took it. `DROPPED`: it did not, and never will. `UNKNOWN`: it may
+    have.
+    """
 
     READ = "read"  # the peer's application took it
     DROPPED = "dropped"  # it surely did not, and never will
@@ -42,7 +48,11 @@ class Outcome(StrEnum):
 class Message(msgspec.Struct, frozen=True, gc=False):
     """A received message. `age` is in seconds, and never less than the time since `send`.
 
-    The age of a `stored` message is the sum of the times for which nodes have held it.
+    The age is too high by about the link's least one-way delay plus 1 ms. The age of a `stored`
+    message is instead the sum of the times for which nodes have held it.
+
+    `path` is the train's name for the path that brought the message. `group` is empty unless the
+    message came by `multicast`, and `request_id` is 0 unless the sender waits for a `reply`.
     """
 
     sender: str
@@ -52,7 +62,6 @@ class Message(msgspec.Struct, frozen=True, gc=False):
     service: str = ""
     group: str = ""
     stored: bool = False
-    # Not zero if the sender waits for a `reply`.
     request_id: int = 0
 
     def __repr__(self) -> str:
@@ -96,6 +105,12 @@ class PeerRefused(Event):
 
 @dataclass(frozen=True, slots=True)
 class PathChanged(Event):
+    """A path has a new state.
+
+    A path goes down for `silence`, for `link-lost` when the kernel reports that it has no way out,
+    or as `starved` when it passes heartbeats but no message.
+    """
+
     path: str
     state: PathState
     reason: str
@@ -113,7 +128,8 @@ class PathTested(Event):
 class Switchover(Event):
     """Traffic moved to a backup (`failure`, `degraded`, `requested`), or back (`failback`).
 
-    In a `handoff` it moved to the other of two radios, by their reported signal.
+    In a `handoff` it moved to the other of two radios, by their reported signal. Both ends get this
+    event. The failure of one of two primaries does not cause it.
     """
 
     old_path: str
@@ -125,7 +141,9 @@ class Switchover(Event):
 class MessageExpired(Event):
     """A message of ours was given up with no acknowledgement. It may still have arrived.
 
-    `reason` is `lifetime`, or `unconfirmed` if the peer left or restarted first.
+    `reason` is `lifetime` if that ended, or would end before the message could arrive. It is
+    `overtaken` if a later message was handed over first under `in_order`, and `unconfirmed` if the
+    peer left or restarted first.
     """
 
     payload: bytes = field(repr=False)
@@ -136,14 +154,24 @@ class MessageExpired(Event):
 
 @dataclass(frozen=True, slots=True)
 class MessagesDropped(Event):
-    """The application read too slowly, and `count` messages from the peer were dropped."""
+    """The application read too slowly, and `count` messages from the peer were dropped.
+
+    This event comes at most once a second.
+    """
 
     count: int
 
 
 @dataclass(frozen=True, slots=True)
 class Alarm(Event):
-    """Something that an operator must look into. `path` is None if it concerns no one path."""
+    """Something that an operator must look into. `path` is None if it concerns no one path.
+
+    `reason` is `backup-dead` or `redundancy-lost` if a spare path has died, `path-late` if a path
+    delivers too late, and `budget-spent` if a path has used up its budget. It is
+    `duplicate-identity` if two running nodes have the peer's name, and `peer-without-spool` if the
+    peer cannot take a stored message. Alarms about the node's own disk, such as `spool-unwritable`
+    and `spool-damaged`, have the node's own name as `peer`.
+    """
 
     reason: str
     path: str | None = None
@@ -151,7 +179,13 @@ class Alarm(Event):
 
 @dataclass(frozen=True, slots=True)
 class PathStatistics:
-    """Bytes are UDP payload. `loss` is the recent share of frames lost, both ways, 0 to 1."""
+    """Bytes are UDP payload. `loss` is the recent share of frames lost, both ways, 0 to 1.
+
+    `alarm` is the reason of an alarm that stands, or empty. `metered_bytes` is what the path has
+    used in this period of its budget, or since the start if it has none. Only a train knows
+    `metered_bytes`, `degraded`, `in_service` and `snr_db`, so at a wayside they keep their
+    defaults.
+    """
 
     state: PathState
     use: Use
@@ -172,6 +206,11 @@ class PathStatistics:
 
 @dataclass(frozen=True, slots=True)
 class PeerStatistics:
+    """One peer and its paths. `last_switchover_s` says how long ago `last_switchover` was.
+
+    `attachment` is `attaching`, `attached`, `releasing` or `released`.
+    """
+
     joined: bool
     active_path: str | None
     queued: int
@@ -184,7 +223,11 @@ class PeerStatistics:
 
 @dataclass(frozen=True, slots=True)
 class ServiceStatistics:
-    """The messages of one service, to and from all peers. Bytes are those of the payloads."""
+    """The messages of one service, to and from all peers. Bytes are those of the payloads.
+
+    `sent`, `queued` and `expired` count this node's own messages. `delivered` counts those that its
+    application read, and `unread` those that went stale first.
+    """
 
     sent: int = 0
     sent_bytes: int = 0

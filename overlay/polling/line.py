@@ -1,5 +1,9 @@
 """Decides which train may use which stretch of a double-track line, within one zone.
 
+A train that falls silent keeps its place and its authority. A train that appears inside another's
+authority gets none until the other has confirmed a shorter one. A server grants only track of its
+own zone, so no lost, late or doubled message between servers can make two authorities overlap.
+
 Inside this module a position is measured along the direction of travel (position times direction),
 so on both tracks "ahead" means "greater".
 """

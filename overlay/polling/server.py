@@ -104,6 +104,7 @@ class Server:
 
     @property
     def trains(self) -> Mapping[str, PolledTrain]:
+        """The trains that are polled, by name. There are 20,000 at most."""
         return self._trains
 
     @property
@@ -122,6 +123,7 @@ class Server:
 
     @property
     def deadline_s(self) -> float:
+        """When `tick` must next be called."""
         return min(
             self._due[0][0] if self._due else math.inf, self._greet_at_s, *self._returned.values()
         )

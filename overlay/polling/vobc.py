@@ -90,6 +90,7 @@ class Vobc:
 
     @property
     def deadline_s(self) -> float:
+        """When `tick` or `requests` must next be called."""
         deadline_s = self._miss_at_s
         for contact in self._contacts.values():
             deadline_s = min(deadline_s, contact.request_at_s)

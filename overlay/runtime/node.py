@@ -65,7 +65,12 @@ def _disk_alarms(driver: Driver) -> list[Alarm]:
 
 
 class Node:
-    """One member of an overlay. `open_node` makes it; use it from that Trio run only."""
+    """One member of an overlay. `open_node` makes it; use it from that Trio run only.
+
+    `name` and `role` come from the node's certificate, and `config` is the configuration in force.
+    Once the node has closed, sending and receiving raise `trio.ClosedResourceError`, and loops over
+    the node, its events or a subscription end.
+    """
 
     def __init__(self, config: Config, driver: Driver, handovers: Handovers | None = None) -> None:
         self.config = config
@@ -116,10 +121,17 @@ class Node:
     async def send(
         self, peer: str, payload: Bytes, *, lifetime_ms: int | None = None, service: str = ""
     ) -> bool:
-        """Queue a message, waiting while the link is behind. False: no such peer.
+        """Queue a message, waiting while the link is behind. Return False for an unknown peer.
 
-        The message's age counts from this call, the wait included. One with a long lifetime
+        A peer is known from its first join until it says Goodbye, or until no path to it has been
+        up for a minute. A payload of over `MESSAGE_BYTES_MAX` bytes raises ValueError, and so does
+        a `service` that is neither empty nor a valid name.
+
+        The message's age counts from this call, the wait included. A message with a long lifetime
         goes to the spool, and is on disk when this returns.
+
+        Calls in quick succession share frames. The last of those frames leaves when the task next
+        waits, so do not follow a burst of calls with long work that never awaits.
         """
         await checkpoint_if_cancelled()
         if type(payload) is not bytes:
@@ -151,7 +163,17 @@ class Node:
     async def send_confirmed(
         self, peer: str, payload: Bytes, *, lifetime_ms: int | None = None, service: str = ""
     ) -> Outcome:
-        """As `send`, and then wait to learn whether the peer's application took the message."""
+        """As `send`, and then wait to learn whether the peer's application took the message.
+
+        `READ` is known one trip after the peer has taken the message. `DROPPED` is known at once if
+        there is no such peer, and otherwise within a round trip after the lifetime ends. The
+        outcome is `UNKNOWN` if the peer leaves or restarts first, if it has not answered 60 s after
+        the lifetime, or if it runs release 0.1.0.
+
+        Cancelling ends only the wait. A lifetime that would store the message raises ValueError.
+        This call and `request` wait while 1,500 of them are open for the peer, but a service with
+        fewer than 32 may go on up to 2,000 in all.
+        """
         ticket = await self._send_tracked(peer, payload, lifetime_ms, service, None)
         if ticket is None:
             return Outcome.DROPPED
@@ -166,9 +188,11 @@ class Node:
         service: str = "",
         timeout: float | None = None,  # noqa: ASYNC109 (unlike a cancel scope, it says why)
     ) -> Message:
-        """Send a message, and return the peer's `reply` to it. Raises RequestFailed.
+        """Send a message, and return the peer's first `reply` to it. Raises RequestFailed.
 
         `timeout` is in seconds from this call. By default it is twice the message's lifetime.
+        Cancelling ends only the wait, and a reply that comes later is dropped. A lifetime that
+        would store the message raises ValueError.
         """
         within_ms = answer_within_ms(timeout) or self._engine.default_answer_ms(
             as_lifetime(lifetime_ms), as_service(service)
@@ -202,7 +226,9 @@ class Node:
     async def broadcast(self, payload: Bytes, *, lifetime_ms: int | None = None) -> int:
         """Queue a copy for each peer whose queue has room, and return how many that was.
 
-        A train also seeks the other trains, and each gets its copy as it is found.
+        A train also seeks the other trains. Each one that it finds within 2 s and within the
+        lifetime gets a copy, which the returned number does not include. A broadcast has no
+        service, and is never stored.
         """
         return await self._cast(None, payload, lifetime_ms)
 
@@ -211,16 +237,19 @@ class Node:
         return await self._cast(as_name(group, "group"), payload, lifetime_ms)
 
     def join_group(self, group: str) -> None:
+        """Start to receive a group's messages. A node can be in 32 groups at most."""
         self._dispatcher.check_open()
         self._engine.set_group(self._now(), as_name(group, "group"), member=True)
         self._dispatcher.flush()
 
     def leave_group(self, group: str) -> None:
+        """Stop receiving a group's messages."""
         self._dispatcher.check_open()
         self._engine.set_group(self._now(), as_name(group, "group"), member=False)
         self._dispatcher.flush()
 
     async def receive(self) -> Message:
+        """Wait for the next message of any service that has no subscriber."""
         dispatcher = self._dispatcher
         if self._driver.engine.readable:
             if dispatcher.turn.lasts(now := self._now()):
@@ -254,18 +283,23 @@ class Node:
     def subscribe(self, service: str) -> Subscription:
         """From this call on, a service's messages come from the result, and not from `receive`.
 
-        That lasts until the result is closed or dropped. Several subscribers to one service share
-        its messages, and each message goes to one of them.
+        That includes the messages which are already waiting, and lasts until the result is closed
+        or dropped. Several subscribers to one service share its messages, and each message goes to
+        one of them. Nothing is read ahead, so a cancelled `receive` loses no message.
         """
         self._dispatcher.check_open()
         subscriptions = self._dispatcher.subscriptions
         return Subscription(subscriptions, subscriptions.open(as_service(service)))
 
     def events(self) -> AsyncIterator[Event]:
-        """Every event from this call on. Each call gives a stream of its own."""
+        """Every event from this call on. Each call gives a stream of its own.
+
+        A stream holds 16,384 unread events, and then drops the oldest.
+        """
         return self._publisher.open_stream()
 
     def statistics(self) -> Statistics:
+        """A snapshot of the node's counters, peers, paths and services."""
         return self._engine.statistics(self._now())
 
     def count(self, name: str, amount: int = 1) -> None:
@@ -278,7 +312,10 @@ class Node:
         self._engine.counters[name] += amount
 
     def attach(self, peer: str) -> None:
-        """Join a wayside, or call its release off. `send` takes messages for it at once."""
+        """Join a wayside, or call its release off. `send` takes messages for it at once.
+
+        This does not wait. It raises ValueError unless this node is a train with a path to `peer`.
+        """
         self._dispatcher.check_open()
         self._engine.attach(self._now(), as_name(peer, "peer"))
         self._dispatcher.flush()
@@ -286,7 +323,12 @@ class Node:
     def release(self, peer: str) -> None:
         """Deliver what is under way in both directions, and then leave a wayside until `attach`.
 
-        This does not wait. A `PeerLeft` event with the reason `released` marks the end.
+        This does not wait. Meanwhile `send` returns False at both ends, but `reply` still works. A
+        `PeerLeft` event with the reason `released` marks the end. A release takes 30 s at most, or
+        5 s if no path is up and nothing is left to send. Messages that remain then are reported as
+        `MessageExpired`.
+
+        A wayside of release 0.1.0 gets 1 s to finish, and sees a `goodbye`.
         """
         self._dispatcher.check_open()
         self._engine.release(self._now(), as_name(peer, "peer"))
@@ -307,7 +349,10 @@ class Node:
     def report_signal(
         self, name: str, *, snr_db: float | None = None, rss_dbm: float | None = None
     ) -> None:
-        """Say how well a path's radio hears, joined or not. A report counts for one second."""
+        """Say how well a path's radio hears, joined or not. A report counts for one second.
+
+        Give either `snr_db` or `rss_dbm`. `-math.inf` means that the radio hears nothing.
+        """
         self._dispatcher.check_open()
         self._engine.report_signal(
             self._now(),
@@ -404,8 +449,13 @@ async def open_node(
 ) -> AsyncIterator[Node]:
     """Run a node for as long as the `async with` block lasts. Raises ConfigError.
 
+    Leaving the block normally waits up to 1 s for acknowledgements. Leaving it in any way says
+    Goodbye to each peer.
+
     With `take_over` it replaces the running node of that file, whose own block is cancelled and
-    raises TakenOver. With `standby` it first waits until no other process serves that file.
+    raises TakenOver. With `standby` it first waits until no other process serves that file. With
+    `[redis]` it waits for the lease, and if it loses that, the block is cancelled and raises
+    LeaseLost.
 
     Before a take-over's commit point, `check` gets the application's handovers by name. If it
     raises ValueError, the running node goes on. That node stands still meanwhile, so be quick.

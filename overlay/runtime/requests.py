@@ -17,7 +17,9 @@ _EXPLANATIONS = {
 class RequestFailed(Exception):
     """A request got no reply. `outcome` is DROPPED if the peer surely never saw the request.
 
-    `reason` is `no-peer`, `dropped`, `timeout`, `peer-left` or `unsupported`.
+    `reason` is `no-peer` if there is no such peer, `dropped` if the link did not take the request
+    in time, `timeout` if no reply came in time, `peer-left` if the peer left or restarted first,
+    and `unsupported` if it runs release 0.1.0.
     """
 
     def __init__(self, peer: str, reason: str, outcome: Outcome) -> None:

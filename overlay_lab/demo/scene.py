@@ -202,6 +202,13 @@ class Scene:
             self.note(f"{who} halts: its polls stay away" if halted else f"{who} resumes")
 
     def summary(self) -> dict[str, Any]:
+        """What `--json` prints.
+
+        `polls_through_neighbour` counts the polls that arrived while the ad-hoc path was the only
+        one up. `rescued_by` names the neighbour if there was such a poll and the train never
+        halted. `relayed_bytes` is what a train passed on for others, and its `lte_bytes` include
+        the part of that which went by LTE.
+        """
         return {
             "version": SUMMARY_VERSION,
             "seconds": round(min(self.elapsed_s, self.seconds), 2),
