@@ -1,4 +1,10 @@
-"""Reads the table of a handoff policy, which `overlay-plan policy` writes as JSON."""
+"""Reads the table of a handoff policy, which `overlay-plan policy` writes as JSON.
+
+`levels_db` holds rising bounds, and an SNR's level is the number of bounds that it has reached.
+`actions` has a table for each set of paths that the train may hold. Its rows are the levels of the
+first path, and its columns those of the second. A cell has one character for each size of the send
+window: `1` to hold the first path, `2` the second and `B` both. Other keys are ignored.
+"""
 
 import os
 from itertools import pairwise

@@ -166,7 +166,7 @@ class Node:
         """As `send`, and then wait to learn whether the peer's application took the message.
 
         `READ` is known one trip after the peer has taken the message. `DROPPED` is known at once if
-        there is no such peer, and otherwise within a round trip after the lifetime ends. The
+        there is no such peer, and otherwise about a round trip after the lifetime ends. The
         outcome is `UNKNOWN` if the peer leaves or restarts first, if it has not answered 60 s after
         the lifetime, or if it runs release 0.1.0.
 

@@ -17,6 +17,17 @@ from overlay.testing.link import LinkModel
 from overlay_lab.emulator.emulator import open_emulator
 
 EXAMPLES = Path(__file__).parents[2] / "configs" / "tunnel"
+VOBC = Path(__file__).with_name("vobc.c")
+# Grants the VOBC 100 m beyond each position that it reports.
+SERVER = """
+import socket
+
+with socket.socket(type=socket.SOCK_DGRAM) as server:
+    server.bind(("127.0.0.1", {port}))
+    while True:
+        report, train = server.recvfrom(64)
+        server.sendto(b"authority %d" % (int(report.split()[1]) + 100), train)
+"""
 
 
 def invoke(*arguments):
@@ -76,10 +87,15 @@ def test_the_examples_load_and_agree(fleet, blocks):
         for name in ("train.toml", "wayside.toml")
     )
     assert [row.service for row in train.forwards] == [row.service for row in wayside.forwards]
-    for block in blocks("guide/tunnel.md", "toml"):
+    *forwards, rules = blocks("guide/tunnel.md", "toml")
+    for block in forwards:
         head = bare if "listen" in block else (fleet / "wayside.toml").read_text()
         (fleet / "example.toml").write_text(head + block)
         assert overlay.load_config(fleet / "example.toml").forwards[0].service == "cbtc"
+    assert invoke("init", fleet / "ip", "--network", "10.78.0.0/16").exit_code == 0
+    file = fleet / "ip" / "train-1.toml"
+    file.write_text(file.read_text() + rules)
+    assert [rule.deny for rule in overlay.load_config(file).tun.rules] == [True, False]
 
 
 @pytest.mark.parametrize("signum", [signal.SIGTERM, signal.SIGINT])
@@ -94,14 +110,13 @@ async def test_a_plain_node_stops_with_a_goodbye(fleet, overlay_run, signum):
         assert event.reason == "goodbye"
 
 
-def test_the_manuals_vobc_reaches_its_destination(
-    system_tool, tmp_path, blocks, forward, free_port, overlay_run, python, start
+def test_a_vobc_in_c_reaches_its_destination(
+    system_tool, tmp_path, forward, free_port, overlay_run, python, start
 ):
-    (tmp_path / "vobc.c").write_text(blocks("guide/tunnel.md", "c")[0])
-    flags = ["-Wall", "-Wextra", "-Werror", "-o", "vobc", "vobc.c"]
+    flags = ["-Wall", "-Wextra", "-Werror", "-o", "vobc", VOBC]
     subprocess.run([system_tool("gcc"), *flags], cwd=tmp_path, check=True)
     listen, target = free_port(), free_port()
-    python(blocks("guide/tunnel.md", "python")[0].replace("6000", str(target)))
+    python(SERVER.format(port=target))
     overlay_run(forward("wayside", target=target))
     overlay_run(forward("train-1", peer="wayside", listen=listen)).wait_for("started")
     assert start(tmp_path / "vobc", str(listen), "10").finish().endswith("arrived at 10 m\n")

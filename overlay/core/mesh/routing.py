@@ -1,7 +1,8 @@
 """Finds routes to the waysides, by path vector as in BGP.
 
 An advert names every node on its way, and a node refuses one that names itself. So no route has a
-loop, however stale the adverts are.
+loop, however stale the adverts are. Babel's feasibility condition would do that too, but it can
+leave a node with no route until a new sequence number arrives, which would lengthen the gap.
 """
 
 from typing import Final
