@@ -48,6 +48,8 @@ class Request:
     """The file with which a node asks for a certificate.
 
     It is not PKCS #10, because that must be signed by the key in it, and an X25519 key cannot sign.
+    Its PEM block holds the version (one byte), the public key, the name in ASCII and a digest of
+    those three, which is the fingerprint.
     """
 
     name: str

@@ -17,7 +17,7 @@ from overlay.util.address import Address
 from tests.cluster.scene import open_scene
 from tests.support.waiting import until
 
-PAGE = Path(__file__).parents[2] / "docs/operate/gateways.md"
+PAGE = Path(__file__).parents[2] / "docs/operate/deploy.md"
 
 
 def shell(site, commands):

@@ -11,7 +11,7 @@ from markdown_it import MarkdownIt
 ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"
 # By their paths below docs/, such as "guide/api.md".
-PAGES = {"README.md": ROOT / "README.md"} | {
+PAGES = {name: ROOT / name for name in ("README.md", "CHANGELOG.md")} | {
     page.relative_to(DOCS).as_posix(): page for page in sorted(DOCS.rglob("*.md"))
 }
 PAGE_NAMES = {file: page for page, file in PAGES.items()}

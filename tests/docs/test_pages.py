@@ -15,7 +15,6 @@ FOREIGN_FLAGS = {
     "--apple-time",
     "--budget",
     "--kill-who",
-    "--offline",
     "--overlay-seed",
 }
 NUMBER = re.compile(r"\d+(?:[.,]\d+)*")
