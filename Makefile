@@ -6,10 +6,11 @@ BIN := $(VENV)/bin
 PYTHON ?= python3 python python3.15 python3.14
 INSTALL := RAILOVERLAY_COMPILE=0 $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: help demo wheel test test-compiled test-lowest test-python lint format public fixtures
+.PHONY: help demo docs wheel test test-compiled test-lowest test-python lint format public fixtures
 
 help:
 	@echo "make demo     four trains lose Wi-Fi, and one is rescued by its neighbour"
+	@echo "make docs     the manual as a site, in build/site"
 	@echo "make wheel    a pure wheel and a compiled one, in dist/"
 	@echo "make test     the tests"
 	@echo "make test-compiled  the protocol's tests on the compiled build"
@@ -22,6 +23,13 @@ help:
 
 demo: $(VENV)/.installed-all
 	@$(BIN)/overlay-lab demo $(ARGS)
+
+# Any warning, such as a broken link, fails the build. It starts afresh, so that none is skipped.
+docs: $(VENV)/.installed-dev
+	rm -rf build/site build/doctrees
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs/site --doctree-dir build/doctrees \
+		$(ARGS) . build/site
+	@echo "Open build/site/index.html"
 
 WHEEL := $(BIN)/python -m pip wheel --quiet --disable-pip-version-check --no-deps
 

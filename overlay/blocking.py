@@ -220,6 +220,7 @@ class Events:
         self._stream = stream
 
     def receive(self, timeout: float | None = None) -> Event:
+        """Wait for the next event. Raises TimeoutError after `timeout` seconds."""
         try:
             return self._thread.wait(timeout, self._stream.__anext__)
         except StopAsyncIteration:
@@ -245,9 +246,11 @@ class Subscription:
         weakref.finalize(self, subscription.drop)
 
     def receive(self, timeout: float | None = None) -> Message:
+        """Wait for the service's next message. Raises TimeoutError after `timeout` seconds."""
         return _take(self._thread, timeout, self._subscription.receive)
 
     def close(self) -> None:
+        """End the subscription."""
         self._thread.call(self._subscription.close)
 
     def __enter__(self) -> Self:
@@ -279,7 +282,12 @@ class Node:
     def __init__(self, thread: _NodeThread) -> None:
         self._thread, self._node = thread, thread.node
         self._call, self._wait = thread.call, thread.wait
-        self.config, self.name, self.role = self._node.config, self._node.name, self._node.role
+        #: The configuration in force.
+        self.config = self._node.config
+        #: The name in this node's certificate.
+        self.name = self._node.name
+        #: The role in its certificate: `train`, `wayside` or `relay`.
+        self.role = self._node.role
 
     def __repr__(self) -> str:
         return f"<overlay.blocking.Node {self.name}>"

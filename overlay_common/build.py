@@ -12,5 +12,5 @@ def _find_build() -> str:
     return "compiled" if engine and isinstance(engine.loader, ExtensionFileLoader) else "pure"
 
 
-# "compiled" or "pure"
+#: The build that is installed: "compiled" or "pure".
 BUILD = _find_build()

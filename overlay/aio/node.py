@@ -27,7 +27,10 @@ class Node:
     """One member of an overlay. `open_node` makes it; use it from that event loop only."""
 
     def __init__(self, guest: Guest, node: trio_node.Node) -> None:
-        self.name, self.role = node.name, node.role
+        #: The name in this node's certificate.
+        self.name = node.name
+        #: The role in its certificate: `train`, `wayside` or `relay`.
+        self.role = node.role
         self._node = node
         self._dispatcher = node._dispatcher
         self._waiter = Waiter(guest, node)

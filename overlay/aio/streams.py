@@ -11,7 +11,7 @@ from overlay.runtime.subscription import Subscription as TrioSubscription
 
 
 class Events:
-    """A loop over it ends when the node closes."""
+    """What `Node.events` returns. A loop over it ends when the node closes."""
 
     def __init__(self, waiter: Waiter, stream: EventStream) -> None:
         self._waiter, self._stream = waiter, stream
@@ -30,18 +30,21 @@ class Events:
 
 
 class Subscription:
-    """A loop over it ends when it or the node is closed."""
+    """What `Node.subscribe` returns. A loop over it ends when it or the node is closed."""
 
     def __init__(self, waiter: Waiter, subscription: TrioSubscription) -> None:
         self._waiter, self._subscription = waiter, subscription
 
     async def receive(self) -> Message:
+        """Wait for the service's next message."""
         return await self._waiter.take(self._subscription.poll, self._subscription.wait)
 
     def close(self) -> None:
+        """End the subscription."""
         self._subscription.close()
 
     async def aclose(self) -> None:
+        """As `close`, for `contextlib.aclosing`."""
         self.close()
 
     async def __aenter__(self) -> Self:

@@ -34,7 +34,7 @@ REJOIN_ROUNDS = round(2.0 / CLAIM_INTERVAL_S)
 
 
 class LeaseLost(RuntimeError):
-    """Another backend has taken over. Open the node again to wait as its standby."""
+    """Another control server has taken over. Open the node again to wait as its standby."""
 
 
 def _rounds_in(duration_ms: int) -> int:

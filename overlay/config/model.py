@@ -90,6 +90,8 @@ _CORE_HANDOFF = settings.HandoffSettings()
 
 @table()
 class OverlayConfig:
+    """The table [overlay]: the node's timing, and the defaults of its paths and services."""
+
     heartbeat_ms: _HeartbeatMs = 100
     misses: _Misses = 3
     lifetime_ms: _LifetimeMs = 1000
@@ -134,6 +136,7 @@ class PathConfig:
 
     @property
     def remotes(self) -> tuple[Address, ...]:
+        """`remote`, and then `other_remotes`."""
         return self.remote, *self.other_remotes
 
 
@@ -147,6 +150,8 @@ class PeerConfig:
 
 @table()
 class ListenConfig:
+    """An address at which this node listens."""
+
     name: str
     transport: _Transport
     address: Takes[Address, str]
@@ -221,15 +226,18 @@ class TunRule:
 
     @property
     def protocol_numbers(self) -> tuple[int, ...]:
+        """The numbers that stand for `protocol` in an IP header."""
         return PROTOCOLS[self.protocol] if self.protocol else ()
 
     @property
     def port_ranges(self) -> tuple[range, ...]:
+        """`ports`, as ranges."""
         bounds = (str(each).split("-") for each in self.ports)
         return tuple(range(int(each[0]), int(each[-1]) + 1) for each in bounds)
 
     @property
     def networks(self) -> tuple[IPv4Network | IPv6Network, ...]:
+        """`addresses`, as networks."""
         return tuple(map(ip_network, self.addresses))
 
 
@@ -248,6 +256,7 @@ class TunConfig:
 
     @property
     def group_addresses(self) -> tuple[IPv4Address | IPv6Address, ...]:
+        """`groups`, as addresses."""
         return tuple(map(ip_address, self.groups))
 
 
@@ -336,7 +345,11 @@ class IdentityFiles:
 
 @table()
 class Config:
-    """`source` names the file in errors. Derive variations with `dataclasses.replace`."""
+    """A node's whole configuration, as `load_config` returns it.
+
+    Each field holds the tables of one kind, and `source` names the file in errors. Derive a
+    variation with `dataclasses.replace`.
+    """
 
     source: Takes[str, _File]
     identity: Identity

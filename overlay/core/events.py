@@ -39,9 +39,12 @@ class Outcome(StrEnum):
     have.
     """
 
-    READ = "read"  # the peer's application took it
-    DROPPED = "dropped"  # it surely did not, and never will
-    UNKNOWN = "unknown"  # it may have
+    #: The peer's application took the message.
+    READ = "read"
+    #: The peer's application did not take it, and never will.
+    DROPPED = "dropped"
+    #: The peer's application may have taken it.
+    UNKNOWN = "unknown"
 
 
 # This is no dataclass, because making a frozen one would be the slowest step in a message's life.
@@ -88,7 +91,10 @@ class PeerJoined(Event):
 
 @dataclass(frozen=True, slots=True)
 class PeerLeft(Event):
-    """`reason` is `goodbye`, `idle`, `released`, `restarted`, `revoked` or `timeout`."""
+    """The session with the peer has ended.
+
+    `reason` is `goodbye`, `idle`, `released`, `restarted`, `revoked` or `timeout`.
+    """
 
     reason: str
 
@@ -179,12 +185,15 @@ class Alarm(Event):
 
 @dataclass(frozen=True, slots=True)
 class PathStatistics:
-    """Bytes are UDP payload. `loss` is the recent share of frames lost, both ways, 0 to 1.
+    """The state and the counts of one path.
+
+    Bytes are those of UDP payloads. `loss` is the recent share of frames lost in both directions,
+    from 0 to 1.
 
     `alarm` is the reason of an alarm that stands, or empty. `metered_bytes` is what the path has
     used in this period of its budget, or since the start if it has none. Only a train knows
     `metered_bytes`, `degraded`, `in_service` and `snr_db`, so at a wayside they keep their
-    defaults.
+    defaults. `snr_db` is None if the radio hears nothing, or has not reported lately.
     """
 
     state: PathState
@@ -201,7 +210,7 @@ class PathStatistics:
     metered_bytes: int = 0
     in_service: bool = True
     alarm: str = ""
-    snr_db: float | None = None  # None if the radio hears nothing, or has not reported lately
+    snr_db: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -240,7 +249,9 @@ class ServiceStatistics:
 
 @dataclass(frozen=True, slots=True)
 class Statistics:
-    """`counters` gives 0 for anything that has not happened yet.
+    """A node's counters, peers and services at one moment, each by name.
+
+    `counters` gives 0 for anything that has not happened yet.
 
     In `services`, messages without a service count under "", and those of a group under its name
     with "#" in front. Past 64 services that are not configured, the rest count under "(other)".

@@ -24,6 +24,7 @@ RELEASE_SILENT_US: Final = 5 * SECOND
 LIFETIME_MS_MIN: Final = 1
 LIFETIME_MS_MAX: Final = 600_000
 PATHS_PER_PEER_MAX: Final = 16
+#: The longest payload of a message is 65,536 bytes.
 MESSAGE_BYTES_MAX: Final = 65_536
 # A queue takes one more message while it is below its limit, so it may pass that by this much.
 BOUND_SLACK_BYTES: Final = 4 * MESSAGE_BYTES_MAX
@@ -58,9 +59,13 @@ BOTH: Final = "B"
 class Use(StrEnum):
     """When a path is joined, and when it carries messages."""
 
+    #: It is always joined, and always carries messages.
     PRIMARY = "primary"
+    #: It is always joined, and carries a copy of each message.
     COMPLETE_REDUNDANCY = "complete-redundancy"
+    #: It is always joined, and carries messages while no primary is up.
     STANDBY = "standby"
+    #: It is joined only while no primary is up.
     JOIN_ON_FAILURE = "join-on-failure"
 
 

@@ -85,6 +85,7 @@ class Server:
             raise ValueError(
                 f"cycle_ms is {cycle_ms}, but must be from {CYCLE_MS_MIN} to {CYCLE_MS_MAX}"
             )
+        #: What has happened so far, by the name of each counter.
         self.counters: Counter[str] = Counter()
         self._cycle_ms = cycle_ms
         self._cycle_s = cycle_ms / 1000

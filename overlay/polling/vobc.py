@@ -22,6 +22,8 @@ GIVE_UP_AFTER_S = 5.0
 
 
 class VobcState(StrEnum):
+    """The train may move only while it is `RUNNING`."""
+
     CONNECTING = "connecting"
     RUNNING = "running"
     HALTED = "halted"
@@ -65,12 +67,19 @@ class Vobc:
     ) -> None:
         if halt_after < 1 or (switchover_after is not None and switchover_after < 1):
             raise ValueError("halt_after and switchover_after must be at least 1 missed poll")
+        #: The train's name.
         self.name = name
+        #: The waysides that the train has paths to.
         self.waysides = waysides
+        #: Whether the train is connecting, running or halted.
         self.state = VobcState.CONNECTING
+        #: The movement authority that the train holds, if any.
         self.authority: MovementAuthority | None = None
+        #: How many polls in a row it has missed.
         self.missed = 0
+        #: Whether the application should call `join_path` for a backup.
         self.wants_backup = False
+        #: What has happened so far, by the name of each counter.
         self.counters: Counter[str] = Counter()
         self._halt_after = halt_after
         self._switchover_after = switchover_after or math.inf

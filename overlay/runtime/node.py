@@ -67,14 +67,16 @@ def _disk_alarms(driver: Driver) -> list[Alarm]:
 class Node:
     """One member of an overlay. `open_node` makes it; use it from that Trio run only.
 
-    `name` and `role` come from the node's certificate, and `config` is the configuration in force.
     Once the node has closed, sending and receiving raise `trio.ClosedResourceError`, and loops over
     the node, its events or a subscription end.
     """
 
     def __init__(self, config: Config, driver: Driver, handovers: Handovers | None = None) -> None:
+        #: The configuration in force. A reload replaces it.
         self.config = config
+        #: The name in this node's certificate.
         self.name = config.identity.member.name
+        #: The role in its certificate: `train`, `wayside` or `relay`.
         self.role: str = config.identity.member.role
         self._driver = driver
         self._now = driver.now
@@ -94,11 +96,11 @@ class Node:
         return self._engine.joined()
 
     def prefixes(self, peer: str) -> Prefixes | None:
-        """The IP prefixes in a peer's certificate, or in this node's own. None: it is not known.
+        """The IP prefixes in a peer's certificate or this node's own, or None if it is unknown.
 
-        The certificate is that of the present session, or else that of a configured wayside.
-        A renewal changes the answer with no event. The call is cheap, and gives the same object
-        while the certificate stays, so ask again and compare with `is` before `==`.
+        The certificate is that of the present session, or else that of a configured wayside. A
+        renewal changes the answer with no event. The call is cheap, and gives the same object while
+        the certificate stays, so ask again and compare with `is` before `==`.
         """
         return self._engine.prefixes(as_name(peer, "peer"))
 
@@ -210,9 +212,10 @@ class Node:
         return verdict.answer
 
     def reply(self, message: Message, payload: Bytes, *, lifetime_ms: int | None = None) -> bool:
-        """Answer a message on its service, and never wait. False: no such peer, or no room.
+        """Answer a message on its service, without waiting.
 
-        The reply to a request ends the sender's `request`. Any other is an ordinary message.
+        Returns False if there is no such peer, or its queue is full. The reply to a request ends
+        the sender's `request`. A reply to any other message is an ordinary message.
         """
         message, payload = as_message(message), as_payload(payload)
         lifetime_ms = as_lifetime(lifetime_ms)
@@ -272,6 +275,7 @@ class Node:
         return message
 
     def __aiter__(self) -> Self:
+        """`async for` gives the messages that `receive` would."""
         return self
 
     async def __anext__(self) -> Message:

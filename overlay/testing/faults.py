@@ -24,6 +24,8 @@ SLEW_PPM_MAX = 100_000
 
 @dataclass(frozen=True)
 class Fault:
+    """Something that goes wrong `at_s` seconds after `Simulator.apply`, for `duration_s`."""
+
     at_s: float = field(default=0.0, kw_only=True)
     duration_s: float = field(default=1.0, kw_only=True)
 
@@ -54,12 +56,16 @@ class LinkFault(Fault):
 
 @dataclass(frozen=True)
 class Cut(LinkFault):
+    """The link drops every datagram."""
+
     def begin(self, link: SimulatedLink) -> object:
         return link.impose(self.direction, {}, cut=True)
 
 
 @dataclass(frozen=True)
 class Loss(LinkFault):
+    """The link loses this `share` of the datagrams, each by its own chance."""
+
     share: float
 
     def changes(self) -> dict[str, Any]:
@@ -68,6 +74,8 @@ class Loss(LinkFault):
 
 @dataclass(frozen=True)
 class Bursts(LinkFault):
+    """The link loses this `share` of the datagrams, in bursts of a mean `length`."""
+
     share: float
     length: float = 5.0
 
@@ -77,7 +85,7 @@ class Bursts(LinkFault):
 
 @dataclass(frozen=True)
 class Delay(LinkFault):
-    """`delay_ms` is one way, and takes the place of the link's own."""
+    """The link has this one-way delay in place of its own."""
 
     delay_ms: float
     jitter_ms: float = 0.0
@@ -137,6 +145,8 @@ CONGESTION = (Bottleneck, CrossTraffic, ClimbingDelay)
 
 @dataclass(frozen=True)
 class Reorder(LinkFault):
+    """This `share` of the datagrams is delayed, so that later ones overtake them."""
+
     share: float
 
     def changes(self) -> dict[str, Any]:
@@ -145,6 +155,8 @@ class Reorder(LinkFault):
 
 @dataclass(frozen=True)
 class Duplicate(LinkFault):
+    """This `share` of the datagrams arrives twice."""
+
     share: float
 
     def changes(self) -> dict[str, Any]:
@@ -153,6 +165,8 @@ class Duplicate(LinkFault):
 
 @dataclass(frozen=True)
 class Corrupt(LinkFault):
+    """One bit is flipped in this `share` of the datagrams."""
+
     share: float
 
     def changes(self) -> dict[str, Any]:
@@ -161,6 +175,8 @@ class Corrupt(LinkFault):
 
 @dataclass(frozen=True)
 class SizeLimit(LinkFault):
+    """The link drops each datagram of more than `size_max` bytes."""
+
     size_max: int
 
     def changes(self) -> dict[str, Any]:

@@ -62,9 +62,10 @@ class World(Protocol):
 
 
 class SimulatedNode:
-    """Its application is `messages`, `events` and `send`, unless Trio code has opened it.
+    """A node in a `Simulator`. A test calls it as an application would, and no call waits.
 
-    Only the members that docs/guide/testing.md names are public; the rest is plumbing.
+    What it receives collects in `messages` and `events`, unless Trio code has opened the node. Only
+    the members that the Python reference lists are public.
     """
 
     def __init__(
@@ -76,12 +77,16 @@ class SimulatedNode:
         outcomes: OutcomeChecker,
         rng: Random,
     ) -> None:
+        #: Its configuration.
         self.config = config
         self.host = host
+        #: The name in its certificate.
         self.name = config.identity.member.name
+        #: The messages that it has received, while `on_message` is left as it is.
         self.messages: list[Message] = []
         # Each with the simulated time at which it happened, in seconds.
         self.timeline: list[tuple[float, Event]] = []
+        #: Called with each message of a service that has no subscriber.
         self.on_message: Callable[[Message], None] = self.messages.append
         # While False, the application leaves its messages unread.
         self.reading = True
@@ -114,6 +119,7 @@ class SimulatedNode:
         self._wake_us = NEVER
         self._serving = False
         self._earlier_counters: Counter[str] = Counter()
+        #: Its spool's disk, which a test can make `full`, or slow with `write_ms`.
         self.disk = Disk(schedule)
         self._learned = config.identity.revocations
         self._boot()
@@ -126,7 +132,10 @@ class SimulatedNode:
     def send(
         self, peer: str, payload: bytes, *, lifetime_ms: int | None = None, service: str = ""
     ) -> bool:
-        """False if the message was not taken: no such peer, a full queue, or a node not awake."""
+        """Queue a message.
+
+        Returns False if there is no such peer, the queue is full, or the node is stopped or paused.
+        """
         peer, payload = as_name(peer, "peer"), as_payload(payload)
         lifetime_ms, service = as_lifetime(lifetime_ms), as_service(service)
         if not self.awake:
@@ -143,6 +152,7 @@ class SimulatedNode:
     def send_confirmed(
         self, peer: str, payload: bytes, *, lifetime_ms: int | None = None, service: str = ""
     ) -> Pending:
+        """Send a message. The result gets its `outcome` as time passes."""
         return self._send_tracked(peer, payload, lifetime_ms, service, None)
 
     def request(
@@ -154,6 +164,7 @@ class SimulatedNode:
         service: str = "",
         timeout: float | None = None,
     ) -> Pending:
+        """Send a request. The result gets its `reply` or `failure` as time passes."""
         return self._send_tracked(peer, payload, lifetime_ms, service, answer_within_ms(timeout))
 
     def reply(self, message: Message, payload: bytes, *, lifetime_ms: int | None = None) -> bool:
@@ -242,9 +253,11 @@ class SimulatedNode:
 
     @property
     def payloads(self) -> list[bytes]:
+        """The payloads of `messages`."""
         return [message.payload for message in self.messages]
 
     def events[E: Event](self, kind: type[E]) -> list[E]:
+        """The events of one kind that the node has raised so far."""
         return [event for _, event in self.timeline if isinstance(event, kind)]
 
     def statistics(self) -> Statistics:

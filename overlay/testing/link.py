@@ -19,19 +19,26 @@ REORDER_HOLD_MS_MIN = 10.0
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class LinkModel:
-    """One direction of a link. Chances run from 0 to 1; the default is a perfect link."""
+    """One direction of a link. Chances run from 0 to 1, and the default is a perfect link.
 
-    delay_ms: float = 0.0  # one way, on top of any delay in the trace
-    jitter_ms: float = 0.0  # the delay varies evenly by this much either way; order is kept
+    `delay_ms` is one way, and adds to any delay in the `trace`. It varies evenly by `jitter_ms`
+    either way, which keeps the order. `burst_loss` is the share of all datagrams that is lost in
+    bursts, whose mean length is `burst_length` datagrams. Up to `queue_bytes` may wait for
+    bandwidth, or for the end of a stall. `corrupt` is the chance that one bit is flipped. A
+    datagram longer than `size_max` is dropped.
+    """
+
+    delay_ms: float = 0.0
+    jitter_ms: float = 0.0
     loss: float = 0.0
-    burst_loss: float = 0.0  # the share of all datagrams that is lost in bursts
-    burst_length: float = 5.0  # datagrams in a mean burst
+    burst_loss: float = 0.0
+    burst_length: float = 5.0
     bandwidth_kbps: float | None = None
-    queue_bytes: int = 150_000  # what may wait for bandwidth or for the end of a stall
+    queue_bytes: int = 150_000
     duplicate: float = 0.0
-    corrupt: float = 0.0  # one bit is flipped
+    corrupt: float = 0.0
     reorder: float = 0.0
-    size_max: int | None = None  # a longer datagram is dropped
+    size_max: int | None = None
     trace: Trace | None = None
     trace_start_s: float = 0.0
 

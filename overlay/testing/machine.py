@@ -24,12 +24,16 @@ _MACHINE: st.SearchStrategy[OverlayMachine] = st.runner()
 class OverlayMachine(RuleBasedStateMachine):
     """Waits, breaks things and sends, in any order. Subclass it and add rules and invariants."""
 
+    #: The strategy from which the fleet is drawn.
     setups: ClassVar[st.SearchStrategy[Setup]] = strategies.setups()
+    #: The kinds of fault to draw, or None for the usual ones.
     fault_kinds: ClassVar[Sequence[type[Fault]] | None] = None
-    # Turn it off if your own protocol cannot stand messages of random bytes.
+    #: Whether the machine sends messages of random bytes. Turn it off if they upset your protocol.
     random_traffic: ClassVar[bool] = True
 
+    #: The fleet that was drawn.
     setup: Setup
+    #: The simulator in which it runs.
     sim: Simulator
 
     def __init__(self) -> None:

@@ -60,12 +60,13 @@ class _Imposed:
 
 
 class SimulatedLink:
-    """What lies under one path of one train. It outlasts the train's restarts.
+    """The network under one path of one train. It outlasts the train's restarts.
 
-    Only the members that docs/guide/testing.md names are public; the rest is plumbing.
+    Only the members that the Python reference lists are public.
     """
 
     def __init__(self, name: str, model: LinkModel, rng: Random, schedule: Schedule) -> None:
+        #: A name such as `train-1/wifi`.
         self.name = name
         self._schedule = schedule
         self._link = Link(model, rng)
@@ -100,7 +101,7 @@ class SimulatedLink:
         return max(round(busy_s * SECOND), self._schedule.now_us)
 
     def cut(self, direction: Direction = "both") -> None:
-        """`up` is from the train to the wayside."""
+        """Drop every datagram until `restore`. The direction `up` is from train to wayside."""
         self._cuts.update(_ways(direction))
         self._update()
 

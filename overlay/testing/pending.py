@@ -8,9 +8,10 @@ from overlay.core.events import Message, Outcome
 
 @dataclass
 class Pending:
-    """It is filled in as time passes. `outcome` is None until the wait is over.
+    """The result of a confirmed send or a request, which is filled in as time passes.
 
-    A request then has its `reply`, or else a `failure`, which is a reason of `RequestFailed`.
+    `outcome` is None until the wait is over. A request then has its `reply`, or else a `failure`,
+    which is a reason of `RequestFailed`.
     """
 
     outcome: Outcome | None = None

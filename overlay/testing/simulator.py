@@ -29,15 +29,19 @@ TIMELINE_LINES = 60
 
 
 class Simulator:
-    """`link` is the model that every link starts with. The properties are checked throughout.
+    """A network of real nodes on a virtual clock. The same `seed` gives the same run.
 
-    Only the members that docs/guide/testing.md names are public; the rest is plumbing.
+    `link` is the model that every link starts with. The overlay's promises are checked throughout.
+    Only the members that the Python reference lists are public.
     """
 
     def __init__(self, seed: int = 0, *, link: LinkModel = DEFAULT_LINK) -> None:
+        #: The seed that decides all chance.
         self.seed = seed
         self.fleet = Fleet(seed)
+        #: The nodes that have been added, by name.
         self.nodes: dict[str, SimulatedNode] = {}
+        #: The links, by names such as `train-1/wifi`.
         self.links: dict[str, SimulatedLink] = {}
         self.schedule = Schedule()
         self._air = Air(self._named_link)
@@ -80,6 +84,7 @@ class Simulator:
             error.add_note(f"{heading}{self.now:.3f} s:\n{self.timeline()}")
 
     def __enter__(self) -> Self:
+        """An exception that leaves the `with` block gets the timeline as a note."""
         return self
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
@@ -130,16 +135,19 @@ class Simulator:
         self.schedule.at(self.schedule.now_us + round(seconds * SECOND), action, *arguments)
 
     def add_wayside(self, name: str = "wayside", **settings: Any) -> SimulatedNode:
-        """With `peers=["zone-2"]` it has a path to that wayside, which is named after it."""
+        """Add a wayside.
+
+        With `peers=["zone-2"]` it has a path to that wayside, which is named after it.
+        """
         return self.add(self.fleet.wayside(name, **settings))
 
     def add_train(
         self, name: str = "train-1", paths: Mapping[str, Use | str] | None = None, **settings: Any
     ) -> SimulatedNode:
-        """By default `wifi` is the primary and `lte` is joined on failure.
+        """Add a train. By default `wifi` is its primary, and `lte` is joined on failure.
 
-        A path named `adhoc` has that transport, and with `relays=True` the train relays.
-        `waysides` names all that it has these paths to, and `on_demand` those that await `attach`.
+        A path named `adhoc` has that transport, and with `relays=True` the train relays. `waysides`
+        names all that it has these paths to, and `on_demand` those that await `attach`.
         """
         return self.add(self.fleet.train(name, paths, **settings))
 

@@ -54,13 +54,16 @@ class Setup:
 
     @property
     def nodes(self) -> list[str]:
+        """The names of the trains, and then that of the wayside."""
         return [*(f"train-{number + 1}" for number in range(self.trains)), WAYSIDE]
 
     @property
     def links(self) -> list[str]:
+        """The names of the links, such as `train-1/wifi`."""
         return [f"{train}/{path}" for train in self.nodes[:-1] for path in self.paths]
 
     def build(self) -> Simulator:
+        """Make a simulator that holds this fleet."""
         sim = Simulator(self.seed, link=LinkModel(delay_ms=self.delay_ms))
         sim.add_wayside(WAYSIDE, **self.settings)
         for train in self.nodes[:-1]:
@@ -75,6 +78,8 @@ class Setup:
 
 @dataclass(frozen=True)
 class Scenario:
+    """A fleet, with the traffic that it sends and the faults that it meets."""
+
     setup: Setup
     traffic: Sequence[Send] = ()
     faults: Sequence[Fault] = ()

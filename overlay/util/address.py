@@ -16,7 +16,7 @@ _FORM = 'Write host:port, as in "192.0.2.1:47001" or "[2001:db8::1]:47001".'
 
 @dataclass(frozen=True, slots=True)
 class Address:
-    """`host` is a host name or an IPv4 or IPv6 address, without brackets."""
+    """A host and a port. `host` is a name or an IPv4 or IPv6 address, without brackets."""
 
     host: str
     port: int

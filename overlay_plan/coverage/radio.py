@@ -12,10 +12,12 @@ DISTANCE_KM_MAX = 20_000.0
 
 @dataclass(frozen=True, slots=True)
 class Radio:
-    """A link exists up to and at its range, measured along the track. A range of 0 is no radio.
+    """Where the bases stand, and how far bases and trains reach.
 
-    Each base stands at a km of the main line, which may lie beyond either end. `relays_max` is
-    how many trains may lie between a train and a base; None is any number.
+    A link exists up to and at its range, measured along the track. A range of 0 is no radio.
+
+    Each base stands at a km of the main line, which may lie beyond either end. `relays_max` is how
+    many trains may lie between a train and a base; None is any number.
     """
 
     bases_km: tuple[float, ...]

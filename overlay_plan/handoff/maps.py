@@ -100,6 +100,7 @@ def check_levels(threshold_dbm: float, sensitivity_dbm: float) -> None:
 def map_handoffs(
     signal: Signal, threshold_dbm: float = THRESHOLD_DBM, sensitivity_dbm: float = SENSITIVITY_DBM
 ) -> HandoffMap:
+    """Find where a train hands off in each direction, and where the signal has holes."""
     check_levels(threshold_dbm, sensitivity_dbm)
     if signal.position_m.size < 2 or not signal.names:
         raise PlanError(

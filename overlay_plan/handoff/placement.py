@@ -107,7 +107,10 @@ def suggest(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Placement:
-    """Chooses among the line's access points and new ones, and checks by predicting again."""
+    """Suggest sites that cover the line, among its access points and new ones.
+
+    The choice is checked by predicting the signal again.
+    """
     sites = candidates(line, spacing_m)
     level_dbm = line.threshold_dbm + margin_db
     report = progress or (lambda share: None)

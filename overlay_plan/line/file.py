@@ -47,7 +47,7 @@ _ANTENNAS = {"isotropic": Antenna("isotropic"), "dipole": Antenna("dipole")}
 
 
 def load_line(path: FileName) -> Line:
-    """Raises PlanError, with the file, the place and a fix."""
+    """Read a line's TOML file. Raises PlanError, with the file, the place and a fix."""
     source = os.fspath(path)
     text = read_text(path, bytes_max=LINE_BYTES_MAX, error=PlanError, lenient=True)
     try:

@@ -35,6 +35,8 @@ Spans = tuple[tuple[float, float], ...]  # the start and the end of each stretch
 
 @dataclass(frozen=True, slots=True)
 class Material:
+    """The relative permittivity and the conductivity of a wall or a floor."""
+
     permittivity: float
     conductivity_s_per_m: float
 
@@ -50,11 +52,13 @@ CONCRETE = Material(5.0, 0.001)
 
 @dataclass(frozen=True, slots=True)
 class Section:
-    """An arch is upright walls of `wall_height_m` under half an ellipse; open air has only a floor.
+    """A stretch of the line with one cross-section and one curvature.
+
+    An arch is upright walls of `wall_height_m` under half an ellipse; open air has only a floor.
 
     An `outline` is a polygon of (offset_m, height_m), anticlockwise, as a point cloud gives it.
-    `radius_m` is positive where the line bends to the right, and None where it is straight.
-    The inside of an open curve is free of obstacles for `clearance_m` from the centre line.
+    `radius_m` is positive where the line bends to the right, and None where it is straight. The
+    inside of an open curve is free of obstacles for `clearance_m` from the centre line.
     """
 
     length_m: float
@@ -92,7 +96,9 @@ class Section:
 
 @dataclass(frozen=True, slots=True)
 class Antenna:
-    """A `beam`, such as a Yagi, faces `up` the line, `down` it, or `both` ways.
+    """An antenna's pattern and gain.
+
+    A `beam`, such as a Yagi, faces `up` the line, `down` it, or `both` ways.
 
     A `measured` pattern takes the place of its width and its front-to-back ratio.
     """
@@ -106,6 +112,7 @@ class Antenna:
 
     @property
     def gain_dbi(self) -> float:
+        """The gain in the strongest direction."""
         return {"isotropic": 0.0, "dipole": DIPOLE_GAIN_DBI}.get(self.pattern, self.beam_gain_dbi)
 
     def amplitude(
@@ -141,13 +148,18 @@ class Antenna:
 
 @dataclass(frozen=True, slots=True)
 class AccessPoint:
+    """A trackside radio, `position_m` along the line and `offset_m` from its centre line.
+
+    `suggest` must keep one that is `fixed`.
+    """
+
     name: str
     position_m: float
     offset_m: float
     height_m: float
     eirp_dbm: float = 20.0
     antenna: Antenna = Antenna()
-    fixed: bool = False  # a suggestion must keep it
+    fixed: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -164,10 +176,12 @@ class Zone:
 
 @dataclass(frozen=True, slots=True)
 class Receiver:
+    """A train's antenna. `loss_db` is that of its cables and connectors."""
+
     offset_m: float
     height_m: float
     antenna: Antenna = Antenna()
-    loss_db: float = 0.0  # of cables and connectors
+    loss_db: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -225,7 +239,11 @@ class TrackFile:
 
 @dataclass(frozen=True, slots=True)
 class Line:
-    """`source` names the file in errors."""
+    """A stretch of track with its radios, as `load_line` returns it.
+
+    `source` names the file in errors. `suggest` puts no site in a `forbidden` stretch.
+    `blocking_loss_db` is the loss that another train in the tunnel causes.
+    """
 
     source: str
     sections: tuple[Section, ...]
@@ -237,17 +255,18 @@ class Line:
     sensitivity_dbm: float = -84.0
     name: str | None = None
     stations: tuple[Zone, ...] = ()
-    forbidden: tuple[Zone, ...] = ()  # to the sites of a suggestion
+    forbidden: tuple[Zone, ...] = ()
     calibration: Calibration | None = None
-    blocking_loss_db: float = 0.0  # of another train in the tunnel
+    blocking_loss_db: float = 0.0
     chainage: Chainage | None = None
     track: TrackFile | None = None
 
     def to_chainage_m[T: (float, Floats)](self, position_m: T) -> T:
-        """Without a chainage origin, the position itself."""
+        """The chainage of a position. Without a chainage origin, it is the position itself."""
         return (self.chainage or Chainage()).at(position_m)
 
     def from_chainage_m[T: (float, Floats)](self, chainage_m: T) -> T:
+        """The position of a chainage."""
         return (self.chainage or Chainage()).position_m(chainage_m)
 
     def place(self, position_m: float) -> str:
@@ -256,6 +275,7 @@ class Line:
 
     @property
     def wavelength_m(self) -> float:
+        """The wavelength at `frequency_mhz`."""
         return LIGHT_M_PER_S / (self.frequency_mhz * 1e6)
 
     @property
@@ -265,6 +285,7 @@ class Line:
 
     @property
     def length_m(self) -> float:
+        """The length of all sections together."""
         return self.ends_m[-1]
 
 

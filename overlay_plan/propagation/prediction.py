@@ -30,10 +30,11 @@ def predict(
     averaged: bool = True,
     progress: Progress | None = None,
 ) -> Signal:
-    """The best of the receivers, after their losses, every `step_m` from the start of the line.
+    """Predict each access point's signal, every `step_m` from the start of the line.
 
-    `model` is "hybrid", "rays", "vpe" or a path-loss preset, whose shadowing follows `seed`. A
-    solver's power is `averaged` over 40 wavelengths; a preset's is such a local mean already.
+    The signal is that of the best receiver, after its losses. `model` is "hybrid", "rays", "vpe" or
+    a path-loss preset, whose shadowing follows `seed`. A solver's power is `averaged` over 40
+    wavelengths. A preset gives such a local mean already.
     """
     if model not in MODELS:
         raise PlanError(f"there is no model {show(model)}. {advice(model, MODELS)}")

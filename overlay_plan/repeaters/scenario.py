@@ -19,11 +19,13 @@ WORK_MAX = 3e11
 
 @dataclass(frozen=True, slots=True)
 class RandomLine:
-    """`trains` relays stand anywhere from km 0 to `length_km`; one more train wants a base.
+    """A model line on which trains stand at random, for `study_repeaters`.
+
+    `trains` relays stand anywhere from km 0 to `length_km`; one more train wants a base.
 
     That train's ranges are `weak_radio` times the usual. The bases at `failed_km` are off. In each
-    round, every radio's range is drawn evenly from within the share `range_spread` of its own.
-    With `grid_km`, trains stand only at its multiples, from 0 to below the length.
+    round, every radio's range is drawn evenly from within the share `range_spread` of its own. With
+    `grid_km`, trains stand only at its multiples, from 0 to below the length.
     """
 
     length_km: float

@@ -55,7 +55,10 @@ def compare_signals(
     floor_dbm: float = -math.inf,
     pairs: Sequence[tuple[str, str]] = (),
 ) -> Comparison:
-    """At the positions of the sparser one. Below `floor_dbm`, a signal counts as not heard."""
+    """Compare two signals, at the positions of the sparser one.
+
+    Below `floor_dbm`, a signal counts as not heard.
+    """
     if from_m > to_m:
         raise PlanError(f"--from-m {from_m:g} is beyond --to-m {to_m:g}. Swap them.")
     notes = [f"{signal.source}: {note}" for signal in (first, second) for note in signal.notes]

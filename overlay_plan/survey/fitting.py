@@ -81,7 +81,10 @@ def fit_survey(
     window_m: float | None = None,
     break_m: float | None = None,
 ) -> Fit:
-    """`places_m` says where the access points are. `window_m` averages the power first."""
+    """Fit path-loss models with one and with two slopes to a survey.
+
+    `places_m` says where the access points are. `window_m` averages the power first.
+    """
     notes = list(survey.notes)
     places = _places(survey, places_m or {}, notes)
     each = tuple(_readings(s, places.get(s.name, (0, 0)), window_m, notes) for s in survey.series)

@@ -84,7 +84,7 @@ def load_survey(
 def load_signal(
     path: FileName, layout: Layout | None = None, *, mean: bool = False, line: Line | None = None
 ) -> Signal:
-    """A survey or a prediction, with one value for each access point and position.
+    """Read a survey or a prediction, with one value for each access point and position.
 
     Of several runs it is the weakest, since a train must get through on each. `mean` takes their
     mean power instead, as for a comparison. A stretch with no reading is unknown.
@@ -241,7 +241,7 @@ def resample(position_m: Floats, rss_dbm: Floats, at_m: Floats) -> Floats:
 
 
 def save_signal(signal: Signal, path: FileName) -> None:
-    """As CSV that `load_signal` and any spreadsheet read, to a thousandth of a dB."""
+    """Write a signal as CSV, to a thousandth of a dB. `load_signal` and spreadsheets read it."""
     header = ["position (m)", *(name + _RSS for name in signal.names)]
     table: list[list[object]] = [np.round(signal.position_m, 6).tolist()]
     for row in np.round(signal.rss_dbm, 3).tolist():

@@ -120,14 +120,17 @@ class Timetable:
 
     @property
     def last_km(self) -> float:
+        """The km at which the main line ends."""
         return round(self.first_km + self.length_km, 9)
 
     @property
     def start_s(self) -> float:
+        """When the first trip starts."""
         return min(trip.start_s for trip in self.trips)
 
     @property
     def end_s(self) -> float:
+        """When the last trip ends."""
         return max(trip.end_s for trip in self.trips)
 
     @property

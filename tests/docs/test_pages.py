@@ -68,7 +68,7 @@ def test_the_extras_are_those_of_the_package():
     installs = (line for block in all_blocks(*shell.SHELLS) for line in shell.command_lines(block))
     lists = [found for words in installs for found in re.findall(r"\[(.+)\]", words[-1])]
     assert {name for found in lists for name in found.split(",")} <= extras
-    assert extras - {"fuzz"} <= set(quoted("guide/start.md"))
+    assert extras - {"docs", "fuzz"} <= set(quoted("guide/start.md"))
 
 
 @pytest.mark.parametrize(

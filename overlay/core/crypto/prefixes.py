@@ -21,14 +21,16 @@ _CACHED_MAX: Final = 16_384
 
 @dataclass(frozen=True, slots=True)
 class Prefixes:
-    """The addresses that the authority has granted to a node. It is false if there are none."""
+    """The IP prefixes that the authority has granted to a node. It is false if there are none.
 
-    # No other node has these. The node itself is the first host of each.
+    No other node has the prefixes in `own`, and the node is the first host of each. `networks` lie
+    behind a wayside, and zones may share them. They include the fleet's networks if trains may
+    reach each other. `fleet` holds the networks from which own prefixes are taken, and grants
+    nothing.
+    """
+
     own: tuple[Network, ...] = ()
-    # Further networks behind a wayside, which zones may share. They include the fleet's networks
-    # if trains may reach each other.
     networks: tuple[Network, ...] = ()
-    # The fleet's whole networks, from which own prefixes are taken. They grant nothing.
     fleet: tuple[Network, ...] = ()
 
     def __bool__(self) -> bool:

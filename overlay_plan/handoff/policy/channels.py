@@ -23,7 +23,9 @@ RADIO_LIMITS: dict[str, tuple[float, float]] = {
 
 @dataclass(frozen=True, slots=True)
 class Channels:
-    """Two matrices: row `i` has the chances of each level, one epoch after level `i`.
+    """How the signals of two access points change, as two Markov chains.
+
+    Two matrices: row `i` has the chances of each level, one epoch after level `i`.
 
     A ride starts at the levels `start`, or else with the first at its best and the second at its
     worst. That bears on the figures of a policy, and not on the policy.

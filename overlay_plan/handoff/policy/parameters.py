@@ -32,9 +32,10 @@ LIMITS: dict[str, tuple[float, float]] = {
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class PolicyParameters:
-    """The paper's values where it gives them. docs/plan/handoff.md has the reasons for the rest.
+    """The model for which `policy_table` solves.
 
-    Throughput and the inverse of delay each count 1 at their best, times their scale.
+    The defaults are the paper's values where it gives them. Throughput and the inverse of delay
+    each count 1 at their best, times their scale.
     """
 
     penalty: float = 0.25  # K
@@ -78,6 +79,7 @@ class PolicyParameters:
 
     @property
     def levels(self) -> int:
+        """How many levels of signal there are."""
         return len(self.levels_db) + 1
 
     @property
@@ -94,6 +96,7 @@ class PolicyParameters:
 
     @property
     def epoch_m(self) -> float:
+        """How far the train moves in one epoch."""
         return self.speed_kmh / 3.6 * self.epoch_ms / 1000
 
     @property
@@ -103,6 +106,7 @@ class PolicyParameters:
 
     @property
     def discount(self) -> float:
+        """The weight of the next epoch's reward against this one's."""
         return 1 - 1 / self.period_epochs
 
 

@@ -77,7 +77,9 @@ def cut_cloud(
     area_percent: float = AREA_PERCENT,
     progress: Progress | None = None,
 ) -> Cut:
-    """`points` are rows of (x, y, z) in metres, z upward, in any order.
+    """Cut the point cloud of a tunnel into the sections of a line.
+
+    `points` are rows of (x, y, z) in metres, z upward, in any order.
 
     A slice is kept where the type of cross-section changes, or where the direction or the area
     differs from that of the last one kept by more than `turn_deg` or `area_percent`.

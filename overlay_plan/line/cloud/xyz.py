@@ -64,7 +64,7 @@ class _Layout:
 
 
 def load_cloud(path: FileName, *, up: str = "z", unit: str = "m") -> Floats:
-    """Rows of three coordinates in metres, the last of them upward."""
+    """Read a point cloud. The result has rows of three coordinates in metres, the last upward."""
     name = os.fspath(path)
     lines = read_text(path, bytes_max=CLOUD_BYTES_MAX, error=PlanError, lenient=True).split("\n")
     first, layout = _find_layout(lines[:_HEAD_LINES_MAX], name)

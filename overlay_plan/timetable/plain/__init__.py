@@ -29,7 +29,7 @@ _DOUBTFUL = (
 
 
 def load_timetable(path: FileName) -> Timetable:
-    """A CSV table, by train or by call. Raises PlanError."""
+    """Read a CSV timetable, with a row for each train or for each call. Raises PlanError."""
     source = os.fspath(path)
     trains, stations, notes = read_table(path)
     runs.check_size(source, len(trains), 0)
