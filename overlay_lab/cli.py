@@ -30,6 +30,7 @@ COMMANDS = {
         "studies.timetable.command",
         "Check a coverage plan against the real relay protocol.",
     ),
+    "day": ("studies.day.command", "Run a day of a line, and find each avoidable halt."),
     "gateways": ("bench.gateways.command", "Run Redis, gateways and trains, and kill one process."),
     "bench": ("bench.cli", "Measure the overlay beside its alternatives."),
 }

@@ -82,6 +82,8 @@ class Channel:
         self._queued_bytes = 0
         self._busy_until_s = -math.inf
         self._last_arrival_s = -math.inf
+        # The channel in whose queue datagrams wait. Paths that leave by one modem share one.
+        self.modem = self
         self.model = model
 
     @property
@@ -126,7 +128,7 @@ class Channel:
         model, rng = self._model, self._rng
         if model.size_max is not None and len(datagram) > model.size_max:
             return []
-        left_s = self._enqueue(now_s, len(datagram) + HEADER_BYTES)
+        left_s = self.modem._enqueue(now_s, len(datagram) + HEADER_BYTES)
         # What the air loses has had its turn in the queue.
         if left_s is None or self._lost_in_burst() or self._happens(model.loss):
             return []

@@ -1,5 +1,6 @@
 """Options that several of the lab's commands take. The general ones are the planner's."""
 
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -36,6 +37,15 @@ def heartbeats_option[F: Callable[..., Any]](default: tuple[int, ...]) -> Callab
         ordered=True,
         help="Heartbeats to measure.",
     )
+
+
+def time_of_day(context: click.Context, parameter: click.Parameter, text: str | None) -> int | None:
+    if text is None:
+        return None
+    if not (found := re.fullmatch(r"([0-9]{1,3}):([0-5][0-9])(?::([0-5][0-9]))?", text.strip())):
+        raise click.BadParameter(f"{text!r} is no time of day. Write 07:30, 07:30:15 or 25:10.")
+    hours, minutes, seconds = map(int, found.groups("0"))
+    return 3600 * hours + 60 * minutes + seconds
 
 
 def trace_options[F: Callable[..., Any]](command: F) -> F:

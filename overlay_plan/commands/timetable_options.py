@@ -35,8 +35,10 @@ _OPTIONS = (
 )
 
 
-def timetable_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Adds the argument `timetable`, loaded. Its notes go to stderr."""
+def timetable_options(
+    command: Callable[..., None], default: Callable[[], Timetable] | None = None
+) -> Callable[..., None]:
+    """Adds the argument `timetable`, loaded, or else the `default`. Its notes go to stderr."""
 
     @wraps(command)
     def with_timetable(
@@ -46,7 +48,8 @@ def timetable_options(command: Callable[..., None]) -> Callable[..., None]:
         table: Path | None,
         **others: Any,
     ) -> None:
-        timetable = _load(gtfs, routes, date, table)
+        given = gtfs, routes, date, table
+        timetable = default() if default and not any(given) else _load(*given)
         for line in timetable.notes:
             note(line)
         command(timetable=timetable, **others)

@@ -19,7 +19,7 @@ LINES = {
     r"overlay (attach|release) ": "needs a running train",
     r"overlay-lab (emulate|switchover-wayside) ": "runs until it is stopped",
     r"overlay-lab (bench|demo|gateways|overhead|switchover)\b": "measures in real time",
-    r"overlay-lab (chain|early-join|ride|simulate)\b": "simulates for many seconds",
+    r"overlay-lab (chain|day|early-join|ride|simulate)\b": "simulates for many seconds",
     r"overlay-plan policy --snr-log": "takes seconds, and the page shows only the start of its log",
     r"overlay-plan fit corridor.csv": "needs a public survey; tests/plan/survey fits it",
 }

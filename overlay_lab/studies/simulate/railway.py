@@ -86,6 +86,7 @@ class Control(_Application):
         self._unknown: frozenset[str] = frozenset()
         # A train can take an authority only from the newest poll of one of the server's lives.
         self._newest: dict[str, dict[int, tuple[bytes, _Origin]]] = {}
+        node.on_take_over = self._take_over
 
     def origin(self, name: str, poll: bytes) -> _Origin | None:
         return dict(self._newest.get(name, {}).values()).get(poll)
@@ -94,11 +95,18 @@ class Control(_Application):
         self._life += 1
         self._unknown = frozenset(self._newest)
         self._greeted_by = set()
+        self.server = self._new_server()
+        self._sleep(self.server.deadline_s)
+
+    def _take_over(self) -> None:
+        state, self.server = self.server.snapshot(), self._new_server()
+        self.server.restore(state)
+
+    def _new_server(self) -> Server:
         previous, following = self._borders
-        self.server = Server(
+        return Server(
             self._sim.now, cycle_ms=CYCLE_MS, rng=self._rng, previous=previous, next=following
         )
-        self._sleep(self.server.deadline_s)
 
     def _receive(self, message: Message) -> None:
         if not _is_polling(message):
@@ -134,12 +142,14 @@ class OnBoard(_Application):
         # Where the train's authority in each zone came from.
         self.origins = dict.fromkeys(railway.controls, _Origin())
         self.vobc = Vobc(node.name)
+        # The train asks the first of these when it starts.
+        self.waysides = list(railway.controls)
         # Since when the train has been attached to each wayside that it needs.
         self.attached_s: dict[str, float] = {}
         self._driven_s = self._polled_s = self._sim.now
 
     def _start(self) -> None:
-        self.vobc = Vobc(self.node.name, rng=self._rng, waysides=list(self._railway.controls))
+        self.vobc = Vobc(self.node.name, rng=self._rng, waysides=self.waysides)
         self.attached_s = dict.fromkeys(self.vobc.attached, self._sim.now)
         self._sleep(self._sim.now)
 
@@ -154,7 +164,7 @@ class OnBoard(_Application):
         now_s, sender = self._sim.now, message.sender
         if reply := self.vobc.receive(now_s, message.payload, self.train.status(), sender=sender):
             self._polled_s = now_s
-            self._railway.counters["polls"] += 1
+            self._railway.note_poll(self)
             self._send(sender, reply)
             self._note_origin(self._railway.controls[sender], message.payload)
             self._railway.check_authority(self)
@@ -218,6 +228,9 @@ class Railway:
     ) -> OnBoard:
         self.trains.append(on_board := OnBoard(self, node, Train(position_m, 0.0, direction)))
         return on_board
+
+    def note_poll(self, on_board: OnBoard) -> None:
+        self.counters["polls"] += 1
 
     def check_halt(self, on_board: OnBoard, polled_s: float) -> None:
         sim, node = self.sim, on_board.node

@@ -1,6 +1,5 @@
 """`overlay-lab timetable`."""
 
-import re
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
@@ -13,6 +12,7 @@ from overlay_lab.studies.timetable import picture, report
 from overlay_lab.studies.timetable.figures import PROMPT_MS, compare
 from overlay_lab.studies.timetable.run import run_scene
 from overlay_lab.studies.timetable.scene import Setup, busiest_start_s, set_scene
+from overlay_lab.support.options import time_of_day
 from overlay_plan.commands import output
 from overlay_plan.commands.coverage_options import coverage_options
 from overlay_plan.commands.timetable_options import timetable_options
@@ -31,23 +31,12 @@ def _setting[F: Callable[..., Any]](
     return click.option(flag, type=kind, default=default, show_default=True, help=text)
 
 
-def _time_of_day(
-    context: click.Context, parameter: click.Parameter, text: str | None
-) -> int | None:
-    if text is None:
-        return None
-    if not (found := re.fullmatch(r"([0-9]{1,3}):([0-5][0-9])(?::([0-5][0-9]))?", text.strip())):
-        raise click.BadParameter(f"{text!r} is no time of day. Write 07:30, 07:30:15 or 25:10.")
-    hours, minutes, seconds = map(int, found.groups("0"))
-    return 3600 * hours + 60 * minutes + seconds
-
-
 @click.command("timetable")
 @click.option(
     "--from",
     "from_s",
     metavar="HH:MM[:SS]",
-    callback=_time_of_day,
+    callback=time_of_day,
     help="When to start; after midnight it is 24:00 and on.  [default: the busiest time]",
 )
 @_setting("--seconds", click.IntRange(1, SECONDS_MAX), "How much of the timetable to run.")
