@@ -47,8 +47,8 @@ class _Share(output.Number):
 def trace(file: Path, trace_column: str | None, as_json: bool) -> None:
     """Tell what a recording of a link holds.
 
-    FILE is the output of ping, a CSV of times and round trips, a Mahimahi trace, JSON steps of
-    bandwidth, or lines of iPerf rates.
+    FILE is the output of ping, fping, irtt or iperf3, the record of an acceptance run, a CSV of
+    times and round trips, a Mahimahi trace, JSON steps of bandwidth, or lines of iPerf rates.
     """
     summary = summarise(load_recording(file, trace_column))
     if as_json:

@@ -38,7 +38,7 @@ _SPAN = output.Number(limits.SPAN_MIN_M, limits.SPAN_MAX_M)
     "--method",
     type=click.Choice(SOLVERS),
     default="rays",
-    help="Ray tracing, or the parabolic equation.",
+    help="Ray tracing, the parabolic equation, or a hybrid of the two.",
 )
 @click.option("--average/--no-average", default=True, help="Over 40 wavelengths.")
 @output.output_options

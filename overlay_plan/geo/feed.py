@@ -1,4 +1,7 @@
-"""The tables of a GTFS feed, streamed from a zip or a folder. Nothing is unpacked to disk."""
+"""The tables of a GTFS feed, streamed from a zip or a folder. Nothing is unpacked to disk.
+
+partridge and gtfs-kit are not used, since their memory grows with the whole feed.
+"""
 
 import csv
 import io

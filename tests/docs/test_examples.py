@@ -78,7 +78,7 @@ def load_toml(block):
         return
     if "[[section]]" in block.text:
         rest = re.sub(r"(?m)^section = .*", "", samples.SHORT_LINE)
-        Path("fragment.toml").write_text(rest + block.text)
+        Path("fragment.toml").write_text(("" if "version" in block.text else rest) + block.text)
         overlay_plan.load_line("fragment.toml")
         return
     if not Path("authority.crt").exists():

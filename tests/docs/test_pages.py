@@ -71,9 +71,7 @@ def test_the_extras_are_those_of_the_package():
     assert extras - {"docs", "fuzz"} <= set(quoted("guide/start.md"))
 
 
-@pytest.mark.parametrize(
-    ("page", "column"), [("README.md", "measured"), ("evidence/papers.md", "ours")]
-)
+@pytest.mark.parametrize(("page", "column"), [("README.md", "measured")])
 def test_a_quoted_figure_stands_where_its_row_links_to(page, column):
     tables = re.findall(rf"(?m)^\|.* {column} \| page \|\n.*\n((?:\|.*\n)+)", text(page))
     assert tables

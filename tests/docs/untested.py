@@ -21,7 +21,7 @@ LINES = {
     r"overlay-lab (bench|demo|gateways|overhead|switchover)\b": "measures in real time",
     r"overlay-lab (chain|day|early-join|ride|simulate)\b": "simulates for many seconds",
     r"overlay-plan policy --snr-log": "takes seconds, and the page shows only the start of its log",
-    r"overlay-plan fit corridor.csv": "needs a public survey; tests/plan/survey fits it",
+    r"overlay-plan coverage --gtfs": "needs a published feed, as in tests/plan/timetable",
 }
 
 # Blocks that other tests run: by page and language, how many there are, and those tests' files.

@@ -140,6 +140,10 @@ def chain(
 
     Runs each SCENARIO, by default "base", or a group of them: "paper", "field", "trains",
     "overlay" or "all". An option that has no default changes that setting in each scenario.
+
+    A node's figures are in percent of the frames sent towards it, so "total" is 200 where both
+    neighbours are heard. An "erroneous" frame was strong enough to hear but was spoilt, and a
+    "collision" is a frame that another audible one overlapped.
     """
     scenarios = _choose(names, changes, seconds)
     output.check_folder(out)

@@ -38,18 +38,19 @@ class PolicyParameters:
     each count 1 at their best, times their scale.
     """
 
-    penalty: float = 0.25  # K
+    # K. Two copies that share the air halve the throughput, which is half of the reward.
+    penalty: float = 0.25
     weight: float = 0.5  # phi: of throughput, and the rest of delay
     throughput_scale: float = 1.0  # alpha
     delay_scale: float = 1.0  # beta
     levels_db: tuple[float, ...] = (15.0, 20.0, 25.0)
     level_snr_db: tuple[float, ...] | None = None  # None: see `snr_db`
-    bandwidth_mhz: float = 10.0
+    bandwidth_mhz: float = 10.0  # an ordinary 802.11p channel
     rate_mbit_s: float = 18.0
     packet_bytes: int = 400
-    attempts: int = 7
+    attempts: int = 7  # the usual retry limit of 802.11
     wired_ms: float = 100.0
-    window_max: int = 32
+    window_max: int = 32  # the largest that the paper discusses
     window_threshold: int = 16
     epoch_ms: int = 50
     spacing_m: float = 600.0

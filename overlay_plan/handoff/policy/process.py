@@ -88,7 +88,10 @@ def quality(delay_ms: Floats, parameters: PolicyParameters) -> Floats:
 
 
 def window_steps(delay_ms: Floats, loss: Floats, parameters: PolicyParameters) -> Floats:
-    """When a round trip ends, the window grows if all of it arrived, and else is halved."""
+    """When a round trip ends, the window grows if all of it arrived, and else is halved.
+
+    Here the loss is that of the paths held. The paper takes the window as independent of them.
+    """
     round_ends = np.minimum(parameters.epoch_ms / (2 * delay_ms), 1)
     steps = np.zeros((*loss.shape, parameters.window_max, parameters.window_max))
     for window in range(1, parameters.window_max + 1):

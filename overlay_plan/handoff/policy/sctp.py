@@ -26,6 +26,9 @@ def plain_sctp(process: Process, timeout_ms: float) -> Process:
     A packet then goes on the path that was held before. If that loses it, the window is halved,
     and after the timeout the packet is sent once on the other path. Only one radio sends at a
     time, so there is no penalty K. The result can be evaluated, but not solved.
+
+    This flatters SCTP, which after a timeout also shrinks its window to one packet, and holds later
+    packets back until the lost one arrives.
     """
     parameters = process.parameters
     own, other = [FIRST, SECOND], [SECOND, FIRST]

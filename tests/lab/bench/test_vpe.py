@@ -30,7 +30,6 @@ def test_the_solver_is_timed_and_agrees_with_theory_rays_and_a_finer_grid(monkey
     report = json.loads(result.stdout)
     assert [row["line"] for row in report["speed"] if row["cpu_s"] > 0] == ["rectangle", "example"]
     rectangle, bore = (list(row.values())[2:] for row in report["straight"])
-    # These are the figures of docs/plan/signal.md.
     assert rectangle == pytest.approx([21.65, 21.59, 21.45, 2.05, 0.14, 0.47], abs=0.02)
     assert bore == pytest.approx([26.47, 26.52, None, None, None, None], abs=0.02)
     (refined,) = report["refinement"]
