@@ -27,7 +27,7 @@ _INTERNAL: Final = {
     OUTCOMES_SERVICE: ServiceSettings(OUTCOMES_SERVICE, Priority.CONTROL),
     RELEASE_SERVICE: ServiceSettings(RELEASE_SERVICE, Priority.CONTROL),
     REVOCATIONS_SERVICE: ServiceSettings(REVOCATIONS_SERVICE, Priority.BULK, duplicate=False),
-    SPOOL_SERVICE: ServiceSettings(SPOOL_SERVICE, Priority.BULK),
+    SPOOL_SERVICE: ServiceSettings(SPOOL_SERVICE, Priority.BULK, duplicate=False),
 }
 # The IP tunnel's lanes for packets that no rule has given a service. TCP takes reordering for
 # loss, so a busy lane keeps its order. In a sparse one, no flow waits for another's lost packet.

@@ -265,6 +265,10 @@ class Peer(ABC):
         else:
             self._env.counters["relay_dropped"] += 1
 
+    def carrying_paths(self) -> list[Path]:
+        """The paths that carry by default, with the best one first."""
+        return self._carriers.paths
+
     def send_record(self, now: int, record: bytes) -> None:
         """Send a small record on each direct path at once. It is not resent if it is lost."""
         for path in self.direct:

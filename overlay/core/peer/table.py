@@ -286,8 +286,8 @@ class PeerTable:
         self.peers[name].discard_advert()
 
     def is_metered(self, peer: PeerView) -> bool:
-        """Whether a backup with a budget carries messages. Such a budget is kept for the polls."""
-        carrying = peer.carrying_paths()
+        """Whether bulk would take a backup with a budget. Such a budget is kept for the polls."""
+        carrying = peer.bulk_paths()
         return any(
             path.budget_bytes is not None and path.use is not Use.PRIMARY and path.name in carrying
             for path in self.env.settings.paths

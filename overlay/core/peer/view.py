@@ -89,8 +89,10 @@ class PeerView:
         remotes = [p.validator.address[1] for p in self._peer.paths.values() if p.state is UP]
         return [remote for remote in remotes if isinstance(remote, bytes)]
 
-    def carrying_paths(self) -> list[str]:
-        return [path.name for path in self._peer.paths.values() if path.sender.carrying]
+    def bulk_paths(self) -> list[str]:
+        """The paths that parcels and lists take. Release 0.1.0 sends a copy on each path."""
+        paths = self._peer.carrying_paths()
+        return [path.name for path in (paths[:1] if self.features else paths)]
 
     def _path(self, name: str) -> Path | None:
         for path in self._peer.paths.values():

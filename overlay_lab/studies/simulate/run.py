@@ -7,6 +7,8 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from random import Random
 
+from overlay.config import SpoolConfig
+from overlay.testing.faults import TakeOver
 from overlay.testing.host import SimulatedNode
 from overlay.testing.ledger import PropertyViolation
 from overlay.testing.simulator import Simulator
@@ -14,6 +16,7 @@ from overlay.testing.trace.model import Trace
 from overlay_lab.studies.simulate import authority, chance, congestion, zones
 from overlay_lab.studies.simulate.convoy import Convoy
 from overlay_lab.studies.simulate.dialogue import Dialogue
+from overlay_lab.studies.simulate.parcels import SPOOL, Parcels
 from overlay_lab.studies.simulate.railway import OTHER, Railway
 from overlay_lab.studies.simulate.revocations import Revocations
 
@@ -26,6 +29,8 @@ CONGESTED = (1, 3, 5, 7)
 ZONED = (2, 6)
 # In one seed of so many, the fleet changes its authority.
 AUTHORITY_EVERY = 7
+# In one seed of so many, the trains and their first wayside have spools.
+SPOOLED_EVERY = 3
 _COUNTED = (
     "messages_sent",
     "messages_delivered",
@@ -36,6 +41,8 @@ _COUNTED = (
     "relay_packets",
     "reroutes",
     "revocation_lists_fetched",
+    "spool_carried",
+    "spool_delivered",
 )
 
 
@@ -62,9 +69,11 @@ class Result:
 def run_seed(seed: int, seconds: float, trace: Trace | None = None) -> Result:
     rng = Random(f"{seed} scenario")
     sim = Simulator(seed)
-    wayside = sim.add_wayside(
+    spool = SPOOL if seed % SPOOLED_EVERY == 0 else None
+    config = sim.fleet.wayside(
         lifetime_ms=rng.choice([1000, 3000, 10_000]), services=chance.services(rng, ["wifi", "lte"])
     )
+    wayside = sim.add(replace(config, spool=spool))
     layout = zones.layout(rng) if seed % 10 in ZONED else zones.Layout()
     later = [
         sim.add_wayside(name, peers=[last]) for last, name in itertools.pairwise(layout.waysides)
@@ -75,15 +84,16 @@ def run_seed(seed: int, seconds: float, trace: Trace | None = None) -> Result:
     congested = sim.checker.congestion = seed % 10 in CONGESTED
     sizes = chance.CONVOY_TRAINS if relayed else congestion.TRAINS if congested else chance.TRAINS
     for index in range(rng.randint(*sizes)):
-        train = _add_train(sim, rng, f"train-{index + 1}", layout.waysides, relayed=relayed)
+        name = f"train-{index + 1}"
+        train = _add_train(sim, rng, name, layout.waysides, relayed=relayed, spool=spool)
         railway.add(train, *layout.place(rng, index))
         if congested:
             for send in congestion.traffic(rng, (train.name, wayside.name), seconds):
                 send.apply(sim)
         else:
             _other_traffic(sim, Random(rng.random()), numbers, train, wayside)
+    nodes = [on_board.node for on_board in railway.trains]
     if relayed:
-        nodes = [on_board.node for on_board in railway.trains]
         Convoy(sim, Random(rng.random()), nodes, numbers, seconds)
     dialogue = Dialogue(sim, Random(rng.random()), numbers, seconds)
     faults = list(chance.schedule(rng, list(sim.links), list(sim.nodes), seconds, trace))
@@ -94,6 +104,10 @@ def run_seed(seed: int, seconds: float, trace: Trace | None = None) -> Result:
         faults = [fault for fault in faults if rng.random() < 0.3]
         faults += congestion.schedule(rng, list(sim.links), seconds)
     faults += list(chance.replacements(Random(f"{seed} replacements"), list(sim.nodes), faults))
+    parcels = None
+    if spool:
+        parcels = Parcels(sim, Random(f"{seed} parcels"), wayside, nodes, numbers, seconds)
+        faults += parcels.disk_failures()
     sim.apply(faults)
     for name, node in sim.nodes.items():
         if not congested and any(path.join_early for path in node.config.paths):
@@ -111,11 +125,14 @@ def run_seed(seed: int, seconds: float, trace: Trace | None = None) -> Result:
         revocations.check_spread()
         if layout.borders_m:
             railway.check_crossing()
+        if parcels:
+            parcels.check_delivery()
     except Exception as error:
         known = isinstance(error, PropertyViolation)
         name, detail = error.args if known else ("crash", _crash(error))
         failure = Failure(name, detail, round(sim.now, 6), sim.timeline().split("\n"))
     counts = railway.counters + dialogue.counts() + Counter(faults=len(faults))
+    counts["take_overs"] = sum(isinstance(fault, TakeOver) for fault in faults)
     digest = hashlib.sha256(repr([link.bytes for link in sim.links.values()]).encode())
     for node in sim.nodes.values():
         counts.update({name: node.totals()[name] for name in _COUNTED})
@@ -132,7 +149,13 @@ def run_seed(seed: int, seconds: float, trace: Trace | None = None) -> Result:
 
 
 def _add_train(
-    sim: Simulator, rng: Random, name: str, waysides: tuple[str, ...], *, relayed: bool
+    sim: Simulator,
+    rng: Random,
+    name: str,
+    waysides: tuple[str, ...],
+    *,
+    relayed: bool,
+    spool: SpoolConfig | None,
 ) -> SimulatedNode:
     paths = chance.convoy_paths(rng) if relayed else chance.paths(rng)
     relays = relayed and rng.random() < 0.9
@@ -149,7 +172,7 @@ def _add_train(
     )
     rows = tuple(replace(path, **chance.limits(rng, path.name)) for path in config.paths)
     rows = chance.with_early_joins(Random(f"{sim.seed} {name} early joins"), rows)
-    train = sim.add(replace(config, paths=rows))
+    train = sim.add(replace(config, paths=rows, spool=spool))
     for row, path in zip(rows, itertools.cycle(paths)):
         if path != "adhoc":
             sim.link(train, row.name).set(delay_ms=chance.delay_ms(rng, path))

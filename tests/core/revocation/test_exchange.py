@@ -95,6 +95,19 @@ def test_a_backup_with_a_budget_carries_no_long_list():
     assert holds(scene.train, signed)
 
 
+def test_a_long_list_passes_a_redundant_path_with_a_budget():
+    sim = Simulator(1)
+    config = sim.fleet.train("a", {"wifi": "primary", "lte": "complete-redundancy"})
+    wayside = sim.add_wayside()
+    train = sim.add(replace(config, paths=(config.paths[0], replace(config.paths[1], budget_mb=1))))
+    sim.advance(2)
+    before, signed = sim.link("a", "lte").bytes, listing(5000)
+    give(wayside, signed)
+    sim.advance(5)
+    assert holds(train, signed)
+    assert sim.link("a", "lte").bytes - before < 12_000
+
+
 def test_a_train_takes_a_list_to_another_wayside():
     sim = Simulator(1)
     first, second = sim.add_wayside(), sim.add_wayside("zone-2")

@@ -335,6 +335,21 @@ def test_a_backup_with_a_budget_carries_no_stored_message_in_either_direction():
     assert (train.payloads, wayside.payloads) == ([b"down"], [b"up"])
 
 
+def test_stored_messages_pass_a_redundant_path_with_a_budget_and_cost_it_next_to_nothing():
+    sim = Simulator(1)
+    config = sim.fleet.train("a", {"wifi": "primary", "lte": "complete-redundancy"})
+    paths = config.paths[0], replace(config.paths[1], budget_mb=100)
+    wayside = sim.add(replace(sim.fleet.wayside(), spool=SPOOL))
+    train = sim.add(replace(config, paths=paths, spool=SPOOL))
+    sim.advance(2)
+    before = sim.link("a", "lte").bytes
+    assert train.send("wayside", bytes(60_000), lifetime_ms=HOUR_MS)
+    assert wayside.send("a", bytes(60_000), lifetime_ms=HOUR_MS)
+    sim.advance(3)
+    assert train.payloads == wayside.payloads == [bytes(60_000)]
+    assert sim.link("a", "lte").bytes - before < 8000
+
+
 @pytest.mark.parametrize("kbps", [256, 2000])
 def test_a_backlog_delays_a_poll_by_the_target_and_two_frames_at_most(kbps):
     def oldest_poll_ms(backlog):

@@ -7,7 +7,13 @@ import pytest
 from click.testing import CliRunner
 
 from overlay.core.delivery.receiver import Receiver
+from overlay.core.revocation.supplier import Supplier
+from overlay.core.spool.parcel import Verdict
+from overlay.core.spool.spool import Spool
+from overlay.polling.borders import Borders
 from overlay_lab.cli import main
+from overlay_lab.studies.simulate import parcels, revocations
+from overlay_lab.studies.simulate.run import run_seed
 
 
 def simulate(*arguments):
@@ -19,7 +25,7 @@ def test_random_fleets_keep_every_promise():
     report = json.loads(simulate("--runs", "25", "--seconds", "60", "--json").stdout)
     assert report["failures"] == []
     assert min(report["counts"][name] for name in ("switchovers", "halts", "faults", "polls")) > 0
-    assert report["counts"]["releases"] > 0
+    assert min(report["counts"][name] for name in ("releases", "take_overs", "spool_carried")) > 0
     assert min(report["counts"][name] for name in ("outcomes_read", "outcomes_dropped", "replies"))
 
 
@@ -49,6 +55,33 @@ def test_a_failure_prints_the_command_that_replays_it(monkeypatch):
     again = simulate(*failure["replay"].split()[2:])
     assert f"fails `{failure['property']}` at {failure['at_s']} s" in again.stdout
     assert f"Replay it: {failure['replay']}" in again.stdout
+
+
+def forget_the_parcel(self, label, sealed, born_ms, giver, path):
+    return Verdict.HELD
+
+
+def read_again(self, services, claim=Spool._claim):
+    claim(self, services)
+    self._claims.append(self._claims[-1])
+
+
+@pytest.mark.parametrize(
+    ("seed", "owner", "name", "bug", "expected"),
+    [
+        (0, Spool, "accept", forget_the_parcel, "stored"),
+        (0, Spool, "_claim", read_again, "stored"),
+        (4, Supplier, "take_request", lambda self, channel, request: None, "revoked"),
+        (2, Borders, "receive", lambda self, now_s, wayside, greeting: None, "crosses"),
+    ],
+)
+def test_the_checks_at_the_end_of_a_run_find_a_bug(monkeypatch, seed, owner, name, bug, expected):
+    monkeypatch.setattr(parcels, "DELIVERY_S_MAX", 5)
+    monkeypatch.setattr(revocations, "SPREAD_S_MAX", 5)
+    monkeypatch.setattr(revocations, "SHARE_OF_RUNS", 1)
+    assert run_seed(seed, 15).failure is None
+    monkeypatch.setattr(owner, name, bug)
+    assert run_seed(seed, 15).failure.property == expected
 
 
 def test_a_recording_is_one_more_fault(tmp_path):
