@@ -18,7 +18,7 @@ from typing import Annotated, Any, Literal, NoReturn, get_args, get_origin, get_
 
 import msgspec
 
-from overlay_common.text import Refuse
+from overlay_common.text import Refuse, printable
 
 _SHOWN_CHARACTERS_MAX = 100
 # Text copied from a web page or a word processor is often spaced with these.
@@ -103,7 +103,7 @@ def find_choice(text: str, choices: Iterable[str]) -> str | None:
 
 
 def _shorten(text: str, characters_max: int = _SHOWN_CHARACTERS_MAX) -> str:
-    return text if len(text) <= characters_max else text[:characters_max] + "..."
+    return printable(text if len(text) <= characters_max else text[:characters_max] + "...")
 
 
 @dataclass(frozen=True, slots=True)

@@ -154,6 +154,9 @@ class SpoolFile:
             db.commit()
             db.execute("PRAGMA journal_mode = WAL")
             db.execute(f"PRAGMA journal_size_limit = {JOURNAL_BYTES_MAX}")
+        except UnicodeDecodeError:  # SQLite's message quotes a damaged schema
+            db.close()
+            raise _Damaged from None
         except BaseException:
             db.close()
             raise

@@ -31,7 +31,7 @@ class Distribution:
         if upper_ms > self.max_ms:
             self.max_ms = upper_ms
         self._lower[math.floor(_step(lower_ms))] += 1
-        batch = max(0, min(int(sent_s / self._batch_s), BATCHES - 1))
+        batch = int(max(0, min(sent_s / self._batch_s, BATCHES - 1)))
         self._batches[batch][math.ceil(_step(upper_ms))] += 1
 
     @property

@@ -12,6 +12,8 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 
+from overlay_common.text import printable
+
 FORMAT = "railoverlay-accept"
 VERSION = 1
 FILE_NAME = "record.jsonl"
@@ -25,10 +27,17 @@ Fate = Literal["delivered", "lost", "unknown"]
 # "interrupted" is Ctrl-C or SIGTERM, and "failed" is an error in the train's half of the test.
 Ending = Literal["completed", "interrupted", "failed"]
 Side = Literal["train", "wayside"]
+# Centuries, so that a clock which was never set still fits, and no sum overflows.
+_MS_MAX = 10**13
+Milliseconds = Annotated[float, msgspec.Meta(ge=-_MS_MAX, le=_MS_MAX)]
+Seconds = Annotated[float, msgspec.Meta(ge=-_MS_MAX / 1000, le=_MS_MAX / 1000)]
 
 
 class RecordError(ValueError):
     """A file is not a record that this release can read. The text names the file and the place."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(printable(message))
 
 
 class Software(msgspec.Struct, frozen=True):
@@ -45,8 +54,8 @@ class Cut(msgspec.Struct, frozen=True):
     """A cut that was scheduled in software. With no `end_s`, it lasts to the end of the run."""
 
     path: str
-    start_s: float
-    end_s: float | None = None
+    start_s: Seconds
+    end_s: Seconds | None = None
     directions: tuple[Direction, ...] = DIRECTIONS
 
 
@@ -56,11 +65,11 @@ class Header(msgspec.Struct, frozen=True, kw_only=True):
     # When the run began, in ISO 8601 with its zone.
     started: str
     # How long the run was meant to last.
-    seconds: float
-    period_ms: Annotated[float, msgspec.Meta(gt=0)]
+    seconds: Seconds
+    period_ms: Annotated[float, msgspec.Meta(ge=0.001, le=_MS_MAX)]
     message_bytes: int
     # A message that took longer than this was dropped by the overlay, and so is lost.
-    lifetime_ms: int
+    lifetime_ms: Annotated[int, msgspec.Meta(ge=0, le=_MS_MAX)]
     service: str = ""
     # The requirement of the run, as `msgspec.to_builtins` gives it.
     requirement: dict[str, Any] = {}
@@ -75,7 +84,7 @@ class Header(msgspec.Struct, frozen=True, kw_only=True):
     simulated: bool = False
     seed: int | None = None
     # By how much the user says that the two wall clocks differ at most. None: nothing is claimed.
-    clock_error_ms: float | None = None
+    clock_error_ms: Milliseconds | None = None
     cuts: tuple[Cut, ...] = ()
     # The directions in which bulk ran beside the messages.
     bulk: tuple[Direction, ...] = ()
@@ -96,11 +105,11 @@ class Message(_Entry, frozen=True, tag="message"):
 
     direction: Direction
     number: int
-    sent_s: float
+    sent_s: Seconds
     fate: Fate
-    arrived_s: float | None = None
-    delay_ms_min: float | None = None
-    delay_ms_max: float | None = None
+    arrived_s: Seconds | None = None
+    delay_ms_min: Milliseconds | None = None
+    delay_ms_max: Milliseconds | None = None
     path: str = ""
 
 
@@ -110,7 +119,7 @@ class Event(_Entry, frozen=True, tag="event"):
     A `Switchover` has its new path in `path`. The test adds `WaysideRestarted`.
     """
 
-    at_s: float
+    at_s: Seconds
     side: Side
     name: str
     peer: str = ""
@@ -123,7 +132,7 @@ class Event(_Entry, frozen=True, tag="event"):
 class CutChanged(_Entry, frozen=True, tag="cut"):
     """One direction of a path was cut in software, or restored."""
 
-    at_s: float
+    at_s: Seconds
     path: str
     direction: Direction
     cut: bool
@@ -132,15 +141,15 @@ class CutChanged(_Entry, frozen=True, tag="cut"):
 class Stall(_Entry, frozen=True, tag="stall"):
     """The test's own process did not run for `length_ms` from `at_s`, as on a busy host."""
 
-    at_s: float
+    at_s: Seconds
     side: Side
-    length_ms: float
+    length_ms: Milliseconds
 
 
 class Note(_Entry, frozen=True, tag="note"):
     """A sentence for the reader of the report. If it `spoils` the run, that cannot be a pass."""
 
-    at_s: float
+    at_s: Seconds
     text: str
     spoils: bool = False
 
@@ -148,7 +157,7 @@ class Note(_Entry, frozen=True, tag="note"):
 class Traffic(_Entry, frozen=True, tag="traffic"):
     """Totals since the run began, written now and then. A path's bytes are UDP payload."""
 
-    at_s: float
+    at_s: Seconds
     bytes_up: dict[str, int]
     bytes_down: dict[str, int]
     bulk_bytes_up: int = 0
@@ -158,7 +167,7 @@ class Traffic(_Entry, frozen=True, tag="traffic"):
 class End(_Entry, frozen=True, tag="end"):
     """The last line. `at_s` is when the sending of messages ended."""
 
-    at_s: float
+    at_s: Seconds
     ending: Ending
     detail: str = ""
 

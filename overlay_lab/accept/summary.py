@@ -4,6 +4,7 @@ Times in seconds count from the start of the run. A share is from 0 to 1.
 """
 
 from enum import StrEnum
+from typing import Annotated
 
 import msgspec
 
@@ -13,6 +14,7 @@ from overlay_lab.accept.requirement import DelayLimit, Requirement
 
 VERSION = 1
 DIRECTION_NAMES: dict[Direction, str] = {"up": "train to wayside", "down": "wayside to train"}
+Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
 
 
 class Cause(StrEnum):
@@ -31,7 +33,7 @@ class Bursts(msgspec.Struct, frozen=True, kw_only=True):
     count: int
     longest: int  # in messages
     # The lower 95% bound on the share if each burst is one event.
-    share_lower: float
+    share_lower: Share
     # The share passed, but would not by this bound.
     doubtful: bool
     explanation: str
@@ -47,10 +49,10 @@ class DelayResult(msgspec.Struct, frozen=True, kw_only=True):
     late: int
     # The limit lies between the two bounds on the delay.
     uncertain: int
-    share: float | None  # on time, of those sent
+    share: Share | None  # on time, of those sent
     # One-sided 95% confidence bounds. The lower passes the limit, and the upper fails it.
-    share_lower: float
-    share_upper: float
+    share_lower: Share
+    share_upper: Share
     clocks_decide: bool
     # How long a run would settle an inconclusive limit, if a longer run can.
     needed_s: float | None
@@ -100,7 +102,7 @@ class Slice(msgspec.Struct, frozen=True, kw_only=True):
 class PathShare(msgspec.Struct, frozen=True):
     path: str
     messages: int
-    share: float  # of those that arrived
+    share: Share  # of those that arrived
 
 
 class Outage(msgspec.Struct, frozen=True, kw_only=True):

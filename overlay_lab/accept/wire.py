@@ -126,6 +126,6 @@ def decode(payload: bytes) -> Probe | Control | None:
             return Probe(*_PROBE.unpack_from(payload, 1))
         if payload.startswith(CONTROL):
             return _CONTROL.decode(payload[1:])
-    except struct.error, msgspec.DecodeError, UnicodeDecodeError:
+    except struct.error, msgspec.DecodeError, UnicodeDecodeError, RecursionError:
         pass
     return None

@@ -147,6 +147,12 @@ def test_a_damaged_file_is_set_aside_and_the_node_runs(fleet, keep_bytes):
     assert (fleet / "train-1.spool.damaged").read_bytes() == damaged
 
 
+def test_a_file_whose_schema_is_no_text_is_set_aside(fleet):
+    file = fill(fleet)
+    file.write_bytes(file.read_bytes().replace(b"autoindex_items", b"autoindex_item\xdd"))
+    assert reopened(fleet) == (1, 1)
+
+
 def test_damage_is_told_to_a_reader_that_comes_late_and_is_counted(fleet):
     file = fill(fleet)
     file.write_bytes(file.read_bytes()[:5000])

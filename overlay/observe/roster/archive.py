@@ -19,6 +19,8 @@ MEMORY_BYTES_MAX = 4_000_000
 DAMAGED = "roster-damaged"
 REFUSED = "roster-refused"
 UNWRITABLE = "roster-unwritable"
+# SQLite's message quotes a damaged schema, and Python may then fail to decode that message.
+_FAILURES = sqlite3.Error, OSError, UnicodeDecodeError
 
 
 def inspect_roster(file: str) -> Iterator[str]:
@@ -70,7 +72,7 @@ class Archive:
                 except NotOurs as problem:
                     self._report(REFUSED, str(problem))
                     break
-                except (sqlite3.Error, OSError) as error:
+                except _FAILURES as error:
                     if not self._on_error(error):
                         break
             return None
@@ -86,7 +88,7 @@ class Archive:
             if self._disk is not None:
                 try:
                     self._disk.write(self._unsaved, alive, stopped=stopped)
-                except (sqlite3.Error, OSError) as error:
+                except _FAILURES as error:
                     self._on_error(error)
                 else:
                     self._unsaved = Changes()
@@ -137,7 +139,7 @@ class Archive:
         """Return whether the file was damaged, and has been set aside."""
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
         damaged = code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
-        if damaged or isinstance(error, sqlite3.DataError):
+        if damaged or isinstance(error, sqlite3.DataError | UnicodeDecodeError):
             try:
                 self._report(DAMAGED, f"was damaged ({error}). It is kept as {self._set_aside()}.")
                 return True
@@ -151,7 +153,7 @@ class Archive:
 
     def _reconnect(self) -> None:
         """A connection stays read-only after the file is writable again, or has been replaced."""
-        with suppress(NotOurs, sqlite3.Error, OSError):
+        with suppress(NotOurs, *_FAILURES):
             fresh = Store(self._file, self._node, self._bytes_max)
             self._close_disk()
             self._disk, fresh.offset_s = fresh, self.offset_s or 0.0
