@@ -1,21 +1,33 @@
-"""Every target by its name, with its seeds."""
+"""Every target by its name. Only the chosen one is imported, since instrumenting is slow."""
 
-from collections.abc import Callable
+from importlib import import_module
 
-from tests.fuzz import decoders, members, packets, polling, recordings, relays, revocations
+from tests.fuzz.kinds import Target
 
-TARGETS: dict[str, tuple[Callable[[bytes], None], list[bytes]]] = {
-    "records": (decoders.records, decoders.RECORD_SEEDS),
-    "introduction": (decoders.introduction, decoders.INTRODUCTION_SEEDS),
-    "local-socket": (decoders.local_packet, decoders.LOCAL_SEEDS),
-    "polling-message": (decoders.polling_message, decoders.POLLING_SEEDS),
-    "polling-server": (polling.server, polling.SERVER_SEEDS),
-    "polling-vobc": (polling.vobc, polling.VOBC_SEEDS),
-    "ip-message": (packets.message, packets.MESSAGE_SEEDS),
-    "ip-device": (packets.device, packets.DEVICE_SEEDS),
-    "recording": (recordings.recording, recordings.SEEDS),
-    "rogue-train": (members.rogue_train, members.TRAIN_SEEDS),
-    "rogue-wayside": (members.rogue_wayside, members.WAYSIDE_SEEDS),
-    "rogue-neighbour": (relays.rogue_neighbour, relays.SEEDS),
-    "rogue-lists": (revocations.rogue_lists, revocations.SEEDS),
+# The module, and the names that the target and its seeds have there.
+TARGETS = {
+    "records": ("decoders", "records", "RECORD_SEEDS"),
+    "introduction": ("decoders", "introduction", "INTRODUCTION_SEEDS"),
+    "local-socket": ("decoders", "local_packet", "LOCAL_SEEDS"),
+    "polling-message": ("decoders", "polling_message", "POLLING_SEEDS"),
+    "polling-server": ("polling", "server", "SERVER_SEEDS"),
+    "polling-vobc": ("polling", "vobc", "VOBC_SEEDS"),
+    "ip-message": ("packets", "message", "MESSAGE_SEEDS"),
+    "ip-device": ("packets", "device", "DEVICE_SEEDS"),
+    "recording": ("recordings", "recording", "SEEDS"),
+    "take-over": ("take_over", "TARGET", "SEEDS"),
+    "operation": ("operation", "TARGET", "SEEDS"),
+    "configuration": ("configurations", "TARGET", "SEEDS"),
+    "acceptance": ("acceptance", "TARGET", "SEEDS"),
+    "planner": ("planner", "TARGET", "SEEDS"),
+    "rogue-train": ("members", "rogue_train", "TRAIN_SEEDS"),
+    "rogue-wayside": ("members", "rogue_wayside", "WAYSIDE_SEEDS"),
+    "rogue-neighbour": ("relays", "rogue_neighbour", "SEEDS"),
+    "rogue-lists": ("revocations", "rogue_lists", "SEEDS"),
 }
+
+
+def load(name: str) -> tuple[Target, list[bytes]]:
+    place, target, seeds = TARGETS[name]
+    module = import_module(f"tests.fuzz.{place}")
+    return getattr(module, target), getattr(module, seeds)

@@ -7,7 +7,16 @@ import pytest
 from overlay.core.wire import frames
 from tests.fuzz import members
 from tests.fuzz.steps import step
-from tests.fuzz.targets import TARGETS
+from tests.fuzz.targets import TARGETS, load
+
+# These targets are slower.
+MUTATIONS = {
+    "take-over": 500,
+    "operation": 60,
+    "configuration": 300,
+    "acceptance": 500,
+    "planner": 300,
+}
 
 
 def mutate(rng, seeds):
@@ -22,9 +31,10 @@ def mutate(rng, seeds):
 
 @pytest.mark.parametrize("name", TARGETS)
 def test_a_target_finds_nothing_in_its_seeds_or_near_them(name):
-    target, seeds = TARGETS[name]
+    target, seeds = load(name)
     rng = Random(name)
-    for data in seeds + [mutate(rng, seeds) for _ in range(40 if "rogue" in name else 1500)]:
+    count = 40 if "rogue" in name else MUTATIONS.get(name, 1500)
+    for data in seeds + [mutate(rng, seeds) for _ in range(count)]:
         try:
             target(data)
         except Exception as error:
