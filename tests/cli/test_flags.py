@@ -129,12 +129,19 @@ def test_a_list_is_given_by_commas_or_by_repeating_the_flag():
     ]
 
 
-def test_the_page_lists_every_command_and_which_have_json():
-    listed = {path: json == "yes" for path, _, json, *_ in table("All commands")}
-    assert listed == {
-        path: any("--json" in param.opts for param in command.params)
-        for path, command in COMMANDS.items()
-        if not (path in SCRIPTS and isinstance(command, click.Group))
+@pytest.mark.parametrize("program", ["overlay", "overlay-lab", "overlay-plan"])
+def test_the_page_lists_every_subcommand(program):
+    section = PAGE.split(f"## `{program}`\n")[1].split("\n## ")[0]
+    cells = re.findall(r"(?m)^\|.*\| (`.*`) \|$", section)
+    listed = [f"{program} {name.strip('`')}" for cell in cells for name in cell.split(", ")]
+    assert sorted(listed) == sorted(path for path in COMMANDS if path.startswith(f"{program} "))
+
+
+def test_the_page_names_the_subcommands_of_overlay_that_have_json():
+    named = re.findall(r"`(\w+)`", re.search(r"has `--json`, and so do (.*) of `overlay`", PAGE)[1])
+    with_json = {path for path, option in OPTIONS if option.opts == ["--json"]}
+    assert {f"overlay {name}" for name in named} == {
+        p for p in with_json if p.startswith("overlay ")
     }
 
 

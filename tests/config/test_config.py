@@ -210,6 +210,8 @@ def test_the_manuals_example_loads(fleet):
     assert load_config(fleet / "train-1.toml").paths[1].remote == Address("2001:db8::10", 47002)
 
 
-def test_the_manual_describes_every_key():
-    keys = [key for kind in KEYS if kind for key in KEYS[kind]]
-    assert [key for key in keys if f"| `{key}`" not in MANUAL] == []
+@pytest.mark.parametrize("kind", [kind for kind in KEYS if kind])
+def test_the_manual_describes_every_key_under_its_table(kind):
+    table = kind.partition(".")[0]
+    section = re.split(rf"### `\[+{table}\]+`\n", MANUAL)[1].split("\n### ")[0]
+    assert [key for key in KEYS[kind] if f"`{key}`" not in section] == []
