@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 PYTHON ?= python3 python python3.15 python3.14
 INSTALL := RAILOVERLAY_COMPILE=0 $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: help demo docs wheel test test-compiled test-lowest test-python lint format public fixtures
+.PHONY: help demo docs wheel test test-compiled test-lowest test-python lint format public fixtures figures
 
 help:
 	@echo "make demo     four trains lose Wi-Fi, and one is rescued by its neighbour"
@@ -20,6 +20,7 @@ help:
 	@echo "make format   reformat the code"
 	@echo "make public   record new public names in tests/release/public.txt"
 	@echo "make fixtures record the files and frames of a new release"
+	@echo "make figures  measure the figures of docs/evidence/benchmarks.md, in half an hour"
 
 demo: $(VENV)/.installed-all
 	@$(BIN)/overlay-lab demo $(ARGS)
@@ -106,6 +107,9 @@ public: $(VENV)/.installed-dev
 
 fixtures: $(VENV)/.installed-dev
 	@$(BIN)/python -m tests.release.record
+
+figures: $(VENV)/.installed-dev
+	@$(BIN)/python -m scripts.figures $(ARGS)
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
 	@echo "Installing railoverlay[$*] in $(VENV) ..."

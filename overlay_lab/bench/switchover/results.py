@@ -13,7 +13,12 @@ CASES = (BARE, *JOINS, *USES)
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Sample:
-    """One row of the CSV. None stands for what the case does not measure, or could not."""
+    """One row of the CSV. None stands for what the case does not measure, or could not.
+
+    `ms` is the round trip, join or gap, and only a lower bound if `timed_out`. Messages count from
+    just before the cut until the primary is restored, and from then on as `failback_`. The backup's
+    bytes are UDP payload. `harness_late_ms` is the most that the train's own timer ran late.
+    """
 
     case: str
     direction: Direction
