@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, get_type_hints
 
 from sphinx.application import Sphinx
+from sphinx.pycode import ModuleAnalyzer
 from sphinx.util.inspect import DefaultValue, stringify_signature
 
 import overlay
@@ -26,6 +27,11 @@ SECTION = re.compile(r"^## `([\w.]+)`\n(.*?)(?=^## |\Z)", re.MULTILINE | re.DOTA
 NAME = re.compile(r"(?:\w+(?:\(\))?\.)+\w+")
 # These classes have the methods of `overlay.Node`, and their docstrings say only what differs.
 LIKE_NODE = ("overlay.aio.Node", "overlay.blocking.Node", "overlay.testing.SimulatedNode")
+# The module that defines each constant, and has its `#:` comment. autodoc follows no import to it.
+CONSTANTS = {
+    "overlay.BUILD": "overlay_common.build",
+    "overlay.MESSAGE_BYTES_MAX": "overlay.core.settings",
+}
 
 
 class Public:
@@ -69,7 +75,9 @@ class Public:
             yield f".. autofunction:: {short}\n"
             yield from self._results(f"{name}()")
         elif not inspect.isclass(value):
-            yield f".. autodata:: {short}\n   :no-value:"
+            comments = ModuleAnalyzer.for_module(CONSTANTS[name]).find_attr_docs()
+            yield f".. py:data:: {short}\n   :type: {type(value).__name__}\n"
+            yield from (f"   {line}" for line in comments["", short])
         elif issubclass(value, Exception):
             yield f".. autoexception:: {short}"
         else:
@@ -112,9 +120,13 @@ def _filled(section: re.Match[str]) -> str:
 
 
 def plain_signature(
-    app: Sphinx, what: str, name: str, value: Any, options: object, *found: str | None
-) -> tuple[str, None] | None:
-    if what not in ("class", "exception") or not found[0]:
+    app: Sphinx, what: str, name: str, value: Any, options: object, *found: str
+) -> tuple[str, str | None] | None:
+    parameters, result = found
+    if what == "function" and inspect.isasyncgenfunction(getattr(value, "__wrapped__", None)):
+        # `asynccontextmanager` leaves the annotation of the generator that it wraps.
+        return parameters, result.replace("AsyncIterator", "AbstractAsyncContextManager")
+    if what not in ("class", "exception") or not parameters:
         return None
     if name not in public.called:  # programs are handed these, and do not make them
         return "", None
@@ -132,12 +144,9 @@ def plain_signature(
 def _short(default: object) -> object:
     if isinstance(default, Enum):
         return default.value
-    is_plain = default in (None, (), inspect.Parameter.empty)
-    return (
-        default
-        if is_plain or isinstance(default, int | float | str | bytes)
-        else DefaultValue("...")
-    )
+    if default is inspect.Parameter.empty or default in (None, ()):
+        return default
+    return default if isinstance(default, int | float | str | bytes) else DefaultValue("...")
 
 
 def complete_docstring(

@@ -59,6 +59,7 @@ def test_each_class_and_function_is_described(site):
     assert entries
     texts = {each.dt["id"]: each.select_one(":scope > dd > p") for each in entries}
     assert [name for name, p in texts.items() if not p or p.text.startswith("It extends")] == []
+    assert "compiled" in texts["overlay.BUILD"].text  # and not the docstring of `str`
 
 
 @pytest.mark.parametrize("module", python_names.MODULES)
