@@ -38,4 +38,4 @@ BLOCKS = {
 }
 
 # Output, byte layouts, diagrams, and lines for other programs' files.
-LANGUAGES = {"text", "mermaid"}
+LANGUAGES = {"text"}
