@@ -92,12 +92,20 @@ def _draw_trains(axes: Axes, study: Study) -> None:
 
 
 def _draw_incidents(axes: Axes, study: Study, from_s: float, to_s: float) -> None:
+    """Each is a bar across its zone. All but the upgrades fall in the second zone."""
     for each in incidents(study):
         if from_s <= each.at_s < to_s:
-            axes.axvline(each.at_s, color="tab:orange", linewidth=1.2)
-            place: dict[str, Any] = {
-                "transform": axes.get_xaxis_transform(),
-                "ha": "center",
-                "fontsize": 9,
-            }
-            axes.text(each.at_s, 1.02, each.kind, color="#b35900", **place)
+            zone = WAYSIDES.index(each.node) if each.kind is Kind.UPGRADE else 1
+            low, high = zone / len(WAYSIDES), (zone + 1) / len(WAYSIDES)
+            axes.axvline(each.at_s, low, high, color="tab:orange", linewidth=2)
+            axes.annotate(
+                each.kind,
+                (each.at_s, high),
+                (0, -1),
+                xycoords=axes.get_xaxis_transform(),
+                textcoords="offset points",
+                ha="center",
+                va="top",
+                fontsize=9,
+                bbox={"facecolor": "white", "edgecolor": "tab:orange", "pad": 1.5},
+            )

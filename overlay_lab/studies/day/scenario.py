@@ -7,6 +7,7 @@ from random import Random
 
 import numpy as np
 
+from overlay.polling.zone import MARGIN_M, REACH_M
 from overlay.testing.link import LinkModel
 from overlay.testing.trace.model import CapacityTrace, Trace
 from overlay_lab.studies.day.line import (
@@ -21,6 +22,10 @@ from overlay_lab.studies.day.line import (
 )
 from overlay_lab.studies.timetable.scene import STEPS_PER_S
 from overlay_plan.timetable.model import Floats
+from vobc_app.train import LENGTH_M
+
+# How much an incident would matter to a train, at each of its places.
+type Harm = Callable[[Run, Floats], Floats]
 
 WIFI = LinkModel(delay_ms=2, bandwidth_kbps=10_000)
 AIR = LinkModel(delay_ms=3, bandwidth_kbps=6000)
@@ -101,16 +106,24 @@ class Scenario:
 def plan_day(line: Line, recordings: Sequence[Trace], load: Load, seed: int) -> Scenario:
     """Spread the incidents over the day, each at a moment when it can do harm."""
 
-    def in_zone(zone: int) -> Callable[[Floats], Floats]:
-        # A train with no Wi-Fi counts double, since it has the least time to spare.
-        return lambda track_m: (line.zones(track_m) == zone) * (1.0 + line.in_hole(track_m))
+    def is_covered(track_m: Floats) -> Flags:
+        return ~(line.in_hole(track_m) | within(track_m, line.dead_m))
 
-    def at_dead(track_m: Floats) -> Floats:
+    def in_zone(zone: int) -> Harm:
+        def harm(run: Run, track_m: Floats) -> Floats:
+            # A train counts for more if it has no Wi-Fi, and if no other zone polls it as well.
+            ends_m = (track_m + run.direction * m for m in (REACH_M, -LENGTH_M - MARGIN_M))
+            is_alone = np.all([line.zones(end_m) == zone for end_m in ends_m], axis=0)
+            weight = 1.0 + ~is_covered(track_m) + 3 * is_alone
+            return np.where(line.zones(track_m) == zone, weight, 0.0)
+
+        return harm
+
+    def at_dead(run: Run, track_m: Floats) -> Floats:
         return within(track_m, line.dead_m).astype(float)
 
-    def with_wifi(track_m: Floats) -> Floats:
-        covered = ~(line.in_hole(track_m) | within(track_m, line.dead_m))
-        return np.where(covered & (line.zones(track_m) == 1), 1.0, 0.0)
+    def with_wifi(run: Run, track_m: Floats) -> Floats:
+        return np.where(is_covered(track_m) & (line.zones(track_m) == 1), 1.0, 0.0)
 
     plan = [
         (0.15, Kind.DEAD_ACCESS_POINT, 1, at_dead),
@@ -134,7 +147,7 @@ def plan_day(line: Line, recordings: Sequence[Trace], load: Load, seed: int) -> 
 
 
 def _worst_moment(
-    line: Line, share: float, harm: Callable[[Floats], Floats]
+    line: Line, share: float, harm: Harm
 ) -> tuple[float, Run] | None:
     """The middle of the first worst stretch after that share of the day, and a train it hits."""
     day = line.steps
@@ -143,12 +156,12 @@ def _worst_moment(
     for start in (*starts, *range(day.start, starts.start, length)):
         steps, total = range(start, start + length), np.zeros(length + 1)
         for run, own in (running := line.running(steps)).items():
-            total[part(steps, own)] += harm(run.track_m(own))
+            total[part(steps, own)] += harm(run, run.track_m(own))
         if total.any():
             first = int(total.argmax())
             step = start + first + int((total[first:] < total[first]).argmax()) // 2
             hit = (run for run, own in running.items() if step in own)
-            victim = max(hit, key=lambda run: harm(run.track_m(range(step, step + 1)))[0])
+            victim = max(hit, key=lambda run: harm(run, run.track_m(range(step, step + 1)))[0])
             return step / STEPS_PER_S, victim
     return None
 
