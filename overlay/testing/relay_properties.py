@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
 
+from overlay.core.crypto.identity import Role
 from overlay.core.events import PathState
 from overlay.core.settings import PATHS_PER_PEER_MAX
 from overlay.core.units import MS, SECOND
@@ -63,6 +64,8 @@ class RelayChecker:
                     yield "routes", f"{host}/{settings.name} has a way through, but is not up"
 
     def _is_broken(self, names: list[str]) -> bool:
+        if len(names) > 2 and self._nodes[names[-2]].config.identity.member.role is Role.WAYSIDE:
+            names = names[:-1]  # no advert has promised the last hop of a detour
         if not all(self._nodes[name].running for name in names):
             return True
         *hops, (relay, wayside) = pairwise(names)

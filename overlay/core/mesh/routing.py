@@ -71,11 +71,12 @@ class Routing:
             usable = [
                 route
                 for route, neighbour in heard
-                if route.endswith(wayside.id)
-                and routes.relay_count(route) <= path.relays_max
+                if routes.relay_count(route) <= path.relays_max
                 and self._neighbours.path_of(neighbour) in (None, path.name)
             ]
-            self._steer(now, wayside, path.name, list(dict.fromkeys(usable)))
+            straight = [route for route in usable if route.endswith(wayside.id)]
+            offered = list(dict.fromkeys(straight or _detours(usable, wayside.id)))
+            self._steer(now, wayside, path.name, offered, proven=bool(straight))
             if wayside.path_state(path.name) is not IDLE:
                 wanted[path] = self._need(wayside, path.name)
         if self._is_relay:
@@ -98,15 +99,23 @@ class Routing:
         from_here = [self._id + route for route in advertised if route.startswith(neighbour.id)]
         return [route for route in from_here if routes.is_valid(route)]
 
-    def _steer(self, now: int, wayside: PeerView, path: str, offered: list[Route]) -> None:
-        """Keep a path that is up on a shortest route, and tell one that is not of new routes."""
+    def _steer(
+        self, now: int, wayside: PeerView, path: str, offered: list[Route], *, proven: bool
+    ) -> None:
+        """Keep a path that is up on a shortest route, and tell one that is not of new routes.
+
+        Detours are not `proven` to lead anywhere, so one that works is kept against a shorter one.
+        """
         before, self.offered[path] = self.offered.get(path, []), offered
         state = wayside.path_state(path)
         if state is UP:
             current = wayside.remote_of(path)
             if not offered:
                 self._table.initiator(wayside.name).on_link(now, path, up=False)
-            elif not any(route == current and len(route) == len(offered[0]) for route in offered):
+            elif not any(
+                route == current and (len(route) == len(offered[0]) or not proven)
+                for route in offered
+            ):
                 self._table.initiator(wayside.name).reroute(now, path, offered[0])
         elif state is not IDLE and not set(offered[:TRIED_MAX]) <= set(before[:TRIED_MAX]):
             self._table.initiator(wayside.name).on_link(now, path, up=True)
@@ -128,3 +137,12 @@ class Routing:
                 table.send_record(now, neighbour.name, frames.encode_advert(advert))
         if repeat or self.deadline_us == NEVER:
             self.deadline_us = now + ADVERT_INTERVAL_US if live else NEVER
+
+
+def _detours(to_others: list[Route], wayside_id: bytes) -> list[Route]:
+    """Routes that go on from another wayside to this one, over the path between their zones.
+
+    A neighbour across a border has released our zone, so it offers a route only to its own.
+    """
+    longer = [route + wayside_id for route in to_others]
+    return [route for route in longer if routes.is_valid(route)]

@@ -146,9 +146,7 @@ def plan_day(line: Line, recordings: Sequence[Trace], load: Load, seed: int) -> 
     return Scenario(line, recordings, sorted(incidents, key=lambda each: each.at_s), load, seed)
 
 
-def _worst_moment(
-    line: Line, share: float, harm: Harm
-) -> tuple[float, Run] | None:
+def _worst_moment(line: Line, share: float, harm: Harm) -> tuple[float, Run] | None:
     """The middle of the first worst stretch after that share of the day, and a train it hits."""
     day = line.steps
     length = min(SEARCH_STEPS, len(day) // 5 + 1)
