@@ -183,7 +183,7 @@ def test_a_trip_is_cut_to_the_chosen_track_and_where_it_turns_back():
 
 
 def test_an_avoidable_halt_fails_the_command_and_its_replay_shows_the_same(lab, monkeypatch):
-    start = "day --timetable line.csv --video-seconds 60 --video-kbps 80 --seed 3"
+    start = "day --timetable line.csv --video-seconds 60 --video-kbps 80"
     result = lab(f"{start} --to 00:00:02")
     assert result.exit_code == 0, result.output
     assert "No halt was avoidable" in result.stdout
