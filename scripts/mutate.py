@@ -36,6 +36,7 @@ CORE = ROOT / "overlay" / "core"
 KEPT = ROOT / "build" / "mutate"
 # These tests open no socket and wait for no real clock, so each always gives the same result.
 SUITE = [
+    "tests/config/test_identity.py",
     "tests/core/**/test_*.py",
     "tests/fuzz/test_*.py",
     "tests/release/test_frames.py",
