@@ -1,12 +1,12 @@
 """The real overlay and the real polling protocol on a scenario's links, one period at a time.
 
-The periods are fixed by the clock, so each runs the same whatever else is run. That lets them
-share the cores, bounds the memory, and makes the replay of a halt exact.
+A period ends at a fixed time of day or when the line is empty, so each runs the same whatever else
+is run. That lets them share the cores, bounds the memory, and makes the replay of a halt exact.
 """
 
 import itertools
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from overlay.testing.link import LinkModel
 from overlay.testing.network import SimulatedLink
 from overlay.testing.simulator import Simulator
 from overlay_lab.studies.day import traffic
-from overlay_lab.studies.day.line import WAYSIDES, Flags, Run
+from overlay_lab.studies.day.line import WAYSIDES, Flags, Line, Run, overlap
 from overlay_lab.studies.day.scenario import AIR, PAUSE_S, WIFI, Incident, Kind, Scenario
 from overlay_lab.studies.simulate.railway import CYCLE_MS, OnBoard, Railway
 from overlay_lab.studies.timetable.scene import STEPS_PER_S
@@ -30,6 +30,8 @@ from vobc_app.train import Train
 PERIOD_STEPS = 1200 * STEPS_PER_S
 # Each period begins this much earlier, so that its trains are under way when the count begins.
 WARM_UP_STEPS = 30 * STEPS_PER_S
+# On an empty line, the waysides have this long to find each other.
+LEAD_STEPS = 3 * STEPS_PER_S
 # A VOBC halts when it has missed three polls, which is this long after the last one.
 HALT_AFTER_S = (3 + LATE_CYCLES) * CYCLE_MS / 1000
 EVENTS_MAX = 30
@@ -39,8 +41,9 @@ BACKBONE = LinkModel(delay_ms=1)
 
 
 class Job(NamedTuple):
-    """The steps that count. They lie within one period."""
+    """The simulation begins at the step `origin`. The `steps` count, and lie in one period."""
 
+    origin: int
     steps: range
     wifi_only: bool
 
@@ -72,11 +75,25 @@ class Outcome:
     broken: list[Broken] = field(default_factory=list)
 
 
-def jobs(scenario: Scenario, steps: range) -> list[Job]:
-    first = steps.start - steps.start % PERIOD_STEPS + PERIOD_STEPS
-    edges = [steps.start, *range(first, steps.stop, PERIOD_STEPS), steps.stop]
-    periods = filter(scenario.line.running, itertools.starmap(range, itertools.pairwise(edges)))
-    return [Job(period, wifi_only) for period in periods for wifi_only in (False, True)]
+def jobs(line: Line, wanted: range) -> Iterator[Job]:
+    for busy in _busy(line):
+        first = busy.start - busy.start % PERIOD_STEPS + PERIOD_STEPS
+        edges = [busy.start, *range(first, busy.stop, PERIOD_STEPS), busy.stop]
+        for start, stop in itertools.pairwise(edges):
+            if steps := overlap(range(start, stop), wanted):
+                origin = max(start - WARM_UP_STEPS, busy.start - LEAD_STEPS)
+                yield from (Job(origin, steps, wifi_only) for wifi_only in (False, True))
+
+
+def _busy(line: Line) -> Iterator[range]:
+    """The times with trains on the line. Waysides that wait for a train cost much to simulate."""
+    busy = line.runs[0].steps
+    for steps in (run.steps for run in line.runs):
+        if steps.start > busy.stop + WARM_UP_STEPS:
+            yield busy
+            busy = steps
+        busy = range(busy.start, max(busy.stop, steps.stop))
+    yield busy
 
 
 def run_job(scenario: Scenario, job: Job) -> Outcome:
@@ -119,9 +136,8 @@ class _Watched(Railway):
 class Period:
     def __init__(self, scenario: Scenario, job: Job) -> None:
         self._scenario, self._job = scenario, job
-        first = job.steps.start - job.steps.start % PERIOD_STEPS - WARM_UP_STEPS
-        self._origin_s = first / STEPS_PER_S
-        self._running = scenario.line.running(range(first, job.steps.stop))
+        self._origin_s = job.origin / STEPS_PER_S
+        self._running = scenario.line.running(range(job.origin, job.steps.stop))
         self.sim = sim = Simulator(scenario.seed, link=BACKBONE)
         sim.checker.congestion = True
         self._railway = _Watched(sim, scenario.line.borders_m)

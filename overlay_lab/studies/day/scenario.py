@@ -34,6 +34,7 @@ AIR_RANGE_M = 500
 LTE_DELAY_MS = 30
 # How long a wayside stands still in a take-over, and from its crash until its standby serves.
 PAUSE_S = 0.2
+DAY_S = 24 * 3600
 # An incident falls on the worst moment within this time.
 SEARCH_STEPS = 1200 * STEPS_PER_S
 
@@ -76,10 +77,12 @@ class Scenario:
         """A train's own recording and offset, on a clock that starts at the time `origin_s`."""
         rng = Random(f"{self.seed} {run.name} lte")
         trace = rng.choice(self.recordings)
+        # A clock may start just before midnight, but a recording has no negative times.
+        start_s = DAY_S + rng.uniform(0, trace.duration_s) + origin_s
         return LinkModel(
             delay_ms=0 if trace.has_delay else LTE_DELAY_MS,
             trace=trace,
-            trace_start_s=rng.uniform(0, trace.duration_s) + origin_s,
+            trace_start_s=start_s,
         )
 
     def wifi(self, run: Run, steps: range) -> Flags:

@@ -66,7 +66,7 @@ def study_day(
     processes: int = 1,
     progress: Callable[[float], None] = lambda share: None,
 ) -> Study:
-    work = jobs(scenario, steps)
+    work = list(jobs(scenario.line, steps))
     stops: dict[bool, list[Stop]] = {False: [], True: []}
     counts, broken = Counter[str](), []
     outcomes = run_all(partial(run_job, scenario), work, min(processes, len(work)))

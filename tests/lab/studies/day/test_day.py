@@ -76,12 +76,6 @@ def never_use_a_backup(monkeypatch):
     monkeypatch.setattr(PropertyChecker, "check", lambda self: None)
 
 
-@pytest.fixture(autouse=True)
-def no_warm_up(monkeypatch):
-    """These trains start at midnight, and an empty line before that would only cost time."""
-    monkeypatch.setattr(run, "WARM_UP_STEPS", 0)
-
-
 @pytest.fixture
 def lab(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -163,6 +157,21 @@ def test_a_halt_across_the_end_of_a_period_stays_one_halt(monkeypatch):
     [cut] = study(scenario).halts
     assert cut.verdict is Verdict.UNAVOIDABLE
     assert (cut.start_s, cut.seconds) == pytest.approx((whole.start_s, whole.seconds), abs=0.5)
+
+
+def test_periods_leave_out_an_empty_line_and_begin_the_same_whatever_is_asked_for():
+    times_s = (100, 500), (520, 1300), (2000, 2100)
+    line = scene(*((lte(), (start, 0), (end, 9000)) for start, end in times_s)).line
+
+    def periods(steps):
+        return [job[:2] for job in run.jobs(line, steps) if job.wifi_only]
+
+    assert periods(line.steps) == [
+        (970, range(1000, 12_000)),
+        (11_700, range(12_000, 13_000)),
+        (19_970, range(20_000, 21_000)),
+    ]
+    assert periods(range(9000, 9050)) == [(970, range(9000, 9050))]
 
 
 def test_every_incident_falls_while_a_train_is_in_its_zone():
