@@ -10,6 +10,7 @@ import numbers
 import os
 import reprlib
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum
 from functools import cache, partial
@@ -41,7 +42,8 @@ NONE: Any = None
 EMPTY: Any = ()
 
 _Convert = Callable[[Any], object]
-_TIME_UNITS = ("_us", "_ms", "_ms_max", "_s", "_hours")
+# Release 0.1.0 took a computed amount such as 1000 / 3, so these fields round a fraction up.
+_AMOUNTS = ("_us", "_ms", "_ms_max", "_s", "_hours", "_kbps", "_mb", "misses")
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,8 +82,9 @@ def _convert_fields(self: Any) -> None:
     for name, default, rest, convert in _plan(kind):
         if (value := getattr(self, name)) is default:
             continue
-        if value is None and default is False:  # as in release 0.1.0
-            value = False
+        # As in release 0.1.0, None switches a feature off, or leaves a number as it is by default.
+        if value is None and (default is False or type(default) in (int, float)):
+            value = default
         try:
             if rest and isinstance(value, list | tuple):
                 value, *others = dict.fromkeys(_each(convert, value)) or _refuse_empty()
@@ -111,8 +114,8 @@ def _plan(kind: Any) -> list[tuple[str, object, str, _Convert]]:
 def _converter_of(field: Field) -> _Convert:
     if field.key.choices:
         return partial(_choice, field.key.choices)
-    if field.type is int and field.name.endswith(_TIME_UNITS):
-        return _duration
+    if field.type is int and field.name.endswith(_AMOUNTS):
+        return partial(_integer, round_up=True)
     for each in field.metadata:
         if isinstance(each, LoadedBy):
             return partial(_loaded, field.type, each.load)
@@ -180,28 +183,30 @@ def _text(value: object) -> str:
 
 
 def _number(value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise ValueError("must be a number, with no quotes and no unit.")
-    return int(value) if isinstance(value, numbers.Integral) else float(value)
+    """Whatever `float` takes but text, such as a Decimal or one of numpy's numbers."""
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    with suppress(TypeError, ValueError, OverflowError):
+        if not isinstance(value, str | bytes) and hasattr(value, "__float__"):
+            return float(value)
+    raise ValueError("must be a number, with no quotes and no unit.")
 
 
-def _integer(value: object) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
-        raise ValueError("must be a whole number, with no quotes and no unit.")
-    return int(_number(value))
-
-
-def _duration(value: object) -> int:
-    """Release 0.1.0 took a computed time such as 1000 / 3, so a fraction is rounded up."""
-    if isinstance(value, float) and math.isfinite(value):
-        return math.ceil(value)
-    return _integer(value)
+def _integer(value: object, *, round_up: bool = False) -> int:
+    with suppress(ValueError, OverflowError):
+        whole = math.ceil(number := _number(value))
+        if round_up or whole == number:
+            return whole
+    raise ValueError("must be a whole number, with no quotes and no unit.")
 
 
 def _boolean(value: object) -> bool:
-    if value not in (True, False):
-        raise ValueError("must be True or False, with no quotes.")
-    return bool(value)
+    """Release 0.1.0 took any text for True. Text that may mean False is refused, not obeyed."""
+    if isinstance(value, str) and value.lower() in ("", "1", "on", "true", "y", "yes"):
+        return bool(value)
+    with suppress(ValueError):
+        return bool(_number(value))
+    raise ValueError("must be True or False, with no quotes.")
 
 
 def _address(value: object) -> Address:

@@ -1,7 +1,10 @@
 import dataclasses
 from dataclasses import replace
+from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from overlay import Use, config
@@ -11,6 +14,7 @@ from overlay.config.values import _convert_fields
 
 HERE, THERE = Address("127.0.0.1", 47001), Address("::1", 47002)
 PATH = PathConfig("wifi", "wayside", "udp", HERE, Use.PRIMARY)
+LISTEN = config.ListenConfig("air", "adhoc", HERE)
 FORWARD = config.ForwardConfig("cbtc")
 REDIS = config.RedisConfig((HERE,))
 
@@ -23,10 +27,22 @@ REDIS = config.RedisConfig((HERE,))
         (PATH, {"interface": ["a", "b"]}, {"interface": "a", "other_interfaces": ("b",)}),
         (PATH, {"use": "Join_On_Failure"}, {"use": Use.JOIN_ON_FAILURE}),
         (PATH, {"transport": "ad-hoc", "misses": 4.0}, {"transport": "adhoc", "misses": 4}),
-        # Release 0.1.0 ran with each of the next three.
+        # Release 0.1.0 took each of these, as far as `in_order`.
+        (PATH, {"misses": 2.5, "dscp": True}, {"misses": 3, "dscp": 1}),
+        (PATH, {"budget_mb": True, "budget_hours": None}, {"budget_mb": 1, "budget_hours": 24}),
+        (PATH, {"round_trip_ms_max": np.float32(80.5)}, {"round_trip_ms_max": 81}),
+        (PATH, {"misses": np.int64(4), "dscp": np.array(8)}, {"misses": 4, "dscp": 8}),
+        (PATH, {"heartbeat_ms": Fraction(1000, 3)}, {"heartbeat_ms": 334}),
+        (PATH, {"loss_percent_max": Decimal("12.5")}, {"loss_percent_max": 12.5}),
+        (LISTEN, {"relay_kbps": 1000 / 3}, {"relay_kbps": 334}),
+        (config.SpoolConfig("a.spool"), {"size_mb": 1.5}, {"size_mb": 2}),
         (PATH, {"round_trip_ms_max": 80.5}, {"round_trip_ms_max": 81}),
         (PATH, {"remote": Address("::1", "47002")}, {"remote": THERE}),
-        (config.OverlayConfig(), {"in_order": None}, {"in_order": False}),
+        (config.OverlayConfig(), {"dscp": None}, {"dscp": 0}),
+        *(
+            (config.OverlayConfig(), {"in_order": given}, {"in_order": bool(given)})
+            for given in (None, "", 0, 1, 2, np.True_, "yes", "True", "on", "1")
+        ),
         (FORWARD, {"sources": {"train-1": str(HERE)}}, {"sources": (("train-1", HERE),)}),
         (REDIS, {"addresses": str(THERE)}, {"addresses": (THERE,)}),
         (REDIS, {"tls_key": Path("a.key")}, {"tls_key": "a.key"}),
@@ -52,8 +68,9 @@ def test_values_are_taken_as_a_file_gives_them(table, given, kept):
         (PATH, "misses", "3", "a whole number"),
         (PATH, "misses", float("inf"), "a whole number"),
         (PATH, "heartbeat_ms", float("nan"), "a whole number"),
-        (PATH, "budget_mb", True, "a number"),
-        (PATH, "budget_hours", None, "a whole number"),
+        (PATH, "dscp", 46.5, "a whole number"),
+        (PATH, "budget_mb", "250", "a number"),
+        (config.ServiceConfig("cctv"), "resend", None, "True or False"),
         (PATH, "name", 7, "a string"),
         (FORWARD, "sources", ["127.0.0.1:1"], "names with addresses"),
         (REDIS, "tls", "false", "True or False"),
