@@ -5,6 +5,7 @@ import json
 import re
 import tomllib
 from dataclasses import replace
+from enum import EnumType
 from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
@@ -18,12 +19,15 @@ import overlay_plan.line.keys
 import pytest_railoverlay
 from overlay import ServiceStatistics
 from overlay.cluster import status as gateway_status
+from overlay.config import PeerConfig, ProgramConfig, ServiceConfig
 from overlay.config.document import KEYS
 from overlay.config.model import TRANSPORTS, WHEN_SPENT
-from overlay.core.counters import ALL, GAUGES
+from overlay.core.counters import CHAIN_STATION, CLUSTER, GAUGES, IP_TUNNEL, NODE, POLLING, TUNNEL
 from overlay.observe.monitor import metrics, web
 from overlay.observe.status import Health
 from overlay.testing import Simulator
+from overlay_common.toml import fields_of, keys_of
+from overlay_lab.accept.requirement import PROFILES, DelayLimit, Requirement
 from tests.support.monitor import status_of
 
 ROOT = Path(__file__).parents[2]
@@ -79,11 +83,24 @@ def _of_plugin():
             yield f"pytest fixture {name}"
 
 
+def c_names():
+    header = re.sub(r"(?s)/\*.*?\*/", "", (ROOT / "c/railoverlay.h").read_text("utf-8"))
+    names = set(re.findall(r"\b(?:railoverlay|RAILOVERLAY)_\w+", header)) - {"RAILOVERLAY_H"}
+    return [f"C {name}" for name in names]
+
+
 def keys():
     for table, names in KEYS.items():
         yield from (f"configuration [{table}] {name}".replace(" []", "") for name in names)
     yield from (f"configuration transport = {name}" for name in TRANSPORTS)
     yield from (f"configuration when_spent = {name}" for name in WHEN_SPENT)
+    for table, kind in ("peer", PeerConfig), ("service", ServiceConfig), ("program", ProgramConfig):
+        for field in fields_of(kind):
+            choices = field.key.choices or (field.type if isinstance(field.type, EnumType) else ())
+            yield from (f"configuration [{table}] {field.name} = {each}" for each in choices)
+    yield from (f"requirement {key}" for key in ("version", *keys_of(Requirement)))
+    yield from (f"requirement [delay] {key}" for key in keys_of(DelayLimit))
+    yield from (f"requirement profile {name}" for name in PROFILES)
     for name, kind in vars(overlay_plan.line.keys).items():
         if name.endswith("Keys") and name != "MountKeys":
             table = re.sub(r"\B(?=[A-Z])", "_", name.removesuffix("Keys")).lower()
@@ -111,7 +128,9 @@ def monitoring():
 
 def counters():
     """A node's are also metrics, from the first time that they move."""
-    return [f"counter {name}" for name in ALL]
+    plain = {*NODE, *CHAIN_STATION, *CLUSTER, *GAUGES, *POLLING, *TUNNEL}
+    of_tun = [f"tun_{name}" for name in (*IP_TUNNEL, "delivered", "malformed")]
+    return [f"counter {name}" for name in (*plain, *of_tun)]
 
 
 def _full_status():

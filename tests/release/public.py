@@ -17,6 +17,7 @@ HEAD = """\
 """
 SECTIONS = {
     "Python": python_names.facts,
+    "C": outside_names.c_names,
     "Commands": outside_names.commands,
     "Keys of files": outside_names.keys,
     "Routes and metrics": outside_names.monitoring,

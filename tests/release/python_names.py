@@ -32,9 +32,10 @@ ONLY = {
         __enter__ add add_train add_wayside advance after air apply link links nodes note now run
         seed settle timeline""",
     "overlay.testing.SimulatedNode": """
-        broadcast config disk events join_group join_path leave_group leave_path messages multicast
-        name on_message payloads reply report_signal request seek send send_confirmed statistics
-        subscribe take_over""",
+        attach broadcast config disk events join_group join_path leave_group leave_path messages
+        multicast name on_message payloads release reply report_signal request seek send
+        send_confirmed statistics subscribe take_over""",
+    "overlay.RequestFailed": "outcome peer reason",
     "overlay.testing.SimulatedNode.disk": "full write_ms",
     "overlay.testing.SimulatedLink": "cut name restore set",
     "overlay.testing.machine.OverlayMachine": """
@@ -43,11 +44,18 @@ ONLY = {
 # Likewise, but the other way round.
 PLUMBING = {
     "Branch": {"end", "start"},
+    "Chainage": {"at", "position_m", "sign", "text"},
     "Config": {"files", "hop_key", "identity", "settings"},
     "Fault": {"begin", "changes", "end"},
+    "Line": {"place"},
     "RandomLine": {"grid_points", "span_km", "work", "working", "working_km"},
+    "Section": {"kind"},
+    "Survey": {"by_fixes", "from_sites"},
     "Timetable": {"distance_km", "is_plain", "places"},
     "Trip": {"knots", "places", "times_s"},
+    "TunConfig": {"group_addresses"},
+    "TunRule": {"networks", "port_ranges", "protocol_numbers"},
+    "Zone": {"holds"},
 }
 # Users are handed these, and do not make them.
 HANDED_OUT = {
@@ -97,6 +105,8 @@ def _of_class(name, kind, classes):
         fields = inspect.signature(kind).parameters if made and _is_record(kind) else ()
         listed = {f"{name}.{field}" for field in fields}
         yield from (fact for fact in _of_members(name, kind, classes) if fact not in listed)
+    elif name in ONLY:
+        yield from _of_members(name, kind, classes)
 
 
 def _is_record(kind):
