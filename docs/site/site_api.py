@@ -78,10 +78,8 @@ class Public:
             comments = ModuleAnalyzer.for_module(CONSTANTS[name]).find_attr_docs()
             yield f".. py:data:: {short}\n   :type: {type(value).__name__}\n"
             yield from (f"   {line}" for line in comments["", short])
-        elif issubclass(value, Exception):
-            yield f".. autoexception:: {short}"
         else:
-            yield f".. autoclass:: {short}"
+            yield f".. auto{'exception' if issubclass(value, Exception) else 'class'}:: {short}"
             if members := self.members[name]:
                 yield f"   :members: {', '.join(members)}\n   :undoc-members:"
                 if special := [member for member in members if member.startswith("__")]:

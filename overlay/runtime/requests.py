@@ -22,6 +22,10 @@ class RequestFailed(Exception):
     and `unsupported` if it runs release 0.1.0.
     """
 
+    peer: str
+    reason: str
+    outcome: Outcome
+
     def __init__(self, peer: str, reason: str, outcome: Outcome) -> None:
         super().__init__(peer, reason, outcome)
         self.peer = peer
