@@ -28,6 +28,13 @@ def release_code(request, tmp_path_factory, unavailable):
         unavailable(str(error))
 
 
+@pytest.fixture
+def first_release_only(request, release_code):
+    """For a test of what release 0.1.0 lacks."""
+    if request.node.callspec.params["release_code"] != "0.1.0":
+        pytest.skip("only release 0.1.0 lacks this")
+
+
 @pytest.fixture(params=["old-train", "old-wayside"])
 def mixed_releases(request, release_code):
     """The arguments `train` and `wayside` of `live.open_pair`: one is old, and one is today's."""

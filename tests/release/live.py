@@ -43,7 +43,8 @@ class HistoryMissingError(Exception):
 
 def install(version, commit, folder):
     """Unpack a release from the history. It is pure Python, so it needs no build and no network."""
-    command = ["git", "-C", TODAY, "archive", "--format=zip", commit, "overlay", "pyproject.toml"]
+    packages = ["overlay"] if version == "0.1.0" else ["overlay", "overlay_common"]
+    command = ["git", "-C", TODAY, "archive", "--format=zip", commit, *packages, "pyproject.toml"]
     try:
         done = subprocess.run(command, capture_output=True, check=False)
     except FileNotFoundError:

@@ -17,11 +17,15 @@ SKIPPED = {"source", "identity", "files", "hop_key", "wayside"}
 
 def read(folder, name):
     file = folder / name
+    if file.parent.name == "accept":
+        return inside.read_acceptance(file)
+    if file.suffix == ".roster":
+        return inside.read_roster(file)
     if file.name.startswith("gateway"):
         value = inside.load_gateway(file)
     elif file.name == "policy.json":
         value = load_policy(file)
-    elif file.parent.name != "plan":
+    elif file.parent.name not in ("plan", "survey"):
         config = overlay.load_config(file)
         return _plain(config, folder) | {"identity": inside.identity_of(config)}
     elif file.suffix == ".toml":

@@ -5,11 +5,13 @@ from base64 import b64encode
 from unittest.mock import patch
 
 import overlay
+from tests.polling.zones import Zones
 from tests.release import inside
 from tests.release.network import Network
 
 DAY_MS = 86_400_000
 WIFI, LTE, AIR = "train-1/wifi", "train-1/lte", "train-2/adhoc"
+SEVEN = "train-7/wifi"
 
 
 def long_text(size):
@@ -75,6 +77,31 @@ SCENES = {
             [500, "train-1", "send", "train-3", "to the train behind", None, ""],
         ],
     ),
+    "outcomes": (
+        {SEVEN: "wayside/wifi"},
+        ["train-7", "wayside"],
+        [
+            [100, "train-7", "confirm", "wayside", "up: confirmed", "tsr"],
+            [100, "wayside", "confirm", "train-7", "down: confirmed", ""],
+            [200, "train-7", "request", "wayside", "up: which platform?", "route"],
+            [200, "wayside", "request", "train-7", "down: where are you?", "route"],
+            [300, SEVEN, "lose", "train-7", 1],
+            [300, "train-7", "send", "wayside", "first in order", None, "orders"],
+            [302, "train-7", "send", "wayside", "second in order", None, "orders"],
+            [700, "train-7", "close"],
+        ],
+    ),
+    "zones": (
+        {SEVEN: "wayside/wifi", "train-7/next": "zone-2/wifi"},
+        ["train-7", "wayside", "zone-2"],
+        [
+            [100, "train-7", "attach", "zone-2"],
+            [300, "train-7", "send", "zone-2", "to the next zone", None, ""],
+            *talk(400, "train-7", "before the release"),
+            [400, "train-7", "release", "wayside"],
+            [700, "zone-2", "send", "train-7", "from the next zone", None, ""],
+        ],
+    ),
     # Not train-1: a recorded answer would not fit the offer that it draws today.
     "parcel": (
         {WIFI: "wayside/wifi"},
@@ -133,8 +160,33 @@ def record_spool(folder, calendar_s):
     network.hosts["train-1"].save_spool(folder / "fleet" / "train-1.spool")
 
 
+def record_snapshots(folder, calendar_s):
+    """A relay, the train behind it and the wayside, with messages in every state."""
+    links = {WIFI: "wayside/wifi", LTE: "wayside/lte", AIR: "train-1/adhoc"}
+    network = Network(links)
+    for node in ("wayside", "train-1", "train-2"):
+        network.add(folder / "fleet", node, calendar_s, seed="handed over")
+    script = [
+        [100, "train-1", "join_group", "line-4"],
+        *talk(800, "train-2", "read before"),
+        [900, "wayside", "stop_reading"],
+        [900, "train-1", "confirm", "wayside", "unread", "tsr"],
+        [990, WIFI, "lose", "train-1", 2],
+        [990, "train-1", "send", "wayside", long_text(3500), None, ""],
+        [996, WIFI, "cut"],
+        *talk(998, "train-2", "unsent"),
+        [999, "wayside", "burst", "train-1", "first of two", "second"],
+    ]
+    network.play(script, 1000)
+    head = {"version": 1, "calendar_s": calendar_s, "links": links, "now_us": {}}
+    for node, host in network.hosts.items():
+        head["now_us"][node], snapshot = host.snapshot()
+        (folder / f"take-over/{node}.snapshot").write_bytes(snapshot)
+    (folder / "take-over/snapshots.json").write_text(json.dumps(head) + "\n", "utf-8", newline="\n")
+
+
 def single_messages(folder):
-    """What needs no session: frames of the chain, and the polling and Redis messages."""
+    """What needs no session: frames of the chain, and polling, Redis and acceptance messages."""
     train, relay = (overlay.load_config(folder / f"chain/{n}.toml") for n in ("train-1", "relay-1"))
     run, payload = bytes(range(8)), b"any frame"
     sent = inside.chain_send(train, run, "wayside", payload)
@@ -150,15 +202,24 @@ def single_messages(folder):
             polling.Reply(13, polling.Status(1520.0, way, 21.5, 80.0), 850.0, ahead),
         ],
         "redis": [
-            redis.Batch(run, [("192.0.2.7", b"note", payload)]),
+            redis.Batch(run, [("192.0.2.7", b"note", payload)], 9),
             redis.Claim(run, 3, 500),
             redis.Presence(run, 3, "gateway-1"),
         ],
+        "accept": inside.sample_acceptance_messages(),
     }
     messages = [
         {"codec": codec, "bytes": data.hex(), "fields": inside.decode(codec, data)[0]}
         for codec in samples
         for data in map(inside.CODECS[codec].encode, samples[codec])
+    ]
+    # One of each kind and length that two zones and a train between them exchange.
+    zones = Zones([300.0], {"train-1": 5.0, "train-2": 400.0})
+    zones.run(30)
+    kinds = {(data[2], len(data)): data for *_, data in zones.sent}
+    messages += [
+        {"codec": "polling", "bytes": data.hex(), "fields": inside.decode("polling", data)[0]}
+        for data in kinds.values()
     ]
     return {
         "chain": {name: value.hex() for name, value in chain.items()},

@@ -2,7 +2,7 @@
 
 Today's node draws random bytes of its own, so its session keys are not those of the recording.
 Each recorded frame is therefore opened and sealed again. It stays as it was but for what answers
-today's node: the session id, the echo, the ack and the response to a challenge.
+today's node: the session id, the echo, the ack, a ticket and the response to a challenge.
 """
 
 import json
@@ -141,7 +141,10 @@ class Observer:
             if kind == wire.SLICE:
                 records += talk.pieces.add_slice(frame, body)
             elif kind == wire.PIECE:
-                facts += [("message", *message) for message in talk.pieces.add(body)]
+                for *message, payload in talk.pieces.add(body):
+                    for number, ticket in enumerate(talk.pieces.tickets):
+                        payload = payload.replace(ticket, b"ticket %d" % number)
+                    facts.append(("message", *message, payload))
             elif kind == wire.ACK:
                 facts += [("acknowledges", number) for number in wire.read_ack(body)]
                 facts += [("acknowledges past a gap",)] if len(body) > 8 else []
@@ -214,6 +217,10 @@ class Replay:
                 body = wire.write_ack(talk.pieces.numbers)
             elif kind == wire.PACKET and said.inner:
                 body = body[: -len(said.inner.datagram)] + self._renew(at_ms, said.inner)
+            elif kind == wire.PIECE:
+                tickets = self.then.talk(said.talk).pieces.tickets, talk.pieces.tickets
+                for recorded, todays in zip(*tickets, strict=False):
+                    body = body.replace(recorded, todays)
             elif kind == wire.RESPONSE:
                 body = talk.challenges.get(frame.path) or body
             records.append((kind, body))

@@ -3,14 +3,15 @@
 import hashlib
 import json
 import re
+import shutil
 import sqlite3
 import time
 from base64 import b64decode
 from contextlib import closing
-from importlib.metadata import version
 
 import pytest
 from click.testing import CliRunner
+from cryptography import x509
 
 import overlay
 import overlay_plan
@@ -19,7 +20,8 @@ from overlay_plan.cli import main as plan_command
 from tests.release import inside, readings, record
 from tests.release.network import Network
 from tests.release.record_frames import WIFI, long_text
-from tests.support.releases import RELEASES, RELEASES_FOLDER
+from tests.release.replay import Recording, Replay
+from tests.support.releases import COMMITS, RELEASES, RELEASES_FOLDER, since
 
 
 def run(command, *arguments):
@@ -36,8 +38,12 @@ def on_its_day(expected, monkeypatch):
 
 def test_every_release_has_fixtures():
     assert {folder.name for folder in RELEASES_FOLDER.glob("[0-9]*")} == set(RELEASES)
-    if re.fullmatch(r"[\d.]+", today := version("railoverlay")):
-        assert today in RELEASES, "Make them as docs/reference/compatibility.md says."
+    if re.fullmatch(r"[\d.]+", record.VERSION):
+        assert record.VERSION in RELEASES, "Make them as docs/reference/compatibility.md says."
+
+
+def test_every_earlier_release_has_its_commit():
+    assert set(RELEASES) - {record.VERSION} <= set(COMMITS), "Add it in tests/support/releases.py."
 
 
 def test_fixtures_are_never_made_again(release):
@@ -130,6 +136,46 @@ def test_a_text_file_has_a_version_and_a_later_one_is_refused(release, name, mar
     (release / name).write_text(text.replace(mark, f"{mark[:-1]}99"), "utf-8")
     with pytest.raises((overlay.ConfigError, overlay_plan.PlanError), match=r"version.* 99"):
         readings.read(release, name)
+
+
+@pytest.mark.parametrize("folder", since("0.2.0"))
+def test_a_line_with_zones_and_a_change_of_authority_go_on(folder, tmp_path, monkeypatch):
+    expected = json.loads((folder / "expected.json").read_text("utf-8"))
+    monkeypatch.setattr(time, "time", lambda: expected["calendar_s"] + 60.0)
+    zones, changing = (
+        shutil.copytree(folder / n, tmp_path / n) for n in ("zones", "new-authority")
+    )
+
+    # Only the register knows which prefixes are taken.
+    run(overlay_command, "add-train", zones, "train-2")
+    train = overlay.load_config(zones / "train-2.toml")
+    assert inside.identity_of(train)["prefixes"]["own"][0] == "10.78.2.0/24"
+    assert {path.peer for path in train.paths} == {"wayside", "zone-2"}
+
+    for name in ("train-1", "wayside"):
+        run(overlay_command, "renew", changing, name)
+    run(overlay_command, "retire-authority", changing)
+    assert inside.identity_of(overlay.load_config(changing / "train-1.toml"))["authorities"] == 1
+
+
+@pytest.mark.parametrize("folder", since("0.2.0"))
+def test_the_folder_holds_what_its_tests_rely_on(folder):
+    """A recording that went wrong would otherwise be compared with itself, and pass."""
+    then = json.loads((folder / "expected.json").read_text("utf-8"))
+    assert then["zones/wayside.roster"]["records"].keys() == {"train-1", "train-2"}
+    assert then["zones/wayside.roster"]["outages"]["outages"]
+    assert then["zones/zone-2.toml"]["identity"]["prefixes"]["networks"] == ["10.1.0.0/16"]
+    assert then["new-authority/train-1.toml"]["identity"]["authorities"] == 2
+    assert then["survey/calibrated.toml"]["calibration"]["losses"]
+    assert {"message", "event", "cut"} <= {
+        e["kind"] for e in then["accept/record.jsonl"]["entries"]
+    }
+    replay = Replay(Recording(folder / "frames/zones.jsonl"), "wayside", seed=1)
+    replay.run()
+    said = [fact[2:] for fact in replay.then.facts if fact[1] == "message"]
+    assert {"!release", "!revocations"} <= {service for service, *_ in said}
+    newest = x509.load_pem_x509_crl((folder / "fleet/revoked.crl").read_bytes())
+    assert any(newest.signature in payload for *_, payload in said)
 
 
 def test_the_binary_files_have_a_version(release):

@@ -83,8 +83,8 @@ def test_a_frame_of_the_chain_is_sent_forwarded_and_taken_as_it_was(release, exp
     assert inside.chain_receive(wayside, then["left"]) == then["payload"]
 
 
-def test_polling_and_redis_messages_mean_what_they_did(expected):
-    assert {message["codec"] for message in expected["messages"]} == {"polling", "redis"}
+def test_single_messages_mean_what_they_did(expected):
+    assert {message["codec"] for message in expected["messages"]} >= {"polling", "redis"}
     for message in expected["messages"]:
         then = bytes.fromhex(message["bytes"])
         fields, now = inside.decode(message["codec"], then)

@@ -34,6 +34,7 @@ async def test_no_message_is_lost_or_doubled_in_a_switchover(tmp_path, mixed_rel
         await pair.close_and_check_delivery()
 
 
+@pytest.mark.usefixtures("first_release_only")
 async def test_an_old_peer_confirms_nothing_but_gets_its_messages_and_in_order(
     tmp_path, mixed_releases
 ):
@@ -83,6 +84,7 @@ async def test_an_old_node_takes_certificates_with_prefixes(tmp_path, mixed_rele
         await pair.close_and_check_delivery()
 
 
+@pytest.mark.usefixtures("first_release_only")
 async def test_an_old_peer_is_sent_nothing_of_a_list_of_revocations(
     tmp_path, mixed_releases, monkeypatch
 ):

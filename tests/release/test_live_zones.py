@@ -1,5 +1,6 @@
 """Today's zones, beside a real wayside of each earlier release."""
 
+import pytest
 import trio
 from click.testing import CliRunner
 
@@ -27,6 +28,7 @@ async def test_a_train_releases_an_old_wayside_with_nothing_lost(tmp_path, relea
         assert len(old.messages) == 2
 
 
+@pytest.mark.usefixtures("first_release_only")
 async def test_an_old_wayside_refuses_another_and_goes_on_serving(tmp_path, release_code):
     folder, ports = tmp_path / "fleet", free_ports(4)
     init_fleet(folder, trains=1, ports=tuple(ports[:2]))

@@ -16,7 +16,8 @@ KEY_DISCOVER, KEY_HELLO, HINT, COOKIE, CERTIFICATE_REQUEST, CERTIFICATE = range(
 DISCOVER, HELLO, DATA, PATH_GOODBYE, NODE_GOODBYE = range(0x18, 0x1D)
 PIECE, ACK, FLOOR, JOIN, CHALLENGE, RESPONSE, SLICE, PACKET, ADVERT = range(1, 10)
 FRAME, SEEK, FOUND = 1, 2, 3
-FRAGMENT, ORDERED, SERVICE, BUNDLE = 1, 2, 4, 8
+FRAGMENT, ORDERED, SERVICE, BUNDLE, OPTIONS = 1, 2, 4, 8, 16
+CONFIRM, REQUEST = 1, 2
 ECHO = 1
 HEADER, TIMING = struct.Struct("!BIHI"), struct.Struct("!IIIBH")
 
@@ -152,6 +153,8 @@ class Pieces:
 
     def __init__(self):
         self.numbers = set()
+        # The tickets that the sender has drawn, in order.
+        self.tickets = []
         self._slices, self._fragments = {}, {}
 
     def add_slice(self, frame, body):
@@ -174,6 +177,11 @@ class Pieces:
             data = _joined(parts)
         if flags & SERVICE:
             service, data = data[1 : 1 + data[0]].decode(), data[1 + data[0] :]
+        if flags & OPTIONS:
+            options, ticket, data = data[0], data[1:9], data[17:]
+            if options & (CONFIRM | REQUEST) and ticket not in self.tickets:
+                self.tickets.append(ticket)
+            data = b"options %d, %b: %b" % (options, ticket, data)
         payloads = msgpack.decode(data) if flags & BUNDLE else [data]
         return [(service, lifetime_ms, bool(flags & ORDERED), payload) for payload in payloads]
 
