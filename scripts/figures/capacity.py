@@ -3,6 +3,7 @@
 Each function takes the results of its part's runs, in their order, and gives blocks of Markdown.
 """
 
+import re
 from collections.abc import Iterator
 from statistics import median
 
@@ -22,6 +23,10 @@ from .runs import Json
 RESTART_S_MAX = 3
 
 
+def _standing(verdict: Json) -> tuple[bool, float]:
+    return verdict["met"], verdict["value"]
+
+
 def cost(compiled: Json, pure: Json) -> Iterator[str]:
     results = compiled["results"] | {"overlay, pure": pure["results"]["overlay"]}
     results["floor, beside pure"] = pure["results"]["floor"]
@@ -37,13 +42,17 @@ def cost(compiled: Json, pure: Json) -> Iterator[str]:
             for name, each in results.items()
         ),
     )
-    rows = []
+    worse: dict[str, Json] = {}
     for verdict in compiled["verdicts"]:
         if verdict["contender"] == "overlay":
-            figure, _, target = verdict["target"].rpartition(": ")
-            value = f"{verdict['value']:.2f}" if verdict["against"] else verdict["value"]
-            rows.append([figure or "lost", value, judged(target, verdict["met"])])
-    yield table(["overlay", "measured", "target"], rows)
+            target = re.sub(f"^({'|'.join(ENDS)}) ", "", verdict["target"])
+            worse[target] = min(verdict, worse.get(target, verdict), key=_standing)
+    rows = []
+    for name, verdict in worse.items():
+        figure, _, target = name.rpartition(": ")
+        value = f"{verdict['value']:.2f}" if verdict["against"] else verdict["value"]
+        rows.append([figure or "lost", value, judged(target, verdict["met"])])
+    yield table(["overlay, slower end", "measured", "target"], rows)
 
 
 def _fleet_runs(result: Json) -> list[fleets.Run]:

@@ -10,6 +10,7 @@ from pathlib import Path
 import msgspec
 
 from overlay_lab.bench import overhead
+from overlay_lab.bench.failover.contenders import MESSAGE_BYTES
 from overlay_lab.bench.mixed import results as mixed_targets
 from overlay_lab.bench.mixed.scenario import BARE_UDP, Kind
 from overlay_lab.bench.switchover.report import Report
@@ -19,8 +20,13 @@ from overlay_lab.bench.tunnel.report import ADDED_MS_MAX
 from .page import NOT_MEASURED, judged, met_in, number, table
 from .runs import Json
 
-BACKUPS = {"udp": "UDP", "quic": "QUIC", "adhoc": "relayed"}
-CASES = ("cold-join", "session-join", "join-on-failure", "standby", "complete-redundancy")
+JOINING = ("cold-join", "session-join", "join-on-failure")
+# By transport: the name in the table, and the cases that are shown.
+BACKUPS = {
+    "udp": ("UDP", (*JOINING, "standby", "complete-redundancy")),
+    "quic": ("QUIC", JOINING),
+    "adhoc": ("relayed", (*JOINING, "standby")),
+}
 
 
 def _ms(quantile: Quantile) -> str:
@@ -47,8 +53,9 @@ def switchover(*results: Json) -> Iterator[str]:
     *reports, heartbeats = msgspec.convert(results, list[Report])
     rows = []
     for report in reports:
-        for row in (_worse(report, case) for case in CASES):
-            name = f"{BACKUPS[report.backup_transport]}, {row.case}"
+        backup, cases = BACKUPS[report.backup_transport]
+        for row in (_worse(report, case) for case in cases):
+            name = f"{backup}, {row.case}"
             met = met_in(row.trials - (row.over_target or 0), row.trials)
             target = (number(row.target_ms), met) if row.target_ms else ()
             rows.append([name, _ms(row.median), _ms(row.max), *target])
@@ -57,12 +64,12 @@ def switchover(*results: Json) -> Iterator[str]:
     offered, lost, doubled = _delivery(reports)
     parts = [row.delivery for report in reports for row in report.rows if row.delivery]
     counted = not any(part.not_counted or part.not_failed_back for part in parts)
-    joins = [row for row in heartbeats.rows if row.case == "cold-join"]
-    medians = [f"{_ms(row.median)} ms at {number(row.heartbeat_ms)} ms" for row in joins]
+    fast, slow = (row for row in heartbeats.rows if row.case == "cold-join")
     yield (
         f"Of {offered:,} messages, {lost} were lost and {doubled} doubled "
         f"({judged('target 0', counted and lost == doubled == 0)}).\n"
-        f"By heartbeat, the median cold join takes {' and '.join(medians)}."
+        f"The median cold join takes {_ms(fast.median)} ms with a heartbeat of {fast.heartbeat_ms} "
+        f"ms, and {_ms(slow.median)} ms with one of {number(slow.heartbeat_ms)} ms."
     )
 
 
@@ -124,6 +131,10 @@ def failover(result: Json) -> Iterator[str]:
             rows.append([name, NOT_MEASURED])
             continue
         gap = f"{number(each['gap_ms_median'])} ({number(each['gap_ms_max'])})"
+        if not all(cut["recovered"] for cut in each["cuts"]):
+            gap += ", did not always recover"
+        if any(cut["swallowed_bytes"] < MESSAGE_BYTES for cut in each["cuts"]):
+            gap += ", left the link before a cut"
         idle_kbps = "+".join(map(number, each["idle_kbps"].values()))
         rows.append([name, gap, each["lost_max"], idle_kbps, targets.get(name, "")])
     yield table(["contender", "gap, ms", "lost", "idle kbit/s", "target"], rows)
@@ -153,6 +164,8 @@ def _mixed_row(name: str, runs: Sequence[Json], target: str) -> list[str | float
     added_ms = max((run["time_ms"] or math.inf) - (run["idle_time_ms"] or 0) for run in runs)
     # Rounded down, so that a share just under its target does not read as the target.
     share = f"{math.floor(100 * min(run['bulk_share'] for run in runs))}%"
+    if runs[0]["kind"] == Kind.FAST_BACKUP:
+        share = "paced"
     met = met_in(sum(run["met"] for run in runs), len(runs))
     return [name, added_ms, share, sum(run["polls_lost"] for run in runs), target, met]
 
@@ -160,7 +173,7 @@ def _mixed_row(name: str, runs: Sequence[Json], target: str) -> list[str | float
 def mixed(*results: Json) -> Iterator[str]:
     runs = [run for result in results for run in result["runs"]]
     of_kind = {kind: [run for run in runs if run["kind"] == kind] for kind in Kind}
-    steady = f"{mixed_targets.STEADY_ADDED_MS} ms, {mixed_targets.STEADY_SHARE:.0%}, none"
+    steady = f"{mixed_targets.STEADY_ADDED_MS} ms + 2 frames, {mixed_targets.STEADY_SHARE:.0%}, 0"
     rows = [
         _mixed_row(
             f"{name}, {'both ways' if both else 'one way'}",
@@ -189,11 +202,12 @@ def beside_tcp(result: Json) -> Iterator[str]:
         return
     (bare,) = (run for run in result["runs"] if run["transport"] == BARE_UDP)
     (ours,) = (run for run in result["runs"] if run["direction"])
+    too_few = ours["time_is_longest"] or bare["time_is_longest"]
     yield (
         f"Beside a CUBIC upload, TCP gets {number(ours['tcp_kbps'])} kbit/s and the overlay's "
         f"upload {number(ours['bulk_kbps'])}. The 98th percentile of the polls' delay is "
         f"{number(ours['time_ms'])} ms, and {number(bare['time_ms'])} ms as bare UDP."
-    )
+    ) + " With too few polls, the longest delay stands in for it." * too_few
 
 
 # By their names in the JSON: the label, a word that picks out the verdict, and the target.
@@ -201,7 +215,8 @@ TUNNEL_FIGURES = {
     "stream_mbit_s": ("one TCP stream, Mbit/s", "stream", "fastest"),
     "ping_ms": ("idle ping, ms", None, ""),
     "thin_up_stream_kbit_s": ("thin link: upload, kbit/s", None, ""),
-    "thin_up_irtt_p98_ms": ("delay beside it, ms", "upload", f"idle + {ADDED_MS_MAX} ms"),
+    "thin_idle_irtt_p98_ms": ("its delay when idle, ms", None, ""),
+    "thin_up_irtt_p98_ms": ("beside an upload", "upload", f"idle + {ADDED_MS_MAX} ms"),
     "thin_down_irtt_p98_ms": ("beside a download", "download", f"idle + {ADDED_MS_MAX} ms"),
     "silent_cut_stall_ms": ("stall at a silent cut, ms", None, ""),
     "train_mb_after": ("memory with 10,000 flows, MB", None, ""),
@@ -210,11 +225,11 @@ TUNNEL_FIGURES = {
 
 def tunnel(result: Json) -> Iterator[str]:
     def cell(figures: Json, name: str) -> str:
-        if name not in figures:
-            return NOT_MEASURED
-        if figures[name] is None and name.endswith("stall_ms"):
+        if figures.get(name) is not None:
+            return number(figures[name])
+        if name in figures and name.endswith("stall_ms"):
             return f">{result['stall_max_s'] * 1000:,}"
-        return number(figures[name])
+        return NOT_MEASURED
 
     contenders, rows = result["contenders"], []
     for name, (label, word, target) in TUNNEL_FIGURES.items():

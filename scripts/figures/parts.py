@@ -173,7 +173,8 @@ PARTS = (
         links.beside_tcp,
         (Run("beside-tcp", "bench mixed --only tcp --rate-mbit-s 10", 45, "--seconds 1"),),
     ),
-    Part("tunnel", links.tunnel, (Run("tunnel", "bench tunnel", 230, "--seconds 1"),)),
+    # In fewer seconds, the idle link would get too few probes for a 98th percentile.
+    Part("tunnel", links.tunnel, (Run("tunnel", "bench tunnel --seconds 6", 240),)),
     Part(
         "simulator",
         capacity.simulator,
@@ -182,7 +183,11 @@ PARTS = (
     Part(
         "soak",
         capacity.soak,
-        (Run("soak", "bench fleet --scenario soak --trains 300", 1210, "--seconds 12"),),
+        (
+            Run(
+                "soak", "bench fleet --scenario soak --trains 300", 1210, "--trains 20 --seconds 12"
+            ),
+        ),
         "Polls, CPU and memory through the soak",
     ),
 )

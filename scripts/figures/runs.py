@@ -22,7 +22,7 @@ DATA_VARIABLE = "OVERLAY_TEST_DATA"
 IDLE_CORES = 0.15
 IDLE_SAMPLE_S, IDLE_SAMPLES = 0.5, 6
 # A run is stopped after so many times its usual duration, plus the patience.
-OVERRUN, PATIENCE_S = 2, 120
+OVERRUN, PATIENCE_S = 3, 120
 CLEAN_UP_S = 30
 _MAIN = "from overlay_common.scripts import overlay_lab; overlay_lab()"
 
