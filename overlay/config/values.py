@@ -14,6 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum
 from functools import cache, partial
+from ipaddress import IPv4Address, IPv6Address
 from types import NoneType
 from typing import TYPE_CHECKING, Any, dataclass_transform, get_args, get_origin, get_type_hints
 
@@ -82,20 +83,27 @@ def _convert_fields(self: Any) -> None:
     for name, default, rest, convert in _plan(kind):
         if (value := getattr(self, name)) is default:
             continue
-        # As in release 0.1.0, None switches a feature off, or leaves a number as it is by default.
-        if value is None and (default is False or type(default) in (int, float)):
-            value = default
         try:
             if rest and isinstance(value, list | tuple):
                 value, *others = dict.fromkeys(_each(convert, value)) or _refuse_empty()
                 object.__setattr__(self, rest, tuple(others))
             object.__setattr__(self, name, convert(value))
         except ValueError as cause:
+            if not rest and _means_unset(value, default):
+                object.__setattr__(self, name, default)
+                continue
             is_secret = not self.__dataclass_fields__[name].repr
             problem = f"is {'wrong' if is_secret else _show(value)}, but {cause}"
             error = FieldError(f"{name} in {kind.__name__} {problem}")
             error.field, error.problem = name, problem
             raise error from None
+
+
+def _means_unset(value: object, default: object) -> bool:
+    """As in release 0.1.0, an empty value switches a feature off, and None also leaves a number."""
+    if default is None or default is False or default == ():
+        return value is None or (isinstance(value, str | list) and not value)
+    return value is None and type(default) in (int, float)
 
 
 @cache
@@ -176,6 +184,8 @@ def _choice(choices: Iterable[str], value: object) -> str:
 
 
 def _text(value: object) -> str:
+    if isinstance(value, IPv4Address | IPv6Address):
+        return str(value)
     text = os.fspath(value) if isinstance(value, os.PathLike) else value
     if not isinstance(text, str):
         raise ValueError("must be a string.")

@@ -2,6 +2,7 @@ import dataclasses
 from dataclasses import replace
 from decimal import Decimal
 from fractions import Fraction
+from ipaddress import ip_address
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,9 @@ REDIS = config.RedisConfig((HERE,))
         (PATH, {"misses": np.int64(4), "dscp": np.array(8)}, {"misses": 4, "dscp": 8}),
         (PATH, {"heartbeat_ms": Fraction(1000, 3)}, {"heartbeat_ms": 334}),
         (PATH, {"loss_percent_max": Decimal("12.5")}, {"loss_percent_max": 12.5}),
+        (PATH, {"source": ip_address("::1"), "address": ""}, {"source": "::1", "address": None}),
+        (config.HandoffConfig(), {"paths": None, "table": ""}, {"paths": (), "table": None}),
+        (LISTEN, {"remotes": None}, {"remotes": ()}),
         (LISTEN, {"relay_kbps": 1000 / 3}, {"relay_kbps": 334}),
         (config.SpoolConfig("a.spool"), {"size_mb": 1.5}, {"size_mb": 2}),
         (PATH, {"round_trip_ms_max": 80.5}, {"round_trip_ms_max": 81}),
