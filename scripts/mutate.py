@@ -49,6 +49,7 @@ PYTEST = ["-q", "--tb=no", "--timeout=0", "-p", "no:cacheprovider", "--hypothesi
 MEMORY_BYTES_MAX = 2 << 30
 # A test hangs if it takes this many times its usual processor time, and these seconds more.
 HANG_FACTOR, HANG_S = 5, 3
+FIRST_TESTS = 12
 AT_IMPORT = "import"
 CAUGHT = ("killed", "hung")
 
@@ -203,7 +204,7 @@ class Baseline:
             file, function = test.partition("::")[0], test.partition("[")[0]
             cases[function] += 1
             # A test that runs lines of the module which few others run is probably about it.
-            interest = 0.001 + sum(1 / visits[line] for line in lines[test])
+            interest = 0.1 + sum(1 / visits[line] for line in lines[test])
             interest *= 5 if file.rpartition("/")[0] == folder != "tests/core" else 1
             interest *= 5 if file.endswith(f"/test_{mutant.file.name}") else 1
             ranked.append((self.seconds[test] * cases[function] / interest, test))
@@ -391,7 +392,11 @@ class Judge:
         tests = self.baseline.choose_tests(mutant, self.budget_s)
         if not tests:
             return "unreached", ""
-        verdict, test = self._try(mutant, tests)
+        # Collecting many files takes seconds, and the first few tests are usually enough.
+        first = FIRST_TESTS if self.session is None else len(tests)
+        verdict, test = self._try(mutant, tests[:first])
+        if verdict == "survived" and tests[first:]:
+            verdict, test = self._try(mutant, tests[first:])
         if verdict in CAUGHT:
             again = tests if test == AT_IMPORT else [test]
             if self._try(replace(mutant, new=mutant.old), again)[0] != "survived":

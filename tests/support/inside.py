@@ -14,6 +14,10 @@ def peer_of(node, name):
     return table_of(node).peers[name]
 
 
+def inbox_of(node):
+    return _engine(node)._inbox
+
+
 def mesh_of(node):
     return _engine(node)._mesh
 
