@@ -14,8 +14,10 @@ from tests.support.parts import T0, environment
 
 # Each of these has one owner, which changes it.
 MUTABLE = {"_Partial", "_Outgoing", "Incarnation", "handshake.responder.Offer"}
-# These hold a key or what a user has sent, and must never reach a log.
-PRIVATE = {"payload", "packet", "frame", "private_key", "seed", "der", "public_key", "serials"}
+# These hold a key, a certificate or what a user has sent, and are kept out of logs.
+PRIVATE = {"payload", "packet", "frame", "bodies", "der", "serials", "actions", "revocations"}
+PRIVATE |= {"seed", "send", "receive", "private_key", "public_key", "authority_key", "key_id"}
+PUBLIC_MODULES = {"events", "settings", "identity", "prefixes"}
 
 
 def classes():
@@ -29,18 +31,13 @@ def test_no_part_can_change_a_value_that_it_shares_with_others():
     for name, each in classes():
         if dataclasses.is_dataclass(each):
             assert each.__dataclass_params__.frozen is not name.endswith(tuple(MUTABLE)), name
-        elif issubclass(each, msgspec.Struct) and ".snapshot." not in name:
+        elif issubclass(each, msgspec.Struct):
             assert each.__struct_config__.frozen, name
 
 
 def test_a_value_that_programs_hold_takes_no_attribute_that_it_does_not_declare():
     for name, each in classes():
-        if dataclasses.is_dataclass(each) and name.split(".")[-2] in (
-            "events",
-            "settings",
-            "identity",
-            "prefixes",
-        ):
+        if dataclasses.is_dataclass(each) and name.split(".")[-2] in PUBLIC_MODULES:
             assert "__slots__" in vars(each), name
 
 
@@ -48,7 +45,7 @@ def test_no_repr_shows_a_key_or_a_payload():
     for name, each in classes():
         if dataclasses.is_dataclass(each):
             shown = {field.name for field in dataclasses.fields(each) if field.repr}
-            assert not shown & (PRIVATE | {"authority_key", "key_id", "bodies"}), name
+            assert not shown & PRIVATE, name
     message = Message("a", b"secret", "wifi", 0.5)
     shown = "sender='a', path='wifi', age=0.5, service='', group='', stored=False"
     assert repr(message) == f"Message({shown})"
