@@ -12,16 +12,21 @@ from tests.support.parts import take_events
 
 
 class Joined:
-    """A wayside, and trains that are each named by one letter. `own` is the node under test."""
+    """A wayside, and trains that are each named by one letter. `own` is the node under test.
+
+    If it is `metered`, it has switched over to a backup with a budget.
+    """
 
     def __init__(self, trains="a", *, own="wayside", metered=False):
         self.sim = sim = Simulator(1)
         sim.add_wayside()
         for name in trains:
-            config = sim.fleet.train(name, {"wifi": "primary", "lte": "complete-redundancy"})
+            config = sim.fleet.train(name)
             lte = replace(config.paths[1], budget_mb=1000)
             sim.add(replace(config, paths=(config.paths[0], lte)[: 1 + metered]))
         sim.advance(0.05)
+        if metered:
+            self.cut(own)
         self.node = sim.nodes[own]
         self.table = table_of(self.node)
         self.env, self.counters, self.now = self.table.env, self.table.env.counters, self.node.now()

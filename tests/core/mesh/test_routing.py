@@ -5,6 +5,7 @@ from itertools import pairwise
 import pytest
 
 from overlay.core.notices import PacketReceived
+from overlay.core.units import NEVER
 from overlay.core.wire import frames, routes
 from overlay.testing.simulator import Simulator
 from tests.support.inside import mesh_of, table_of
@@ -49,7 +50,9 @@ class Pair:
     ("offered", "usable", "advertised"),
     [
         (["amw", "aw", "aw"], ["baw", "bamw"], ["baw"]),
-        (["abw", "mw", "am"], [], ["bam"]),
+        (["abw", "mw"], [], []),
+        (["am"], ["bamw"], ["bam"]),  # a detour, by way of another wayside
+        (["am", "anow"], ["banow"], ["bam", "banow"]),
         (["amnow"], ["bamnow"], ["bamnow"]),
         (["amnopqrw"], [], ["bamnopqrw"]),
         (["amnopqrsw"], [], []),
@@ -90,9 +93,8 @@ def test_an_advert_is_repeated_five_times_a_second_and_only_while_there_is_a_nei
     assert [after - before for before, after in pairwise(times)] == pytest.approx([0.2] * 4)
     pair.b.stop()
     pair.sim.advance(0.3)
-    assert (
-        not mesh_of(pair.a).neighbours.table.peers and mesh_of(pair.a).next_deadline_us() > 1 << 59
-    )
+    assert not mesh_of(pair.a).neighbours.table.peers
+    assert mesh_of(pair.a).routing.deadline_us == NEVER
     assert pair.sim.nodes["wayside"].engine.joined() == ["a"]
 
 
