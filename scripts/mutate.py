@@ -20,7 +20,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from random import Random
@@ -81,6 +81,7 @@ OPPOSITES = {"min": "max", "max": "min", "any": "all", "all": "any"}
 
 Trees = dict[Path, ast.Module]
 Lines = dict[str, frozenset[int]]  # by file of the core
+NO_LINES: frozenset[int] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -179,35 +180,47 @@ class Baseline:
     seconds: dict[str, float]
     lines: dict[str, Lines]
     at_import: Lines
+    _interests: dict[Path, dict[str, float]] = field(default_factory=dict)
 
     def needs_import(self, mutant: Mutant) -> bool:
         """Whether the mutant may act while the core and the tests are imported."""
-        imported = self.at_import.get(str(mutant.file), frozenset())
+        imported = self.at_import.get(str(mutant.file), NO_LINES)
         return mutant.function is None or not imported.isdisjoint(_span(mutant.statement))
+
+    def interest_in(self, source: Path) -> dict[str, float]:
+        """How likely each test is to be about this module."""
+        if source not in self._interests:
+            lines = {test: each.get(str(source), NO_LINES) for test, each in self.lines.items()}
+            visits = Counter(line for each in lines.values() for line in each)
+            folder = ("tests/core" / source.relative_to(CORE)).parent.as_posix()
+            interests = self._interests[source] = {}
+            for test, reached in lines.items():
+                file = test.partition("::")[0]
+                # A line counts for more if few other tests run it.
+                interests[test] = 0.1 + sum(1 / visits[line] for line in reached)
+                interests[test] *= 5 if file.rpartition("/")[0] == folder != "tests/core" else 1
+                interests[test] *= 5 if file.endswith(f"/test_{source.name}") else 1
+        return self._interests[source]
+
+    def tests_through(self, file: Path, node: ast.AST) -> list[str]:
+        source, span = str(file), _span(node)
+        lines = self.lines.items()
+        return [test for test, each in lines if not each.get(source, NO_LINES).isdisjoint(span)]
 
     def choose_tests(self, mutant: Mutant, budget_s: float) -> list[str]:
         """The tests that reach a mutant, with the likeliest to catch it soon at the front."""
-        lines = {test: each.get(str(mutant.file), frozenset()) for test, each in self.lines.items()}
-        tests = list(lines)
+        tests = list(self.lines)
         if not self.needs_import(mutant):
             # A constant may have been folded into another line of its statement.
-            near, far = (
-                [test for test in tests if not lines[test].isdisjoint(_span(node))]
-                for node in (mutant.old, mutant.statement)
-            )
-            tests = near or far
-        visits = Counter(line for each in lines.values() for line in each)
-        folder = ("tests/core" / mutant.file.relative_to(CORE)).parent.as_posix()
+            tests = self.tests_through(mutant.file, mutant.old)
+            tests = tests or self.tests_through(mutant.file, mutant.statement)
+        interest = self.interest_in(mutant.file)
         cases: Counter[str] = Counter()
         ranked = []
         for test in sorted(tests, key=self.seconds.__getitem__):
-            file, function = test.partition("::")[0], test.partition("[")[0]
-            cases[function] += 1
-            # A test that runs lines of the module which few others run is probably about it.
-            interest = 0.1 + sum(1 / visits[line] for line in lines[test])
-            interest *= 5 if file.rpartition("/")[0] == folder != "tests/core" else 1
-            interest *= 5 if file.endswith(f"/test_{mutant.file.name}") else 1
-            ranked.append((self.seconds[test] * cases[function] / interest, test))
+            function = test.partition("[")[0]
+            cases[function] += 1  # a further case of one function seldom shows anything new
+            ranked.append((self.seconds[test] * cases[function] / interest[test], test))
         chosen, total_s = [], 0.0
         for _, test in sorted(ranked):
             if total_s < budget_s:
@@ -297,7 +310,7 @@ def take_baseline(parallel: int) -> Baseline:
         for test, (taken_s, reached) in own.items():
             baseline.seconds[test], baseline.lines[test] = taken_s, reached
         for source, numbers in at_import.items():
-            baseline.at_import[source] = baseline.at_import.get(source, frozenset()) | numbers
+            baseline.at_import[source] = baseline.at_import.get(source, NO_LINES) | numbers
     return baseline
 
 

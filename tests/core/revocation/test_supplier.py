@@ -7,6 +7,7 @@ from overlay.core.wire import revocations
 from overlay.core.wire.revocations import LISTS_MAX, Part, Request, list_id
 from overlay.testing.fleet import Fleet
 from tests.support.joined import Joined
+from tests.support.scene import give
 
 
 class Supplying(Joined):
@@ -91,3 +92,15 @@ def test_a_successor_raises_the_number_only_if_its_lists_differ(changed):
     node.offer(held := node.signed(100))
     assert node.supplier.restore(7, [] if changed else [list_id(held.der)]) is changed
     assert node.supplier.save() == (7 + changed, [list_id(held.der)])
+
+
+def test_a_summary_that_was_given_up_is_sent_again_by_whichever_process_serves():
+    node = Joined()
+    wayside, train = node.node, node.sim.nodes["a"]
+    node.sim.link("a", "wifi").cut()
+    give(wayside, node.sim.fleet.issuer.revoke({77: 0}, now_s=0))
+    assert len(node.take_sent()) == 1
+    wayside.take_over()
+    node.sim.link("a", "wifi").restore()
+    node.sim.advance(0.1)
+    assert train.engine.identity.revoked == {77}
