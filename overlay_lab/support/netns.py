@@ -169,6 +169,8 @@ def why_unavailable() -> str | None:
         return "network namespaces need Linux"
     for program, package in (("ip", "iproute2"), ("nft", "nftables")):
         if not shutil.which(program):
+            if os.geteuid():  # it may well be installed, in a folder that only root's PATH has
+                return f"network namespaces need root, and {package}"
             return f"{package} is not installed"
     try:
         with Namespaces() as namespaces:
