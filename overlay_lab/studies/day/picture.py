@@ -100,12 +100,12 @@ def _draw_incidents(axes: Axes, study: Study, from_s: float, to_s: float) -> Non
             axes.axvline(each.at_s, low, high, color="tab:orange", linewidth=2)
             axes.annotate(
                 each.kind,
-                (each.at_s, high),
-                (0, -1),
+                (each.at_s, low),
+                (0, 2),
                 xycoords=axes.get_xaxis_transform(),
                 textcoords="offset points",
-                ha="center",
-                va="top",
-                fontsize=9,
+                ha="left" if each.at_s < (from_s + to_s) / 2 else "right",
+                va="bottom",
+                fontsize=8,
                 bbox={"facecolor": "white", "edgecolor": "tab:orange", "pad": 1.5},
             )

@@ -18,8 +18,8 @@ REPLAY_MARGIN_S = 2
 _TOTALS = {
     "overlay": "with the overlay",
     "avoidable": "of these, avoidable",
-    "links_with_allowance": "unavoidable by the links, with the allowance",
-    "links_without_allowance": "unavoidable by the links, with none",
+    "links_with_allowance": "unavoidable at most, by the links and the allowance",
+    "links_without_allowance": "no link at all, by the links alone",
     "wifi_only": "the same trains with Wi-Fi only",
     "revoked": "the revoked train, which no other row counts",
 }
