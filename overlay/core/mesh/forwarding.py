@@ -59,12 +59,25 @@ class Forwarder:
             hop = self._routing.next_hops.get(next_id) if self._routing else None
             table = self._neighbours.table if self._neighbours else table
         record = frames.encode_packet(routes.encode_packet(kind, route, body))
+        pair = zlib.crc32(ids[0] + ids[-1])
         if hop is None or not hop.takes_packets:
-            self._counters["relay_no_route"] += 1
+            self._send_to_unproven(now, next_id, pair, record)
         elif urgent:
             table.send_record(now, hop.name, record)
         else:
-            table.send_relayed(now, hop.name, zlib.crc32(ids[0] + ids[-1]), record)
+            table.send_relayed(now, hop.name, pair, record)
+
+    def _send_to_unproven(self, now: int, next_id: bytes, pair: int, record: bytes) -> None:
+        """A wayside hands a packet to a relay that it hears, although no path to it is up yet.
+
+        After a stall, the echo that brings a path up waits behind all that the relay's modem has
+        kept. The way down is free long before that, and the trains behind the relay need it.
+        """
+        hop = self._table.views_by_id.get(next_id)
+        if self.is_wayside and hop is not None and hop.is_heard(now):
+            self._table.send_relayed(now, hop.name, pair, record)
+        else:
+            self._counters["relay_no_route"] += 1
 
     def forward(self, now: int, kind: int, route: Route, body: bytes) -> None:
         """Send another node's packet on, if this node is a relay and its cap allows."""

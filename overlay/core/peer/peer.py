@@ -261,9 +261,16 @@ class Peer(ABC):
     def relay(self, now: int, pair: int, record: bytes) -> None:
         """Queue a packet of the mesh on each direct path."""
         if len(record) <= frames.DATAGRAM_BYTES_MAX:
-            self._carriers.relay(now, self.direct, pair, record)
+            self._carriers.relay(now, self.direct or self.heard_paths(now), pair, record)
         else:
             self._env.counters["relay_dropped"] += 1
+
+    def heard_paths(self, now: int) -> list[Path]:
+        """The direct paths that carry and have just brought a frame, even if they are not up."""
+        paths = self._carriers.paths
+        return [
+            path for path in paths if not path.routed and now < path.heard_us + path.detection_us
+        ]
 
     def carrying_paths(self) -> list[Path]:
         """The paths that carry by default, with the best one first."""

@@ -51,6 +51,9 @@ class PeerView:
         """Whether a path that leads through no relay carries, so that packets can be handed on."""
         return bool(self._peer.direct)
 
+    def is_heard(self, now: int) -> bool:
+        return bool(self._peer.heard_paths(now))
+
     @property
     def advert(self) -> bytes:
         return self._peer.advert

@@ -267,3 +267,22 @@ def test_a_relay_with_small_frames_carries_handshakes_and_large_messages():
     assert train.send("wayside", b"up" * 2000) and wayside.send("far", b"down" * 1000)
     sim.advance(0.5)
     assert (wayside.payloads, train.payloads) == ([b"up" * 2000], [b"down" * 1000])
+
+
+def test_a_wayside_answers_through_a_relay_whose_uplink_still_drains_after_a_stall():
+    """The relay is heard at once, but the echo that proves its path waits behind the backlog."""
+    line = Line("ab", "ab")
+    uplink = line.sim.link("b", "wifi")
+    uplink.set("up", bandwidth_kbps=100)
+    line.cut_wifi("a")
+    line.advance(2)
+    uplink.cut("down")
+    line.advance(0.15)
+    uplink.stall(2, "up")
+    line.advance(0.5)
+    uplink.up.occupy(line.sim.now, 30_000)
+    line.advance(1.5)
+    uplink.restore()
+    line.wayside.send("a", b"poll", lifetime_ms=5000)
+    line.advance(0.6)
+    assert line.a.payloads == [b"poll"]
