@@ -44,8 +44,6 @@ async def drive(
 ) -> None:
     """Drive `train`, or one at `position_m`, until cancelled. `observe` follows every step."""
     check_role(node.config)
-    joined: list[str] = []
-    attached: set[str] = set()
     vobc = Vobc(
         node.name,
         halt_after=halt_after,
@@ -55,6 +53,28 @@ async def drive(
     )
     train = train or Train(position_m)
     carry_over(node, vobc, train)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(watch_restarts, node, vobc, train)
+        await answer_polls(node, vobc, train, observe)
+
+
+async def watch_restarts(node: overlay.Node, vobc: Vobc, train: Train) -> None:
+    """A server that has restarted polls only the trains that ask, so ask it at once."""
+    async for event in node.events():
+        if isinstance(event, overlay.PeerLeft) and event.reason == "restarted":
+            vobc.ask_again(event.peer)
+            for wayside, request in vobc.requests(trio.current_time(), train.status()):
+                send(node, wayside, request)
+
+
+async def answer_polls(
+    node: overlay.Node,
+    vobc: Vobc,
+    train: Train,
+    observe: Callable[[overlay.Node, Vobc, Train], None] | None,
+) -> None:
+    joined: list[str] = []
+    attached: set[str] = set()
     now_s = log_at_s = trio.current_time()
     # The first step reads no message, so that `attached` and `joined` catch up with a take-over.
     step_at_s = -math.inf

@@ -158,6 +158,16 @@ class Vobc:
             self.counters["ignored"] += 1
         return None
 
+    def ask_again(self, wayside: str) -> None:
+        """Have a request sent at once, because this wayside has restarted and knows no train.
+
+        Call it for a `PeerLeft` with the reason `restarted`. A train that waits for a missed poll
+        instead has used up most of the time in which a poor link may fail without a halt.
+        """
+        for name, contact in self._contacts.items():
+            if name == wayside or not self.waysides:
+                contact.request_at_s = -math.inf
+
     def snapshot(self, clock_offset_s: float = 0.0) -> bytes:
         """The state, for `restore`. The offset turns our times into those of a shared clock."""
         contacts = [

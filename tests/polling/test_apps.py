@@ -2,7 +2,9 @@ import re
 import signal
 import subprocess
 import sys
+from collections import Counter
 from dataclasses import replace
+from functools import partial
 from unittest.mock import Mock
 
 import pytest
@@ -11,6 +13,8 @@ from click.testing import CliRunner
 
 import overlay
 from overlay.fleet.create import add_train, init_fleet
+from overlay.testing import Simulator
+from overlay.testing.faults import CrashToStandby
 from overlay.testing.link import LinkModel
 from overlay_lab.emulator.emulator import open_emulator
 from overlay_lab.support.measuring import free_ports
@@ -99,6 +103,7 @@ async def test_a_zone_is_released_if_the_first_poll_after_a_take_over_ends_it(fl
     monkeypatch.setattr(vobc_app, "Vobc", Released)
     node = Mock(config=overlay.load_config(fleet / "train-1.toml"), inherited=lambda name: None)
     node.name, node.receive = "train-1", receive
+    node.events = lambda: trio.open_memory_channel(0)[1]
     with trio.CancelScope() as scope:
         await vobc_app.drive(node, observe=lambda _, vobc, __: vobc.attached or scope.cancel())
     node.release.assert_called_once_with("wayside")
@@ -183,3 +188,26 @@ def test_a_position_must_be_a_finite_number():
     result = CliRunner().invoke(vobc_app.main, ["train-1.toml", "--position-m", "nan"])
     assert result.exit_code == 2
     assert "finite" in result.stderr
+
+
+def test_a_train_asks_a_standby_to_poll_it_before_it_has_missed_a_poll():
+    sim = Simulator(1)
+    wayside, train = sim.add_wayside(), sim.add_train()
+    counters = Counter()
+
+    def observe(_, vobc, __):
+        nonlocal counters
+        counters = vobc.counters
+
+    async def main():
+        while counters["polls"] < 3:  # noqa: ASYNC110 (the clock is simulated)
+            await trio.sleep(0.01)
+        sim.apply([CrashToStandby("wayside", duration_s=0.2)])
+        await trio.sleep(0.3)
+        assert (counters["polls"], counters["missed_polls"]) == (4, 0)
+
+    apps = [
+        partial(server_app.run, wayside.config),
+        partial(vobc_app.run, train.config, observe=observe),
+    ]
+    sim.run(main, apps=apps)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from random import Random
 
-from overlay import Message
+from overlay import Message, PeerLeft
+from overlay.core.engine import Outputs
 from overlay.core.units import SECOND
 from overlay.polling import Border, Direction, MovementAuthority, Server, Vobc, VobcState
 from overlay.polling.messages import Greeting, Poll, Reply, decode_untrusted
@@ -147,6 +148,14 @@ class OnBoard(_Application):
         # Since when the train has been attached to each wayside that it needs.
         self.attached_s: dict[str, float] = {}
         self._driven_s = self._polled_s = self._sim.now
+        self._serve, node.listener = node.listener, self._listen
+
+    def _listen(self, outputs: Outputs) -> None:
+        for event in outputs.events:
+            if isinstance(event, PeerLeft) and event.reason == "restarted":
+                self.vobc.ask_again(event.peer)
+                self._sleep(self._sim.now)
+        self._serve(outputs)
 
     def _start(self) -> None:
         self.vobc = Vobc(self.node.name, rng=self._rng, waysides=self.waysides)

@@ -149,6 +149,11 @@ def test_a_crash_excuses_no_halt_and_a_revoked_train_has_a_class_of_its_own(monk
     assert causes == ["Wi-Fi worked; upgrade (wayside)", "LTE worked; crash (wayside)"]
 
 
+def test_a_train_is_polled_between_a_crash_and_an_outage_that_follows_it_closely():
+    crash = Incident(Kind.CRASH, 2.1, "wayside", ())
+    assert study(scene((lte((2.65, 3.95)), (0, 1900), (6, 2000)), incidents=[crash])).halts == []
+
+
 def test_a_halt_across_the_end_of_a_period_stays_one_halt(monkeypatch):
     scenario = scene((lte((6, 11)), *THROUGH_HOLE))
     [whole] = study(scenario).halts
