@@ -15,12 +15,10 @@ import click
 import msgspec
 
 from overlay_common.build import BUILD
-from overlay_common.extras import install_command
+from overlay_common.extras import PLAN_PACKAGES, install_command
 from overlay_common.scripts import exit_at_once, status_after
 from overlay_common.text import printable
 
-# What the extras `plan` and `lab` install.
-EXTRA_PACKAGES = ("jinja2", "matplotlib", "numpy", "rich", "scipy")
 _SUMMARY_CHARACTERS_MAX = 200
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
@@ -100,7 +98,7 @@ class LazyGroup(Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in self.commands:
             return None
-        if missing := [name for name in EXTRA_PACKAGES if find_spec(name) is None]:
+        if missing := [name for name in PLAN_PACKAGES if find_spec(name) is None]:
             if ctx.resilient_parsing:  # a shell is completing a word
                 return self.commands[cmd_name]
             raise BadInput(

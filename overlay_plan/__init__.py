@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from overlay_common.extras import note_extra
+
 if TYPE_CHECKING:
     from overlay_plan.coverage.radio import Radio
     from overlay_plan.coverage.study import study_coverage
@@ -91,7 +93,11 @@ if not TYPE_CHECKING:  # or a misspelt name would pass a type checker
     def __getattr__(name: str) -> object:
         for module, names in _MODULES.items():
             if name in names:
-                return getattr(import_module(f"{__name__}.{module}"), name)
+                try:
+                    return getattr(import_module(f"{__name__}.{module}"), name)
+                except ModuleNotFoundError as error:
+                    note_extra(error, "plan")
+                    raise
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

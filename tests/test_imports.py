@@ -7,6 +7,8 @@ from pathlib import Path
 
 import grimp
 
+from overlay_common.extras import PLAN_PACKAGES
+
 QUIC = {"aioquic"}
 NUMERICS = {"numpy", "scipy", "matplotlib"}
 WEB = {"starlette", "hypercorn", "h11", "prometheus_client", "http.server", "wsgiref"}
@@ -28,6 +30,18 @@ def test_the_library_loads_no_quic_no_numerics_and_no_web_stack():
 
 def test_the_cost_command_loads_no_contender_so_that_it_can_name_a_missing_one():
     assert not loaded_by("overlay_lab.bench.cost.command") & (QUIC | BENCHMARKED)
+
+
+def test_the_planner_names_its_extra_when_python_code_needs_it():
+    code = "import sys; sys.modules['numpy'] = None; from overlay_plan import load_line"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.stderr.endswith("-m pip install 'railoverlay[plan]'\n")
+
+
+def test_the_commands_look_for_every_package_of_the_planners_extra():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))
+    extra = project["project"]["optional-dependencies"]["plan"]
+    assert {each.partition(">")[0] for each in extra} == set(PLAN_PACKAGES)
 
 
 def test_no_test_module_is_imported():

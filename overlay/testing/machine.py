@@ -4,11 +4,13 @@ import sys
 from collections.abc import Sequence
 from typing import ClassVar
 
+from overlay_common.extras import note_extra
+
 try:
     from hypothesis import strategies as st
     from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
 except ModuleNotFoundError as error:
-    error.add_note("This needs Hypothesis: install railoverlay with its extra [testing].")
+    note_extra(error, "testing")
     raise
 
 from overlay.testing import strategies

@@ -5,10 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
+from overlay_common.extras import note_extra
+
 try:
     from hypothesis import strategies as st
 except ModuleNotFoundError as error:
-    error.add_note("This needs Hypothesis: install railoverlay with its extra [testing].")
+    note_extra(error, "testing")
     raise
 
 from overlay.core.settings import MESSAGE_BYTES_MAX, Use

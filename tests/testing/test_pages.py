@@ -87,4 +87,4 @@ def test_the_kit_imports_without_its_extra_and_says_what_the_rest_needs(tmp_path
     )
     output = run_python(tmp_path, "-c", code)
     assert output.startswith("5\n")
-    assert "install railoverlay with its extra [testing]" in output
+    assert "-m pip install 'railoverlay[testing]'" in output
