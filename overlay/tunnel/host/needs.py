@@ -53,7 +53,13 @@ def what_is_missing(config: Config, tun: TunConfig) -> str | None:
     try:
         os.close(os.open(CLONE_PATH, os.O_RDWR))
     except OSError as error:
-        return _explain_clone(error)
+        if may_administer():
+            return _explain_clone(error)
+        # Say both at once, or the user mends one only to meet the other.
+        return (
+            f"{_explain_clone(error)} This process also lacks CAP_NET_ADMIN, which it needs "
+            f"unless the device {tun.name} was made for it beforehand."
+        )
     with open_netlink(tun.name) as netlink:
         link = netlink.link()
         present = netlink.addresses(link) if link else set()

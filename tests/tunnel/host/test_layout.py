@@ -73,5 +73,9 @@ def test_what_no_host_can_mend_is_refused_by_name(fleet, monkeypatch, platform, 
 
 def test_a_missing_clone_device_is_named(fleet, monkeypatch):
     monkeypatch.setattr(needs, "CLONE_PATH", str(fleet / "tun"))
-    missing = needs.what_is_missing(load_config(fleet / "train-1.toml"), TunConfig())
+    config = load_config(fleet / "train-1.toml")
+    missing = needs.what_is_missing(config, TunConfig())
     assert "No such file or directory. Run `modprobe tun`." in missing
+    for is_allowed in True, False:
+        monkeypatch.setattr(needs, "may_administer", lambda is_allowed=is_allowed: is_allowed)
+        assert ("CAP_NET_ADMIN" in needs.what_is_missing(config, TunConfig())) != is_allowed
