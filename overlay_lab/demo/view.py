@@ -240,11 +240,10 @@ def summary_lines(scene: Scene) -> list[str]:
         if train.polls_through_neighbour
     ]
     if crossed := scene.crossed:
-        replaced = ", whose wayside was then replaced" if scene.replaced else ""
         missed = sum(train.missed_since_crossing for train in crossed)
-        lines.append(
-            f"{len(crossed)} of the trains crossed into {SECOND}{replaced}: {missed} polls missed."
-        )
+        replaced = ", then its wayside was replaced" if scene.replaced else ""
+        trains = "1 train" if len(crossed) == 1 else f"{len(crossed)} trains"
+        lines.append(f"{trains} crossed into {SECOND}{replaced}: {missed} polls missed.")
     return lines
 
 

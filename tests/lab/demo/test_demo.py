@@ -225,4 +225,5 @@ def test_the_views_tell_of_the_crossing_and_of_the_take_over():
         "train-3 has crossed into zone-2",
     ]:
         assert text in capture.get()
-    assert summary_lines(scene)[-1].endswith("whose wayside was then replaced: 0 polls missed.")
+    assert summary_lines(scene)[-1].endswith("then its wayside was replaced: 0 polls missed.")
+    assert max(map(len, summary_lines(scene))) <= 80
