@@ -30,13 +30,14 @@ from overlay_plan.timetable.model import Timetable, clock
 
 VERSION = 1
 # A picture is one message, and a message holds 64 KiB.
-VIDEO_KBPS_MAX = 5000
+VIDEO_MBIT_S_MAX = 5
 _NOT_REPLAYED = ("from_s", "to_s", "parallel", "out", "as_json")
 
 
-def _load_option[F: Callable[..., Any]](flag: str, most: int, text: str) -> Callable[[F], F]:
+def _load_option[F: Callable[..., Any]](
+    flag: str, kind: click.ParamType[Any], text: str
+) -> Callable[[F], F]:
     default = getattr(Load(), flag.removeprefix("--").replace("-", "_"))
-    kind = click.IntRange(0, most)
     return click.option(flag, type=kind, default=default, show_default=True, help=text)
 
 
@@ -63,9 +64,9 @@ _time_option = partial(click.option, metavar="HH:MM[:SS]", callback=time_of_day)
     help="A recording of LTE. Repeat it, and each train draws one.",
 )
 @trace_column_option
-@_load_option("--video-kbps", VIDEO_KBPS_MAX, "The rate of a train's video.")
-@_load_option("--video-seconds", PERIOD_S, "How much of each minute it films.")
-@_load_option("--upload-kb", 100_000, "What it uploads in each minute.")
+@_load_option("--video-mbit-s", output.Number(0, VIDEO_MBIT_S_MAX), "The rate of a train's video.")
+@_load_option("--video-seconds", click.IntRange(0, PERIOD_S), "How much of each minute it films.")
+@_load_option("--upload-bytes", click.IntRange(0, 10**8), "What it uploads in each minute.")
 @click.option(
     "--seed",
     type=click.IntRange(0, 2**32),
@@ -86,7 +87,7 @@ def day(
     parallel: int | None,
     out: Path,
     as_json: bool,
-    **load: int,
+    **load: Any,
 ) -> None:
     """Run a day of a line, and find each avoidable halt.
 

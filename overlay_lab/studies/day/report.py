@@ -122,8 +122,8 @@ def _print_scenario(study: Study) -> None:
     )
     say(f"LTE: {', '.join(trace.name for trace in scenario.recordings)}.")
     say(
-        f"Load, for each train and minute: {load.video_seconds} s of video at {load.video_kbps:,} "
-        f"kbit/s and an upload of {load.upload_kb:,} kB. In all, "
+        f"Load per train and minute: {load.video_seconds} s of video at {load.video_mbit_s:g} "
+        f"Mbit/s and an upload of {load.upload_bytes:,} bytes. In all, "
         f"{counts.get('video_bytes', 0) / 1e6:,.1f} MB and "
         f"{counts.get('upload_bytes', 0) / 1e6:,.1f} MB arrived."
     )

@@ -60,9 +60,9 @@ class Incident:
 class Load:
     """What each train sends in every minute, beside its replies."""
 
-    video_kbps: int = 500
+    video_mbit_s: float = 0.5
     video_seconds: int = 5
-    upload_kb: int = 200
+    upload_bytes: int = 200_000
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,7 +37,7 @@ class Traffic:
         sim, load = self._sim, self._load
         if not self._node.running:
             return
-        if load.video_kbps:
+        if load.video_mbit_s:
             start_s = self._rng.uniform(0, PERIOD_S - load.video_seconds)
             sim.after(start_s, self._film, load.video_seconds * PICTURES_PER_S)
         sim.after(self._rng.uniform(0, PERIOD_S), self._begin_upload)
@@ -45,12 +45,12 @@ class Traffic:
 
     def _film(self, pictures: int) -> None:
         if pictures and self._node.running:
-            self._send(VIDEO, self._load.video_kbps * 125 // PICTURES_PER_S)
+            self._send(VIDEO, round(self._load.video_mbit_s * 125_000 / PICTURES_PER_S))
             self._sim.after(1 / PICTURES_PER_S, self._film, pictures - 1)
 
     def _begin_upload(self) -> None:
         is_idle = not self._waiting_bytes
-        self._waiting_bytes += 1000 * self._load.upload_kb
+        self._waiting_bytes += self._load.upload_bytes
         if is_idle:
             self._upload()
 

@@ -22,7 +22,7 @@ from overlay_lab.studies.day.study import study_day
 from overlay_lab.studies.day.ways import find_ways
 from overlay_plan.timetable.model import Places, Timetable, Trip
 
-NO_LOAD = Load(video_kbps=0, upload_kb=0)
+NO_LOAD = Load(video_mbit_s=0, upload_bytes=0)
 # On this line of 12 km, the first hole runs from 1,800 to 2,200 m, far from any border.
 LENGTH_M = 12_000
 # This train is in that hole from 4 s to 12 s.
@@ -197,7 +197,7 @@ def test_a_trip_is_cut_to_the_chosen_track_and_where_it_turns_back():
 
 
 def test_an_avoidable_halt_fails_the_command_and_its_replay_shows_the_same(lab, monkeypatch):
-    start = "day --timetable line.csv --video-seconds 60 --video-kbps 80"
+    start = "day --timetable line.csv --video-seconds 60 --video-mbit-s 0.08"
     result = lab(f"{start} --to 00:00:02")
     assert result.exit_code == 0, result.output
     assert "No halt was avoidable" in result.stdout
