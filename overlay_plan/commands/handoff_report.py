@@ -72,7 +72,7 @@ def _plain_placement(placement: Placement) -> dict[str, object]:
 def print_as_tables(results: Sequence[Result]) -> None:
     labels, maps = [each.label for each in results], [each.found for each in results]
     say(f"Threshold {maps[0].threshold_dbm:g} dBm, sensitivity {maps[0].sensitivity_dbm:g} dBm.")
-    say("* rests on a number that has not converged; ? rests on unknown signal.")
+    say("* rests on doubtful signal; ? rests on unknown signal.")
     say()
     header = ["source", "handoffs up", "down", "holes, m", "silent, m", "unknown, m", "doubtful, m"]
     print_table([*header, "never used", "critical"], map(_summary, results))
@@ -195,6 +195,9 @@ def _print_placement(label: str, placement: Placement, chainage: Chainage | None
         ("lost with other shadowing (try --margin-db)", placement.lost_reshadowed or ()),
     ]
     _print_findings(f"{label}: exceptions to double coverage.", findings, chainage)
+    if placement.access_points and placement.short:
+        say()
+        say("A smaller --spacing-m gives more candidates, which may close these gaps.")
 
 
 def _where(parts: tuple[Stretch, ...], chainage: Chainage | None) -> str:

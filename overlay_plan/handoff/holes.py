@@ -69,7 +69,7 @@ def doubts(signal: Signal) -> Mask:
 
 
 def in_doubt(signal: Signal, level_dbm: float, count: int) -> tuple[Stretch, ...]:
-    """Where `count` access points reach the level only by numbers that have not converged."""
+    """Where `count` access points reach the level only by numbers that may be far off."""
     good = signal.rss_dbm >= level_dbm
     unsure = (good.sum(axis=0) >= count) & ((good & ~doubts(signal)).sum(axis=0) < count)
     return stretches(signal.position_m, unsure, unsure)

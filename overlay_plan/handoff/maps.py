@@ -33,7 +33,7 @@ NOBODY = -1
 
 @dataclass(frozen=True, slots=True)
 class Handoff:
-    """`uncertain`: it rests on unknown signal. `doubtful`: on a number that has not converged."""
+    """`uncertain`: it rests on unknown signal. `doubtful`: on a number that may be far off."""
 
     position_m: float
     old: str
@@ -62,7 +62,7 @@ class HandoffMap:
     """`up` is towards rising positions. `failures` has the holes that each access point would open.
 
     `unused` are held in neither direction. `perhaps_unused` are not either, but their signal is
-    partly unknown. `doubtful` is where only numbers that have not converged give coverage, and
+    partly unknown. `doubtful` is where only numbers that may be far off give coverage, and
     `doubtful_double` where it takes such a number to say that any one access point may fail.
     """
 

@@ -33,7 +33,7 @@ class Placement:
 
     `short` is where all the candidates together cannot give double coverage, and `unknown` where
     they are not known to; there the chosen include whichever one does cover. `doubtful` is where
-    double coverage counts on a number that has not converged. `lost` is where the chosen give less
+    double coverage counts on a number that may be far off. `lost` is where the chosen give less
     than they were chosen for, and `lost_reshadowed` the same under another draw of shadowing.
 
     `uncovered` is the part of `short` that no candidate covers at all. `barred` is where sites in

@@ -18,7 +18,7 @@ class Solution:
 
     The power is at the antenna's terminals, before `Receiver.loss_db`, and is not averaged. It is
     NaN where the method is not valid, and minus infinity where it is valid and nothing arrives.
-    `doubtful` marks the positions whose number has not converged. `notes` say why, in sentences.
+    `doubtful` marks the positions whose number may be far off. `notes` say why, in sentences.
     A solver that joins several methods names that of each position in `method`.
     """
 

@@ -71,7 +71,7 @@ def compare_signals(
                 marks = np.broadcast_to(signal.doubtful, signal.rss_dbm.shape)
                 doubtful_m = signal.position_m[marks[signal.names.index(name)]]
                 if ((doubtful_m >= from_m) & (doubtful_m <= to_m)).any():
-                    notes.append(f"{signal.source}: values that had not converged are included.")
+                    notes.append(f"{signal.source}: doubtful values are included.")
         position_m = _common_positions(tracks[0][0], tracks[1][0], from_m, to_m)
         both = np.array([resample(*track, position_m) for track in tracks])
         both[both < floor_dbm] = -np.inf

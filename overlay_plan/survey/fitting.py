@@ -183,7 +183,7 @@ def _readings(series: Series, place: Place, window_m: float | None, notes: list[
     if not (apart := distance_m >= DISTANCE_M_MIN).all():
         notes.append("Readings at a distance of 0 are left out: it has no logarithm.")
     if series.doubtful is not None and series.doubtful.any():
-        notes.append("Some of the fitted values had not converged.")
+        notes.append("Some of the fitted values are doubtful.")
     distance_m, rss_dbm = distance_m[apart], rss_dbm[apart]
     not_heard = int(np.isneginf(series.rss_dbm).sum())
     return Readings(series.name, distance_m, rss_dbm, not_heard, fit_one_slope(distance_m, rss_dbm))

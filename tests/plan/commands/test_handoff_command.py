@@ -66,6 +66,14 @@ def test_the_tables_give_handoffs_failures_and_the_suggestion(run, survey):
     assert "| west | start | | middle | 200 | | east | 300 |" in text
     assert "| east fails: new hole | 150 | 250 to 400 |" in text
     assert "3 of 3 candidates give double coverage at -70 dBm, as far as any can (proved" in text
+    assert "* rests on doubtful signal" in text
+    assert "--spacing-m" not in text  # a survey has no new sites
+
+
+def test_too_few_candidates_for_a_line_name_the_flag_that_adds_more(run):
+    arguments = EXAMPLE, "--model", MODELS[0], "--step-m=50", "--suggest"
+    assert "A smaller --spacing-m" in run(*arguments, "--spacing-m=1000", "--margin-db=20")
+    assert "--spacing-m" not in run(*arguments, "--threshold-dbm=-80")
 
 
 @pytest.mark.parametrize(
