@@ -182,10 +182,14 @@ class Baseline:
     at_import: Lines
     _interests: dict[Path, dict[str, float]] = field(default_factory=dict)
 
-    def needs_import(self, mutant: Mutant) -> bool:
+    def acts_at_import(self, mutant: Mutant) -> bool:
         """Whether the mutant may act while the core and the tests are imported."""
         imported = self.at_import.get(str(mutant.file), NO_LINES)
         return mutant.function is None or not imported.isdisjoint(_span(mutant.statement))
+
+    def needs_import(self, mutant: Mutant) -> bool:
+        """A function that loses its `super()` has another closure, and so cannot be swapped."""
+        return self.acts_at_import(mutant) or "super()" in ast.unparse(mutant.old)
 
     def interest_in(self, source: Path) -> dict[str, float]:
         """How likely each test is to be about this module."""
@@ -210,7 +214,7 @@ class Baseline:
     def choose_tests(self, mutant: Mutant, budget_s: float) -> list[str]:
         """The tests that reach a mutant, with the likeliest to catch it soon at the front."""
         tests = list(self.lines)
-        if not self.needs_import(mutant):
+        if not self.acts_at_import(mutant):
             # A constant may have been folded into another line of its statement.
             tests = self.tests_through(mutant.file, mutant.old)
             tests = tests or self.tests_through(mutant.file, mutant.statement)

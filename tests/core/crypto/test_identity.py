@@ -122,3 +122,25 @@ def test_a_void_certificate_is_replaced_only_by_a_good_one_for_the_same_holder()
 def test_a_member_comes_back_from_a_snapshot_with_any_serial_number(serial):
     each = replace(member("a"), serial=serial)
     assert Member.restored(each.save()) == each
+
+
+def test_a_certificate_that_would_be_too_long_is_refused_with_the_way_out():
+    key = Ed25519PrivateKey.from_private_bytes(bytes(32))
+
+    def issue(name, padding):
+        subject = x509.Name.from_rfc4514_string(f"O=fleet,L={'l' * padding},ST={'s' * 100}")
+        good = x509.load_der_x509_certificate(member("a").der)
+        dates = good.not_valid_before_utc, good.not_valid_after_utc
+        own = x509.CertificateBuilder(subject, subject, key.public_key(), 1, *dates).sign(key, None)
+        issuer = Issuer(Authority.from_der(own.public_bytes(Encoding.DER)), bytes(32))
+        return issuer.issue(name, Role.TRAIN, member("a").public_key, serial=1, **VALID_S)
+
+    longest = "n" * (500 - len(issue("n", 100).der) + 1)
+    assert len(issue(longest, 100).der) == 500
+    for name, padding, advice in [
+        (longest + "n", 100, "Shorten the name by 1 character, or change"),
+        (longest + "nn", 100, "Shorten the name by 2 characters, or change"),
+        ("n", 100 + len(longest), r"500\. Change to an authority"),
+    ]:
+        with pytest.raises(IdentityError, match=advice):
+            issue(name, padding)

@@ -389,3 +389,31 @@ def test_a_run_stops_at_whatever_needs_a_decision(reason):
 def test_a_run_goes_through_the_fragments_of_a_message_but_begins_no_other():
     sending = backlog(2, size=10_000)
     assert [piece.index for piece in run_of(sending)] == [4, 5, 6, 7, 8, 9]
+
+
+def test_a_run_goes_on_through_a_queue_in_the_link_that_is_shorter_than_the_lifetime():
+    sending = backlog(lifetime_ms=1000)
+    sending.see_queue(0)
+    sending.see_queue(100)
+    assert len(run_of(sending)) == 19
+
+
+def test_a_new_sender_suspects_nothing_and_has_no_frames_to_spare():
+    sending = Sending(window_bytes=2240)
+    sending.add(count=5)
+    assert not Parts().path().sender.size_suspected and len(sending.run()) == 2
+
+
+def test_a_capped_service_goes_on_when_its_time_has_come():
+    sending = Sending(window_bytes=50_000)
+    gap_ms = sending.add("capped", 3)[0].record_bytes / 10
+    assert sending.run() == pytest.approx([0, gap_ms - 20, 2 * gap_ms - 20])
+
+
+def test_a_large_message_that_has_begun_is_not_judged_by_its_whole_size_again():
+    sending = Sending()
+    sending.sender.controller.on_ack(T0, 0, 1, T0, WINDOW_BYTES_INITIAL)
+    pieces = old_and_busy(sending, 0, size=65_000)
+    assert sending.frame() and pieces[0].sent
+    sending.now += 700 * MS
+    assert sending.frame() and pieces[1].sent

@@ -339,3 +339,18 @@ def test_a_restored_path_is_the_same_and_counts_its_silence_from_the_resumption(
     successor.resume(at(500))
     assert parts.timers.running() == {f"path 0 {k}": at(500 + ms) for k, ms in timers.items()}
     assert successor.acks_owed == bool(timers) and successor.echoed_us == T0
+
+
+@pytest.mark.parametrize(
+    ("trigger", "carries"), [(Trigger.SILENCE, False), (Trigger.STARVED, True)]
+)
+def test_bulk_stays_off_a_silent_path_but_not_off_one_that_passes_heartbeats(
+    parts, path, trigger, carries
+):
+    path.sender.start(rescue=False)
+    pieces = parts.queue(9000)
+    path.sender.scheduler.add(T0, pieces[0].flow, pieces, 0)
+    path.change(T0, trigger)
+    assert path.sender.ready(T0) is carries
+    exchange(path, at(20))
+    assert path.sender.ready(at(20))

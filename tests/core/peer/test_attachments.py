@@ -1,14 +1,16 @@
 """How long a release takes at each end, and that it leaves nothing behind."""
 
+from dataclasses import replace
+
 import pytest
 
 from overlay import PeerLeft
-from overlay.core.notices import InternalMessage
+from overlay.core.notices import InternalMessage, PeerForgotten
 from overlay.core.peer.attachments import FINISHED, RELEASING, STAYING
 from overlay.core.units import NEVER
 from overlay.core.wire import frames
-from tests.support.inside import table_of
-from tests.support.scene import WIFI_ONLY, Scene
+from tests.support.inside import peer_of, table_of
+from tests.support.scene import WIFI_ONLY, Scene, act
 
 
 @pytest.fixture
@@ -89,3 +91,53 @@ def test_a_train_takes_only_the_answer_to_its_latest_release(scene):
     ]:
         tell(scene.train, "wayside", frames.encode_report(kind, number))
         assert attachments(scene)[0] == attachment
+
+
+def test_attaching_to_a_wayside_that_is_attached_sends_nothing(scene):
+    sent = scene.wifi.up.datagrams
+    scene.train.attach("wayside")
+    assert scene.wifi.up.datagrams == sent and attachments(scene) == ["attached", "attached"]
+
+
+def test_what_a_train_said_before_it_restarted_no_longer_holds(scene):
+    env, now = table_of(scene.wayside).env, scene.wayside.now()
+    releasing = InternalMessage("train-1", "!release", frames.encode_report(RELEASING, 5), "", now)
+    for forgotten, attachment in [("train-1", "attached"), ("another", "releasing")]:
+        env.post(releasing)
+        env.post(PeerForgotten(forgotten))
+        scene.wayside.flush(now)
+        assert attachments(scene)[1] == attachment
+    scene.train.restart()
+    scene.advance(0.05)
+    assert attachments(scene) == ["attached", "attached"]
+    scene.train.release("wayside")
+    scene.advance(0.02)
+    assert attachments(scene) == ["released", None]
+
+
+def test_a_release_is_told_again_to_a_wayside_that_has_restarted(scene):
+    scene.train.release("wayside")
+    scene.wayside.restart()
+    scene.advance(0.1)
+    assert attachments(scene) == ["released", None]
+
+
+def test_a_wayside_that_knows_no_release_is_told_nothing_and_is_left_after_a_second(scene):
+    peer_of(scene.train, "wayside").session.remote_features = 0
+    for method in ("release", "attach", "release"):
+        getattr(scene.train, method)("wayside")
+    scene.advance(0.999)
+    assert attachments(scene) == ["releasing", "attached"]
+    scene.advance(0.002)
+    assert attachments(scene)[0] == "released"
+
+
+def test_a_choice_is_forgotten_when_its_wayside_is_removed_or_becomes_always_attached(scene):
+    settings = scene.train.engine.settings
+    for between in (replace(settings, paths=()), replace(settings, on_demand=("wayside",))):
+        scene.train.release("wayside")
+        scene.advance(0.05)
+        for each in (between, settings):
+            act(scene.train, "update_paths", each)
+        scene.advance(0.05)
+        assert attachments(scene) == ["attached", "attached"]

@@ -3,12 +3,14 @@
 import pytest
 
 from overlay import PathState, PeerLeft, Switchover
+from overlay.core.context import ROUTED
 from overlay.core.crypto.session import EXPIRE_AFTER_US
+from overlay.core.path.state import Trigger
 from overlay.core.settings import PATHS_PER_PEER_MAX, Use
 from overlay.core.units import MS, SECOND, STAMP_MASK
 from overlay.core.wire import frames
-from overlay.core.wire.structs import Join
-from tests.support.inside import inbox_of, peer_of
+from overlay.core.wire.structs import Join, Rejected
+from tests.support.inside import inbox_of, peer_of, table_of
 from tests.support.scene import Scene, with_backup
 
 FAILURE, REQUESTED = (code << frames.ACTIVE_SHIFT for code in (1, 2))
@@ -227,3 +229,77 @@ def test_a_train_counts_handshake_frames_that_it_has_not_asked_for(frame, link, 
     end = End("train-1", "join-on-failure")
     end.engine.handle_datagrams(end.now + SECOND, link, [(frame, None)])
     assert end.counters == {counter: 1}
+
+
+def test_a_path_that_has_passed_its_test_moves_at_once_even_by_a_frame_seen_before():
+    end, elsewhere = End(), ("listen:all", ("train-1/wifi", 99))
+    ((_, probe),) = end.take(end.seal(flags=frames.FLAG_CARRY), source=elsewhere)
+    answer = end.seal(frames.encode_response(probe.challenge), flags=frames.FLAG_CARRY)
+    assert len(end.take(answer, source=elsewhere)) == 1
+    assert end.engine.inspect.remotes_on("listen:all")[0] == elsewhere[1]
+    third = "listen:all", ("train-1/wifi", 98)
+    end.take(end.seal(kind=frames.DISCOVER), source=third)
+    end.take(answer, source=elsewhere, after_us=10 * MS)
+    answer = end.seal(frames.encode_response(end.peer.paths[0].validator.candidates[elsewhere]))
+    end.take(answer, source=third)
+    end.take(answer, source=elsewhere)
+    assert end.counters == {"address_changes": 3, "frames_replayed": 2}
+
+
+def test_a_discover_on_a_path_that_is_down_is_answered_with_an_ack_and_all_that_is_open():
+    end = End(use="join-on-failure")
+    end.engine.send(end.now, "train-1", b"poll")
+    end.engine.poll_output(end.now)
+    end.peer.paths[0].change(end.now, Trigger.SILENCE)
+    flags = frames.FLAG_CARRY | frames.FLAG_ANSWER
+    ((_, answer),) = end.hear(kind=frames.DISCOVER, flags=flags)
+    assert answer.ack is not None and [each.body for each in answer.pieces] == [b"poll"]
+    end.take(end.seal(kind=frames.DISCOVER, flags=flags), after_us=900 * MS)
+    end.engine.handle_timeout(end.now + 900 * MS)
+    assert end.peer.paths[0].state is PathState.JOINING
+
+
+def test_a_direct_paths_frames_are_not_taken_from_a_relay_nor_packets_from_an_idle_path():
+    end = End()
+    with pytest.raises(Rejected, match="frames_unknown_path"):
+        table_of(end.node).receive(end.now, (ROUTED, b"route"), end.seal())
+    end.hear(frames.encode_packet(b"junk"), kind=frames.PATH_GOODBYE, path_id=1)
+    assert end.counters == {} and not end.peer.paths[1].acks_owed
+    end.hear(frames.encode_packet(b"junk"))
+    assert end.counters == {"frames_malformed": 1} and end.peer.paths[0].acks_owed == 1
+
+
+def test_the_answer_to_a_probe_restores_the_size_and_a_refusal_gives_a_message_up():
+    end = End()
+    mtu = end.peer.paths[0].mtu
+    mtu.restore(end.now, 500)
+    end.engine.send(end.now, "train-1", b"poll")
+    end.engine.poll_output(end.now)
+    token = mtu.take_probe(end.now, lambda size: b"t" * size)
+    end.hear(frames.encode_response(token) + frames.encode_overtaken(0), flags=frames.FLAG_CARRY)
+    assert mtu.frame_bytes == 1120 and [event.reason for event in end.events] == ["overtaken"]
+
+
+def test_a_run_counts_as_its_frames_would_and_a_bad_piece_in_it_is_counted():
+    end = End()
+    loss = end.peer.paths[0].loss
+    before = loss.frames_received, loss.bytes_received
+    records = [piece(n) for n in range(8)] + [piece(8, b"\x7fjunk", flags=frames.PIECE_SERVICE)]
+    sealed = [end.seal(each, kind=frames.DATA, sent_us=n) for n, each in enumerate(records)]
+    ((_, answer),) = end.take(*sealed[:8], after_us=5 * MS)
+    assert answer.ack.cumulative == 8 == loss.frames_received - before[0]
+    assert loss.bytes_received - before[1] == sum(map(len, sealed[:8]))
+    sealed = [end.seal(each, kind=frames.DATA, sent_us=9 + n) for n, each in enumerate(records[6:])]
+    end.take(*sealed)
+    assert end.counters == {"messages_duplicate": 2, "frames_malformed": 1}
+
+
+def test_only_a_message_that_comes_in_time_shows_that_a_redundant_path_works():
+    end, number = End(use="complete-redundancy"), 0
+    for lifetime_ms, alarm in [(1, "redundancy-lost"), (60_000, "")]:
+        for step in range(8):
+            options = {"flags": frames.FLAG_CARRY, "sent_us": step * 500 * MS}
+            end.take(end.seal(piece(number, lifetime_ms=60_000), **options), after_us=500 * MS)
+            end.take(end.seal(piece(number, lifetime_ms=lifetime_ms), path_id=1, **options))
+            number += 1
+        assert end.peer.statistics().paths["lte"].alarm == alarm

@@ -11,7 +11,16 @@ from overlay.core.units import MS, NEVER
 from overlay.core.wire import frames
 from overlay.testing.simulator import Simulator
 from tests.support.inside import peer_of, table_of
-from tests.support.scene import WIFI_ONLY, Scene, act, revocation_of, update, with_backup
+from tests.support.scene import (
+    WIFI_ONLY,
+    Scene,
+    act,
+    lose,
+    renewal,
+    revocation_of,
+    update,
+    with_backup,
+)
 
 
 def joined(paths=None, **options):
@@ -263,3 +272,98 @@ def test_an_overloaded_wayside_does_not_hold_it_against_a_host_that_its_trains_m
     assert all(host.allows(now, 100) for host in responder.cookies.hosts.values())
     scene.advance(0.6)
     assert scene.train.engine.reaches("wayside")
+
+
+def test_new_keys_are_confirmed_at_once_on_each_path_that_is_up():
+    scene = joined(with_backup("standby"), lte_ms=5)
+    update(scene.train, **renewal(scene, scene.train, b"n" * 32))
+    scene.advance(0.0151)
+    assert scene.wayside.engine.inspect.certificate("train-1").serial == 99
+    scene.advance(0.5)
+    assert story(scene.train) == story(scene.wayside) == []
+
+
+def test_a_train_that_is_given_the_waysides_new_certificate_joins_with_no_fetch():
+    scene = Scene(WIFI_ONLY)
+    scene.advance(0)
+    renewed = renewal(scene, scene.wayside, b"n" * 32)
+    update(scene.wayside, **renewed)
+    scene.advance(0.2)
+    assert not scene.train.engine.joined()
+    update(scene.train, peers=(renewed["member"],))
+    assert table_of(scene.train).certificate("wayside") == renewed["member"]
+    scene.advance(0.011)
+    assert scene.train.engine.joined()
+
+
+def test_an_offer_that_is_used_after_a_newer_one_or_after_its_train_was_forgotten_is_refused():
+    for forgotten in (False, True):
+        scene = joined(WIFI_ONLY)
+        peer, source = peer_of(scene.train, "wayside"), ("train-1/wifi", 0)
+        responder, now = table_of(scene.wayside).responder, scene.train.now()
+        sessions = []
+        for _ in range(2):
+            peer.handshake.start(now)
+            peer.handshake.flush(now, peer.session, peer.paths.values())
+            ((_, discover),) = scene.train.engine.take_output(now).datagrams
+            hello = responder.answer(scene.wayside.now(), source, discover)
+            sessions.append(peer.handshake.receive_hello(now, hello)[0])
+        if forgotten:
+            peer_of(scene.wayside, "train-1").leave(scene.wayside.now(), "timeout")
+        for session in reversed(sessions):
+            frame = session.seal(frames.HELLO, 0, bytes(frames.TIMING_BYTES))
+            scene.wayside.arrive("listen:all", source, frame)
+        assert scene.wayside.engine.counters["handshakes_superseded"] == 1 + forgotten
+        assert not responder.offers and len(scene.wayside.engine.joined()) == 1 - forgotten
+
+
+def test_what_a_moved_path_had_in_flight_is_sent_again_as_soon_as_it_has_joined():
+    scene = joined(WIFI_ONLY, wifi_ms=2)
+    lose(scene, b"poll")
+    reload(scene.train, scene.train.engine.settings.paths, moved=["wifi"])
+    scene.advance(0.0061)
+    assert scene.wayside.payloads == [b"poll"]
+
+
+@pytest.mark.parametrize(
+    ("change", "restarts"), [({}, False), ({"tun": True}, True), ({"forwards": ("web",)}, True)]
+)
+def test_a_reload_queues_the_backlog_anew_only_if_its_services_may_have_changed(change, restarts):
+    scene = joined(WIFI_ONLY)
+    scene.wayside.send("train-1", b"poll")
+    act(scene.wayside, "update_paths", replace(scene.wayside.engine.settings, **change))
+    scene.advance(0.006)
+    assert scene.train.engine.counters["messages_duplicate"] == restarts
+
+
+def test_a_budget_that_is_spent_takes_its_path_out_at_the_next_poll():
+    scene = joined(with_backup("standby"), path_keys={"lte": {"budget_mb": 1}})
+    engine = scene.train.engine
+    engine.handle_bytes_used("lte", 1000)
+    assert not engine.poll_due
+    engine.handle_bytes_used("lte", 10**6)
+    scene.train.flush(scene.train.now())
+    assert story(scene.train) == [Alarm("wayside", "budget-spent", "lte"), "lte left"]
+
+
+def test_an_engine_that_has_let_go_has_no_peer_no_message_and_no_timer():
+    scene = joined(WIFI_ONLY)
+    scene.wayside.reading, engine = False, scene.wayside.engine
+    scene.train.send("wayside", b"unread")
+    scene.advance(0.006)
+    engine.send_tracked(scene.wayside.now(), "train-1", b"poll")
+    engine.send(scene.wayside.now(), "train-1", b"poll", more=True)
+    engine.relinquish()
+    outputs = engine.poll_output(scene.wayside.now())
+    assert not (engine.joined() or engine.reaches("train-1") or engine.readable)
+    assert not (outputs.datagrams or outputs.events) and len(outputs.verdicts) == 1
+    assert "sessions" not in sizes(scene.wayside) and "timers" not in sizes(scene.wayside)
+
+
+def test_a_broadcast_goes_behind_the_batch_that_was_open_and_each_message_counts_once():
+    scene = joined(WIFI_ONLY)
+    scene.wayside.engine.send(scene.wayside.now(), "train-1", b"first", more=True)
+    assert scene.wayside.broadcast(b"second") == 1
+    scene.advance(0.006)
+    assert scene.train.payloads == [b"first", b"second"]
+    assert scene.wayside.engine.counters["messages_sent"] == 2

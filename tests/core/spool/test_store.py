@@ -139,3 +139,10 @@ def test_rows_load_oldest_first_in_portions_and_a_damaged_one_is_deleted(store):
     assert (pauses, loaded.clock_ms(T0), counters) == (4, count, {"spool_damaged": 1})
     assert write(loaded)[b"r-damaged"] is None
     assert opened(write(opened()[0]))[0].clock_ms(T0) == opened()[0].clock_ms(T0) == 0
+
+
+def test_records_still_expire_in_order_after_the_timers_have_been_tidied(store):
+    keys = [store.put(record(n, lifetime_ms=ms)) for n, ms in enumerate([300, 200, 100])]
+    for _ in range(80):
+        store.remove(store.put(record(9, lifetime_ms=900)))
+    assert [key for key, _ in store.expire(T0 + 300 * MS, 9)] == keys[::-1]
