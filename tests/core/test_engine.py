@@ -316,3 +316,10 @@ def test_the_figures_tell_of_the_last_switchover_and_of_each_path(scene):
         < call(scene.train, "poll_output").deadline_us
         < scene.train.now() + SECOND
     )
+
+
+def test_a_closing_node_saves_its_spools_clock():
+    _, train, _ = spooled()
+    assert call(train, "poll_output").disk_changes is None
+    call(train, "close")
+    assert list(call(train, "poll_output").disk_changes) == [b"clock"]

@@ -124,6 +124,9 @@ def test_a_full_service_refuses_only_its_own_sender_until_it_is_read(inbox):
     assert inbox.has_room(T0, "a", "video")
     arrive(inbox, service="video", cost=1)
     assert not inbox.has_room(T0, "a", "video")
+    arrive(inbox, sender="b", cost=INBOX_SERVICE_BYTES_MAX)
+    inbox.read(T0, inbox.arrivals)
+    assert inbox.has_room(T0, "a", "video")
 
 
 @pytest.mark.parametrize(

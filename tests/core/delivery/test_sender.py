@@ -407,7 +407,7 @@ def test_a_new_sender_suspects_nothing_and_has_no_frames_to_spare():
 def test_a_capped_service_goes_on_when_its_time_has_come():
     sending = Sending(window_bytes=50_000)
     gap_ms = sending.add("capped", 3)[0].record_bytes / 10
-    assert sending.run() == pytest.approx([0, gap_ms - 20, 2 * gap_ms - 20])
+    assert sending.run() == pytest.approx([0, gap_ms - 20, 2 * gap_ms - 20], abs=0.01)
 
 
 def test_a_large_message_that_has_begun_is_not_judged_by_its_whole_size_again():

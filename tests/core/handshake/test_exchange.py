@@ -14,7 +14,7 @@ from overlay.core.path.state import Trigger
 from overlay.core.timers import HANDSHAKE, REKEY, SESSION_DOUBT
 from overlay.core.units import MS, NEVER, SECOND
 from overlay.core.wire import frames
-from overlay.core.wire.structs import Rejected
+from overlay.core.wire.structs import Rejected, decode_introduction_untrusted
 from overlay.testing.fleet import VALID_S
 from tests.support.parts import T0, Parts, environment, fleet, member, revoke
 
@@ -284,3 +284,30 @@ def test_a_successor_repeats_the_offers_of_the_old_process():
     assert (new.wayside.deadline_us, new.far.session_ids) == (T0 + OFFER_US, old.far.session_ids)
     new.wayside.expire(T0 + OFFER_US)
     assert not new.wayside.incarnations
+
+
+@pytest.mark.parametrize(("in_order", "features"), [(False, 0b1101), (True, 0b1111)])
+def test_a_node_says_in_its_introduction_what_it_understands(in_order, features):
+    introduction = credentials.introduce(environment(in_order=in_order), bytes(8), 7)
+    assert decode_introduction_untrusted(introduction).features == features
+
+
+def test_a_void_certificate_is_not_learnt_and_none_is_awaited_after_a_stop():
+    ends = Ends()
+    ends.unanswered(2.6)
+    void = wayside_with()
+    signed = fleet().issuer.revoke({void.serial: 0}, now_s=0)
+    ends.env.set_identity(ends.env.identity.with_revocations([signed]))
+    ends.train.learn(ends.now, void)
+    assert ends.train.save().remote == member("wayside").save()
+    ends.train.stop()
+    assert (
+        refusal(ends.train.receive_certificate, ends.now, b"-" + void.der) == "handshakes_unasked"
+    )
+
+
+def test_an_incarnation_that_has_begun_outlives_its_offers():
+    ends = Ends().join()
+    ends.wayside.begin(*ends.wayside.incarnations.values())
+    ends.wayside.expire(T0 + OFFER_US)
+    assert len(ends.wayside.incarnations) == 1 and not ends.wayside.offers

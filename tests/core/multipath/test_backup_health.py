@@ -85,3 +85,15 @@ def test_a_path_that_does_not_carry_misses_nothing():
     parts.lte.set_carry(False)
     parts.update(T0)
     assert parts.health.redundant == []
+
+
+def test_what_a_path_missed_before_it_went_down_is_forgotten():
+    parts = Watched("complete-redundancy")
+    for _ in range(MISSED_MIN):
+        parts.health.on_message(T0, parts.wifi)
+    parts.lte.change(T0, Trigger.SILENCE)
+    parts.update(T0)
+    exchange(parts.lte, T0 + PATIENCE_US)
+    parts.update(T0 + PATIENCE_US)
+    parts.health.on_message(T0 + PATIENCE_US, parts.wifi)
+    assert parts.health.alarms == {}

@@ -101,6 +101,7 @@ def test_two_frames_must_go_unanswered_and_the_second_is_sent_if_need_be(
 ):
     parts = Doubting()
     recovery = parts.wifi.sender.recovery
+    parts.outbox.flows.find("idle", 1000)
     for ms in frames_ms:
         recovery.on_sent(T0 + ms * MS, 100, parts.queue(), True)
     assert parts.update(T0 + 29 * MS) == NEVER

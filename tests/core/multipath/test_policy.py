@@ -4,7 +4,7 @@ import pytest
 
 from overlay.core.multipath.policy import Policy
 from overlay.core.path.state import Trigger
-from overlay.core.settings import PathSettings, Settings
+from overlay.core.settings import HandoffSettings, PathSettings, Settings
 from overlay.core.timers import POLICY, SEND
 from overlay.core.units import MS, NEVER, SECOND
 from tests.support.parts import T0, Parts, bring_up, exchange
@@ -184,3 +184,41 @@ def test_a_successor_keeps_the_hold_down_the_budgets_and_the_requests():
     old.policy.set_requested("sat", True)
     new.policy.restore(old.now, old.policy.save())
     assert new.policy.save() == old.policy.save() and new.carrying() == ["wifi", "lte", "sat"]
+
+
+def test_a_handoff_makes_the_other_radio_the_primary_until_the_reports_stop():
+    train = Train(a={}, b=COLD)
+    train.policy.set_paths(T0, train.rows, Settings(handoff=HandoffSettings(paths=("a", "b"))))
+    train.up(train.a)
+    train.policy.handoff.report(T0, train.a, 10.0)
+    train.policy.handoff.report(T0, train.b, 30.0)
+    assert train.decide() is train.decide(50) is None and train.carrying() == ["a", "b"]
+    train.up(train.b)
+    assert train.decide(50) == ("b", "handoff") and train.joined() == ["b"]
+    train.a.change(train.now, Trigger.LEFT)
+    assert train.decide(900) == ("b", "failure") and train.joined() == ["a", "b"]
+
+
+def test_a_stream_sets_the_timer_for_an_early_join_and_keeps_the_policys_own():
+    train = Train(wifi={}, lte=COLD | {"join_early": True, "budget_bytes": 10, "budget_hours": 1})
+    train.up(train.wifi)
+    wakes = []
+    for has_messages in [False] * 4 + [True] * 4:
+        train.now += 40 * MS
+        train.policy.on_frame(train.now, train.wifi, has_messages=has_messages)
+        wakes.append(train.timers.due[POLICY])
+    assert wakes == [T0 + 3600 * SECOND] * 7 + [train.now + 52 * MS]
+    train.decide(52)
+    assert train.decide(train.wifi.rtt.answer_us() // MS + 1) is None
+    assert train.carrying() == ["wifi", "lte"]
+    train.policy.start_afresh(train.now)
+    assert train.carrying() == ["wifi"]
+
+
+def test_the_wayside_is_told_when_the_signal_begins_to_hold_a_backup_that_was_active_already():
+    train = Train(a={}, b=COLD)
+    train.policy.set_paths(T0, train.rows, Settings(handoff=HandoffSettings(paths=("a", "b"))))
+    train.decide(300)
+    assert train.up(train.b) == ("b", "failure")
+    train.policy.handoff.report(train.now, train.b, 30.0)
+    assert [train.decide(), train.decide(50), train.decide()] == [None, ("b", "handoff"), None]

@@ -367,3 +367,45 @@ def test_a_broadcast_goes_behind_the_batch_that_was_open_and_each_message_counts
     scene.advance(0.006)
     assert scene.train.payloads == [b"first", b"second"]
     assert scene.wayside.engine.counters["messages_sent"] == 2
+
+
+def test_a_cold_backup_is_tested_at_its_interval_and_left_again():
+    scene = joined(path_keys={"lte": {"test_interval_s": 5}})
+    scene.advance(5)
+    assert story(scene.train) == [
+        "lte wanted",
+        "lte answered",
+        PathTested("wayside", "lte", 50),
+        "lte left",
+    ]
+
+
+def test_a_train_uses_the_address_that_answers_and_tries_all_again_when_that_fails():
+    scene = Scene(WIFI_ONLY)
+    scene.advance(0.012)
+    frames_down, sent = [], []
+    scene.wifi.tap = lambda direction, frame: frames_down.extend([frame] * (direction == "down"))
+    scene.advance(0.004)
+    scene.train.transmit = sent.extend
+    scene.train.arrive("wifi", "second address", frames_down[0])
+    assert scene.train.engine.inspect.remotes_on("wifi") == ["second address"]
+    act(scene.train, "handle_link", "wifi", up=False)
+    assert sent[-1][0] == ("wifi", None)
+
+
+def test_a_peer_that_joins_later_learns_our_groups():
+    scene = Scene(WIFI_ONLY)
+    scene.advance(0)
+    scene.train.join_group("crew")
+    scene.advance(0.05)
+    assert scene.wayside.multicast("crew", b"stop") == 1
+
+
+def test_the_bundles_of_a_service_in_order_leave_room_for_their_options():
+    scene = joined(WIFI_ONLY, services=[{"name": "log", "in_order": True}])
+    for _ in range(25):
+        scene.train.engine.send(scene.train.now(), "wayside", bytes(40), None, "log", True)
+    scene.train.engine.statistics(scene.train.now())
+    outbox = peer_of(scene.train, "wayside").outbox
+    first = next(iter(outbox.flows.find("log", 1000).pieces))
+    assert outbox.body_bytes - 43 < len(first.body) <= outbox.body_bytes + 4

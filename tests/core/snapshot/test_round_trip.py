@@ -1,5 +1,6 @@
 """In each kind of state, a successor holds and shows all that the old process did."""
 
+import gc
 from dataclasses import replace
 
 import pytest
@@ -72,3 +73,11 @@ def shown(engine, now):
         for name, peer in figures.peers.items()
     }
     return peers, figures.counters, figures.services, [engine.reaches(name) for name in peers]
+
+
+def test_garbage_is_not_collected_while_the_trains_wait_and_is_again_afterwards():
+    with codec.collector_paused():
+        with codec.collector_paused():
+            pass
+        assert not gc.isenabled()
+    assert gc.isenabled()
