@@ -42,10 +42,12 @@ def draw(path: Path, study: Study) -> None:
             axes.set_xlim(*edges_s[row : row + 2])
             axes.xaxis.set_major_locator(MultipleLocator(tick_s))
             axes.xaxis.set_major_formatter(lambda at_s, _: clock(at_s)[: 8 if tick_s < 60 else 5])
+        halts, wifi = totals["overlay"], totals["wifi_only"]
         figure.suptitle(
-            f"{printable(study.scenario.line.source)}\nHalts: {totals['avoidable'].halts:,} "
-            f"avoidable of {totals['overlay'].halts:,}, {totals['overlay'].seconds:,.0f} s in all. "
-            f"With Wi-Fi only: {totals['wifi_only'].halts:,}, {totals['wifi_only'].seconds:,.0f} s."
+            f"{printable(study.scenario.line.source)}\n"
+            f"Avoidable halts: {totals['avoidable'].halts:,}.   "
+            f"All halts: {halts.halts:,} ({halts.seconds:,.0f} s).   "
+            f"With Wi-Fi only: {wifi.halts:,} ({wifi.seconds:,.0f} s)."
         )
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=7)
 
