@@ -22,6 +22,7 @@ from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from importlib.machinery import SourceFileLoader
+from itertools import zip_longest
 from pathlib import Path
 from random import Random
 from types import CodeType, FunctionType
@@ -51,6 +52,7 @@ MEMORY_BYTES_MAX = 2 << 30
 HANG_FACTOR, HANG_S = 5, 3
 FIRST_TESTS = 12
 AT_IMPORT = "import"
+# The other verdicts are "survived", "unreached", and "unsound" for a trial that proves nothing.
 CAUGHT = ("killed", "hung")
 
 SWAPS: dict[type[ast.AST], Callable[[], Any]] = {
@@ -382,8 +384,9 @@ class _Trial:
 
     def pytest_runtestloop(self, session: pytest.Session) -> None:
         by_name = {item.nodeid: item for item in session.items}
-        items = [by_name[test] for test in self.tests]
-        for item, following in zip(items, [*items[1:], None], strict=True):
+        # A case that is named after a constant is not found once that constant has changed.
+        items = [by_name[test] for test in self.tests if test in by_name]
+        for item, following in zip_longest(items, items[1:]):
             self.begin(item.nodeid, self.tests[item.nodeid])
             item.ihook.pytest_runtest_protocol(item=item, nextitem=following)
         os._exit(self.PASSED)

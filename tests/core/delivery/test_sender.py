@@ -417,3 +417,23 @@ def test_a_large_message_that_has_begun_is_not_judged_by_its_whole_size_again():
     assert sending.frame() and pieces[0].sent
     sending.now += 700 * MS
     assert sending.frame() and pieces[1].sent
+
+
+def test_an_echo_ends_the_frames_that_a_timeout_allowed():
+    sending = Sending()
+    sending.sender.controller.on_ack(T0, 9000, 9000, T0, 0)
+    sending.add(count=20)
+    sending.run()
+    sending.timeout()
+    sending.sender.on_echo(sending.now, T0 + 1, 1)
+    assert len(sending.run()) == 1
+
+
+def test_a_relayed_packet_is_never_judged_hopeless():
+    sending = Sending(2000)
+    for _ in range(5):
+        sending.packet(1000)
+    sending.now += 200 * MS
+    while sending.sender.ready(sending.now):
+        sending.sender.take(sending.now, sending.now, ROOM_BYTES)
+    assert next(sending.sender.bounds())[:2] == ("send queue", 2)

@@ -1,5 +1,6 @@
 """What a relay makes of its neighbours' adverts, and what it advertises itself."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import pytest
@@ -123,3 +124,14 @@ def test_the_counters_of_neighbours_are_shown_apart_and_their_events_are_not_sho
     assert counters["adhoc_handshakes"] == counters["handshakes"] == 1
     assert {event.peer for _, event in pair.b.timeline} == {"wayside"}
     assert not mesh_of(pair.sim.add_train("c")).wake_if_needed()
+
+
+def test_a_full_relay_refuses_a_new_neighbour_and_renews_the_keys_of_one_that_it_has():
+    pair = Pair()
+    env = mesh_of(pair.a).neighbours.table.env
+    env.options = replace(env.options, responders_max=1)
+    pair.neighbour_of(pair.b).handshake.start(pair.b.now())
+    pair.sim.add_train("c", {"adhoc": "primary"})
+    pair.sim.advance(0.2)
+    assert env.counters["handshakes"] == 2 and env.counters["neighbours_refused"]
+    assert pair.neighbour_of(pair.a).member.name == "b"

@@ -11,6 +11,7 @@ from overlay.core.units import MS, NEVER
 from overlay.core.wire import frames
 from overlay.testing.simulator import Simulator
 from tests.support.inside import peer_of, table_of
+from tests.support.parts import Notices
 from tests.support.scene import (
     WIFI_ONLY,
     Scene,
@@ -409,3 +410,18 @@ def test_the_bundles_of_a_service_in_order_leave_room_for_their_options():
     outbox = peer_of(scene.train, "wayside").outbox
     first = next(iter(outbox.flows.find("log", 1000).pieces))
     assert outbox.body_bytes - 43 < len(first.body) <= outbox.body_bytes + 4
+
+
+def test_news_that_a_link_is_back_joins_no_cold_backup_and_disturbs_no_path_that_is_up():
+    scene = joined()
+    sent = scene.wifi.up.datagrams
+    for name in ("wifi", "lte"):
+        act(scene.train, "handle_link", name, up=True)
+    assert (scene.wifi.up.datagrams, scene.lte.up.datagrams) == (sent, 0)
+
+
+def test_steady_traffic_does_not_make_either_end_choose_its_paths_again():
+    scene = joined(WIFI_ONLY)
+    notices = [Notices(table_of(node).env) for node in (scene.train, scene.wayside)]
+    scene.talk(0.05)
+    assert notices == [[], []]
