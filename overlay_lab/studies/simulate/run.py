@@ -25,8 +25,8 @@ OTHER_INTERVAL_S = 5.0
 RELAYED_EVERY = 10
 # These seeds of every ten have narrow links, and bulk beside the polls.
 CONGESTED = (1, 3, 5, 7)
-# These seeds of every ten have a line of several zones.
-ZONED = (2, 6)
+# These seeds of every twenty have a line of several zones. The last of them has relays too.
+ZONED = (2, 6, 12, 16, 19)
 # In one seed of so many, the fleet changes its authority.
 AUTHORITY_EVERY = 7
 # In one seed of so many, the trains and their first wayside have spools.
@@ -74,7 +74,7 @@ def run_seed(seed: int, seconds: float, trace: Trace | None = None) -> Result:
         lifetime_ms=rng.choice([1000, 3000, 10_000]), services=chance.services(rng, ["wifi", "lte"])
     )
     wayside = sim.add(replace(config, spool=spool))
-    layout = zones.layout(rng) if seed % 10 in ZONED else zones.Layout()
+    layout = zones.layout(rng) if seed % 20 in ZONED else zones.Layout()
     later = [
         sim.add_wayside(name, peers=[last]) for last, name in itertools.pairwise(layout.waysides)
     ]
