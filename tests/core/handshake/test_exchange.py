@@ -15,7 +15,7 @@ from overlay.core.timers import HANDSHAKE, REKEY, SESSION_DOUBT
 from overlay.core.units import MS, NEVER, SECOND
 from overlay.core.wire import frames
 from overlay.core.wire.structs import Rejected, decode_introduction_untrusted
-from overlay.testing.fleet import VALID_S
+from overlay.testing.fleet import VALID_S, Fleet
 from tests.support.parts import T0, Parts, environment, fleet, member, revoke
 
 ADDRESS = "udp", ("10.0.0.1", 1)
@@ -311,3 +311,37 @@ def test_an_incarnation_that_has_begun_outlives_its_offers():
     ends.wayside.begin(*ends.wayside.incarnations.values())
     ends.wayside.expire(T0 + OFFER_US)
     assert len(ends.wayside.incarnations) == 1 and not ends.wayside.offers
+
+
+def test_requests_for_the_certificate_are_answered_at_a_bounded_rate():
+    ends = Ends()
+    request = credentials.certificate_request(ends.env.identity.authority)
+    assert len({ends.answer(request) for _ in range(2000)}) == 1
+    assert refusal(ends.answer, request) == "handshakes_limited"
+
+
+def test_a_certificate_that_was_good_is_foreign_once_its_authority_is_retired():
+    env, known = environment(), member("wayside")
+    env.set_identity(replace(env.identity, authorities=(Fleet(2).issuer.authority,)))
+    assert refusal(credentials.identify, env, known.der, known) == "handshakes_foreign"
+
+
+def test_a_wayside_that_we_also_join_is_offered_the_id_by_which_it_knows_us_now():
+    ends, own_ids = Ends(), [b"1" * 8, b"1" * 8, b"2" * 8]
+    ends.wayside = Responder(ends.far, lambda _: own_ids.pop(0))
+    offered = []
+    for _ in range(3):
+        ends.train.start_afresh(T0)
+        offered += ends.join().wayside.incarnations.values()
+    assert offered[0] is offered[1] and offered[2].id == b"2" * 8
+
+
+@pytest.mark.parametrize("has_cookie", [False, True])
+def test_a_failed_handshake_counts_against_a_host_only_if_that_has_shown_a_cookie(has_cookie):
+    ends = Ends()
+    revoke(ends.far, "train-1")
+    body = ends.flush()[0][:-16]
+    proof = frames.mac(ends.wayside.cookies.cookie(T0, ADDRESS), body) if has_cookie else bytes(16)
+    assert refusal(ends.answer, body + proof) == "handshakes_revoked"
+    hosts = ends.wayside.cookies.hosts.values()
+    assert [host.allows(T0, 100) for host in hosts] == [False] * has_cookie

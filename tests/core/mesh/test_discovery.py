@@ -1,5 +1,6 @@
 """How one node seeks, passes seeks on and answers them, and what it holds for those it seeks."""
 
+from collections import Counter
 from itertools import pairwise
 
 import pytest
@@ -8,8 +9,9 @@ from overlay import MessageExpired
 from overlay.core.delivery.inbox import Inbox
 from overlay.core.mesh.discovery import IDLE_US, SEARCHES_MAX, SEEN_MAX, UNANSWERED_US, Discovery
 from overlay.core.mesh.forwarding import Forwarder
-from overlay.core.mesh.groups import Groups
+from overlay.core.mesh.groups import MET_MAX, Groups
 from overlay.core.mesh.membership import Membership
+from overlay.core.mesh.screening import REMEMBERED_MAX
 from overlay.core.notices import InternalMessage, PeerForgotten, PeerMet, RevokedSeen
 from overlay.core.peer.outbound import Outbound
 from overlay.core.settings import Settings
@@ -18,6 +20,8 @@ from overlay.core.units import MS, NEVER, SECOND
 from overlay.core.wire import frames, routes, structs
 from overlay.core.wire.routes import FOUND, FRAME, SEEK
 from overlay.core.wire.structs import Rejected
+from overlay.testing.simulator import Simulator
+from tests.support.inside import table_of
 from tests.support.joined import Joined
 
 NAMES = {routes.node_id(name): name[0] for name in [*"abcxyz", "wayside"]}
@@ -288,3 +292,55 @@ def test_messages_for_a_train_that_is_sought_have_a_bound_and_are_reported_when_
     assert groups.has_room() and groups.deadline_us == node.now + 200 * MS
     assert list(groups.bounds())[1][1] == 15 << 16
     assert node.counters == {"messages_queue_full": 1, "messages_expired": 1}
+
+
+def test_only_the_most_recently_barred_nodes_are_remembered():
+    node = Node()
+    for number in range(REMEMBERED_MAX + 1):
+        node.env.post(RevokedSeen(str(number)))
+    barred = node.forwarder.screening.save()
+    assert len(barred) == REMEMBERED_MAX and barred[0] == routes.node_id("1")
+
+
+def test_only_the_most_recently_met_trains_are_remembered():
+    node = Node()
+    node.found("cwb")
+    wayside, train = node.table.peers["wayside"], node.table.peers["c"]
+    train.session = wayside.session
+    assert not node.groups.has_news
+    for met in (["c", *map(str, range(MET_MAX - 1))], list(map(str, range(MET_MAX)))):
+        node.groups.restore(node.now, saved.Groups([], met))
+        for name in ("gone", "wayside", "c"):
+            node.env.post(PeerMet(name))
+        node.groups.catch_up(node.now)
+        assert node.groups.save().met == [*met[1:], "c"] and not node.groups.has_news
+
+
+def test_a_flood_of_answers_costs_only_so_many_signature_checks():
+    node = Node()
+    reasons = Counter()
+    for _ in range(302):
+        with pytest.raises(Rejected) as caught:
+            node.discovery.receive(node.now, FOUND, route("cwb"), b"junk")
+        reasons[caught.value.counter] += 1
+    assert reasons == {"handshakes_foreign": 300, "handshakes_limited": 2}
+
+
+def test_a_multicast_that_a_full_peer_cannot_take_is_counted_once():
+    node = Node(own="wayside")
+    node.announce("b", 1, "crew")
+    copies = [node.groups.cast(node.now, "#crew", bytes(65_000), 1000) for _ in range(9)]
+    assert copies.count(0) == node.counters["messages_queue_full"] > 0 and copies[0] == 1
+
+
+def test_a_wayside_sends_a_seek_along_the_route_of_a_train_behind_relays_and_to_no_other_zone():
+    sim = Simulator(1)
+    wayside = sim.add_wayside(peers=["wayside-2"])
+    sim.add_wayside("wayside-2")
+    sim.add_train("a", {"wifi": "primary"}, relays=True)
+    sim.add_train("b", {"adhoc": "primary"})
+    sim.advance(0.2)
+    node, table = Node(own="wayside"), table_of(wayside)
+    node.now, node.forwarder = wayside.now(), Forwarder(table, None, None, node)
+    node.discovery = Discovery(table, node.forwarder, node.membership)
+    assert node.hear_seek("zw", "*") == ["zwa", "zwab"]
