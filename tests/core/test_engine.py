@@ -323,3 +323,9 @@ def test_a_closing_node_saves_its_spools_clock():
     assert call(train, "poll_output").disk_changes is None
     call(train, "close")
     assert list(call(train, "poll_output").disk_changes) == [b"clock"]
+
+
+def test_a_reload_first_queues_the_open_batch_under_the_old_lifetime(scene):
+    call(scene.train, "send", "wayside", b"batched", more=True)
+    call(scene.train, "update_paths", replace(scene.train.engine.settings, lifetime_ms=50))
+    assert peer_of(scene.train, "wayside").outbox.flows.find("", 1000).pieces

@@ -318,3 +318,13 @@ def test_a_restored_outbox_goes_on_where_the_old_one_stopped():
     assert new.outbox.floor == 3
     new.outbox.close()
     assert sorted(e.payload for e in take_events(new.env)) == [bytes(100), bytes(1500), b"a", b"b"]
+
+
+@pytest.mark.parametrize("sent_count", [0, 1, 3])
+def test_a_restored_large_message_may_have_arrived_only_if_all_of_it_had_left(sent_count):
+    old, new = Parts(), Parts()
+    old.transmit(old.queue(3000)[:sent_count])
+    new.outbox.restore(old.outbox.save())
+    assert next(iter(new.outbox.flows.find("", 1000).pieces)).may_have_arrived() is (
+        sent_count == 3
+    )

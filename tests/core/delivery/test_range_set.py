@@ -1,3 +1,5 @@
+from itertools import permutations
+
 from overlay.core.delivery.range_set import RangeSet
 
 
@@ -28,3 +30,8 @@ def test_the_rest_of_an_ack_names_the_highest_ranges():
 def test_the_first_missing_number_lies_past_the_range_that_holds_the_start():
     received = holding(0, 1, 4, 5, 9)
     assert [received.first_missing(start) for start in (0, 3, 4, 5, 6, 9)] == [2, 3, 6, 6, 6, 10]
+
+
+def test_neighbouring_numbers_make_one_range_in_whatever_order_they_come():
+    for numbers in permutations([4, 5, 6]):
+        assert holding(*numbers).ack(9).ranges == [(4, 7)]

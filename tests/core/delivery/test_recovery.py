@@ -195,3 +195,14 @@ def test_clearing_leaves_nothing_in_flight_and_no_timer(flights):
     recovery.clear()
     assert not (recovery.flights or recovery.probe or recovery.late)
     assert (recovery.flight_bytes, recovery.urgent_bytes, flights.timer_us) == (0, 0, NEVER)
+
+
+def test_clearing_forgets_a_resend_that_was_waiting(flights):
+    piece = flights.leave()
+    for _ in range(4):
+        flights.queued()
+        flights.echo(0)
+        flights.recovery.on_sent(T0, 200, [piece], True)
+    flights.recovery.clear()
+    flights.recovery.handle_timeout(T0 + SECOND, SECOND, path_up=True)
+    assert flights.queued() == []

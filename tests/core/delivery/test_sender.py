@@ -437,3 +437,13 @@ def test_a_relayed_packet_is_never_judged_hopeless():
     while sending.sender.ready(sending.now):
         sending.sender.take(sending.now, sending.now, ROOM_BYTES)
     assert next(sending.sender.bounds())[:2] == ("send queue", 2)
+
+
+def test_a_path_that_starts_anew_has_nothing_queued_and_need_not_wait_for_its_pacer():
+    sending = Sending()
+    sending.add(count=5)
+    sending.frame()
+    sending.sender.start(rescue=False)
+    assert sending.run() == []
+    sending.add(count=5)
+    assert sending.run()[0] == 0

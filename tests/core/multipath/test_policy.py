@@ -222,3 +222,20 @@ def test_the_wayside_is_told_when_the_signal_begins_to_hold_a_backup_that_was_ac
     assert train.up(train.b) == ("b", "failure")
     train.policy.handoff.report(train.now, train.b, 30.0)
     assert [train.decide(), train.decide(50), train.decide()] == [None, ("b", "handoff"), None]
+
+
+def test_a_primary_is_preferred_wherever_it_stands_in_the_file_unless_it_is_degraded():
+    train = Train(twin={"use": "complete-redundancy"}, wifi={})
+    train.decide(300)
+    assert train.up(train.twin) == ("twin", "failure")
+    train.up(train.wifi)
+    assert train.decide(1000) == ("wifi", "failback")
+    train.policy.handoff.report(train.now, train.wifi, 5.0)
+    assert train.decide() == ("twin", "degraded")
+
+
+def test_a_new_attachment_forgets_that_a_backup_was_needed():
+    train = Train(wifi={}, lte=COLD)
+    train.decide(300)
+    train.policy.start_afresh(train.now)
+    assert train.decide() is None and train.joined() == ["wifi"]

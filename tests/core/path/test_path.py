@@ -354,3 +354,13 @@ def test_bulk_stays_off_a_silent_path_but_not_off_one_that_passes_heartbeats(
     assert path.sender.ready(T0) is carries
     exchange(path, at(20))
     assert path.sender.ready(at(20))
+
+
+def test_a_path_is_starved_only_once_its_losses_have_lasted_for_a_detection_time(parts, path):
+    for number in range(1, 17):
+        now = at(20 * number)
+        assert path.state == "up"
+        path.sender.recovery.on_sent(now - 11 * MS, 900, parts.queue(), True)
+        path.stamp(now - 10 * MS)
+        path.on_echo(now, now & STAMP_MASK, path.stamp_us & STAMP_MASK, 0, True, number)
+    assert path.state == "down" and send(path, now).flags & frames.FLAG_STARVED

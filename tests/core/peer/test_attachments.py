@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from overlay import PeerLeft
+from overlay import Message, PeerLeft, Switchover
 from overlay.core.notices import InternalMessage, PeerForgotten
 from overlay.core.peer.attachments import FINISHED, RELEASING, STAYING
 from overlay.core.units import NEVER
@@ -141,3 +141,29 @@ def test_a_choice_is_forgotten_when_its_wayside_is_removed_or_becomes_always_att
             act(scene.train, "update_paths", each)
         scene.advance(0.05)
         assert attachments(scene) == ["attached", "attached"]
+
+
+def test_during_a_release_only_a_reply_is_taken_and_afterwards_nothing(scene):
+    train, question = scene.train, Message("wayside", b"?", "wifi", 0.0)
+    train.release("wayside")
+    for replied in (True, False):
+        assert not train.send("wayside", b"new")
+        assert train.send_confirmed("wayside", b"new").failure == "no-peer"
+        assert train.reply(question, b"answer") is replied
+        scene.advance(0.05)
+
+
+def test_an_on_demand_wayside_is_left_alone_from_the_start_and_has_no_switchover_on_return():
+    scene = Scene(on_demand=["wayside"])
+    scene.advance(0.5)
+    assert attachments(scene) == ["released", None] and scene.wifi.up.datagrams == 0
+    scene.wifi.cut()
+    scene.train.attach("wayside")
+    scene.advance(0.5)
+    assert scene.train.statistics().peers["wayside"].active_path == "lte"
+    scene.train.release("wayside")
+    scene.advance(0.1)
+    scene.wifi.restore()
+    scene.train.attach("wayside")
+    scene.advance(0.05)
+    assert scene.is_up("wifi") and not scene.train.events(Switchover)

@@ -303,3 +303,10 @@ def test_only_a_message_that_comes_in_time_shows_that_a_redundant_path_works():
             end.take(end.seal(piece(number, lifetime_ms=lifetime_ms), path_id=1, **options))
             number += 1
         assert end.peer.statistics().paths["lte"].alarm == alarm
+
+
+def test_no_frame_is_taken_to_be_older_than_its_session():
+    end = End("train-1")
+    end.hear(piece(0), sent_us=-5 * SECOND)
+    assert end.read() == [b"poll"]
+    assert end.messages[0].age == pytest.approx(0.081, abs=0.001)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from overlay import Alarm, PathChanged, PathTested, PeerJoined, PeerLeft
+from overlay.core.delivery.age import ClockOffset
 from overlay.core.settings import PathSettings, Use
 from overlay.core.snapshot.codec import SnapshotError
 from overlay.core.units import MS, NEVER
@@ -425,3 +426,23 @@ def test_steady_traffic_does_not_make_either_end_choose_its_paths_again():
     notices = [Notices(table_of(node).env) for node in (scene.train, scene.wayside)]
     scene.talk(0.05)
     assert notices == [[], []]
+
+
+def test_a_wayside_that_restarts_with_another_clock_is_not_judged_by_the_old_one():
+    scene = joined(WIFI_ONLY)
+    peer = peer_of(scene.train, "wayside")
+    scene.wayside.stop()
+    scene.advance(0.006)
+    assert peer.save().peer.clock == ClockOffset().save()
+
+
+def test_after_a_reset_messages_wait_for_the_new_session_while_no_path_is_up():
+    scene = joined(WIFI_ONLY)
+    scene.wifi.cut()
+    scene.advance(0.4)
+    assert scene.path("wifi").carrying
+    session_id = peer_of(scene.train, "wayside").session.remote_id
+    scene.train.arrive("wifi", None, frames.ADDRESSED.pack(frames.STATELESS_RESET, session_id))
+    assert not scene.path("wifi").carrying
+    scene.advance(2.6)
+    assert scene.path("wifi").carrying

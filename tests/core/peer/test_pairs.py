@@ -41,3 +41,9 @@ def test_the_reserve_is_needed_when_no_path_is_up_unless_a_new_session_is_still_
         path.change(old_us, trigger)
         needs.append([pairs.needs_reserve(now, joined) for now in (old_us - 1, old_us)])
     assert needs == [[False, False], [False, True], [True, True]]
+
+
+def test_one_path_that_is_up_is_enough():
+    joined = Joined(own="a", metered=True).table.peers["wayside"]
+    assert [path.state for path in joined.paths.values()] == ["down", "up"]
+    assert not pairs.needs_reserve(joined.session.created_us + SECOND, joined)

@@ -3,6 +3,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from overlay.core.crypto.identity import IdentityError
 from overlay.core.revocation.reader import SERIALS_AT_ONCE, ListReader
+from overlay.testing.fleet import Fleet
 from tests.support.parts import fleet
 
 TIME = b"\x17\x00"
@@ -40,3 +41,8 @@ def test_the_entries_follow_the_dates_and_are_read_a_portion_at_a_time():
 def test_a_document_with_no_date_or_with_bad_entries_is_no_list(elements):
     with pytest.raises(IdentityError, match="not a revocation list"):
         reader_of(*elements).read_some()
+
+
+def test_a_list_that_another_authority_has_signed_is_not_read_at_all():
+    with pytest.raises(IdentityError, match="not signed by the authority"):
+        ListReader(fleet().issuer.authority, Fleet(2).issuer.revoke({7: 0}, now_s=0).der)

@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import pytest
 
+from overlay.core.notices import RevokedSeen
 from overlay.core.snapshot import codec
 from overlay.testing.simulator import Simulator
+from tests.support.inside import table_of
 from tests.support.scene import act, give
 
 
@@ -29,6 +31,7 @@ def relaying(sim):
     sim.advance(0.15)
     sim.nodes["b"].seek("a")
     give(sim.nodes["a"], sim.fleet.issuer.revoke({77: 0}, now_s=0))
+    table_of(sim.nodes["a"]).env.post(RevokedSeen("stolen"))
     sim.advance(0.1)
     sim.nodes["b"].broadcast(b"stop")
 

@@ -260,3 +260,12 @@ def test_each_fault_of_the_disk_has_one_alarm_and_only_that_of_writing_ends():
     assert [alarm.reason for alarm in post.events()] == ["spool-unwritable", "spool-damaged"]
     assert list(post.disk.alarms) == ["spool-damaged"]
     assert post.counters == {"alarms": 2, "spool_write_errors": 2, "spool_damaged": 1}
+
+
+def test_nothing_expires_until_the_application_has_had_a_second_to_listen():
+    post = Post()
+    post.store("a", lifetime_ms=1)
+    post.run(849 * MS)
+    assert post.held() == 1
+    post.run(MS)
+    assert post.held() == 0
