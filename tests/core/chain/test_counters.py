@@ -1,5 +1,7 @@
 """Each thing that a station of the chain does with a datagram moves one counter by one."""
 
+import hmac
+
 import pytest
 
 from overlay.core.chain.forwarding import SOURCES_MAX, End, Relay
@@ -9,8 +11,13 @@ KEYS = HopKeys({1: b"k" * 32}, 1)
 US = address_of("us")
 
 
-def datagram(counter=5000, *, to=US, source=b"s" * 16, direction=Direction.LEFT, keys=KEYS):
-    return keys.seal(Frame(direction, keys.send_epoch, source, counter, to, b"payload"))
+def datagram(counter=5000, *, to=US, source=b"s" * 16, keys=KEYS):
+    return keys.seal(Frame(Direction.LEFT, keys.send_epoch, source, counter, to, b"payload"))
+
+
+def with_no_direction():
+    body = b"\1\0" + datagram()[2:-16]
+    return body + hmac.digest(b"k" * 32, body, "sha256")[:16]
 
 
 def moved(station):
@@ -22,7 +29,7 @@ def moved(station):
     [
         (datagram(), "duplicates"),
         (datagram(0), "too_old"),
-        (datagram(direction=0), "malformed"),
+        (with_no_direction(), "malformed"),
         (b"", "malformed"),
         (b"\2" + datagram()[1:], "unknown_version"),
         (datagram(keys=HopKeys({2: b"k" * 32}, 2)), "unknown_epoch"),
