@@ -106,7 +106,7 @@ def times_s(steps: range) -> Floats:
 
 def lay_line(timetable: Timetable, km: tuple[float, float] | None = None) -> Line:
     """The main line, or the part of it between two km."""
-    first_km, last_km = km or (timetable.first_km, timetable.last_km)
+    first_km, last_km = sorted(km) if km else (timetable.first_km, timetable.last_km)
     first_m = round(1000 * max(first_km, timetable.first_km))
     last_m = round(1000 * min(last_km, timetable.last_km))
     if last_m - first_m < LENGTH_M_MIN:

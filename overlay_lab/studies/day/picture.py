@@ -43,11 +43,12 @@ def draw(path: Path, study: Study) -> None:
             axes.xaxis.set_major_locator(MultipleLocator(tick_s))
             axes.xaxis.set_major_formatter(lambda at_s, _: clock(at_s)[: 8 if tick_s < 60 else 5])
         halts, wifi = totals["overlay"], totals["wifi_only"]
+        warning = "\nA promise broke, so these counts are incomplete." if study.broken else ""
         figure.suptitle(
             f"{printable(study.scenario.line.source)}\n"
             f"Avoidable halts: {totals['avoidable'].halts:,}.   "
             f"All halts: {halts.halts:,} ({halts.seconds:,.0f} s).   "
-            f"With Wi-Fi only: {wifi.halts:,} ({wifi.seconds:,.0f} s)."
+            f"With Wi-Fi only: {wifi.halts:,} ({wifi.seconds:,.0f} s).{warning}"
         )
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=7)
 

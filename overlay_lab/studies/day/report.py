@@ -8,6 +8,7 @@ from dataclasses import asdict
 from overlay.testing.windows import ROUND_TRIPS_TO_DELIVER
 from overlay_lab.studies.day import ways
 from overlay_lab.studies.day.judge import Halt
+from overlay_lab.studies.day.run import Broken
 from overlay_lab.studies.day.scenario import Incident
 from overlay_lab.studies.day.study import Study
 from overlay_lab.studies.timetable.scene import STEPS_PER_S
@@ -56,8 +57,7 @@ def as_json(study: Study, options: Sequence[str]) -> dict[str, object]:
         "totals": {name: asdict(total) for name, total in study.totals.items()},
         "halts": [{**asdict(each), "replay": _replay_halt(each, options)} for each in study.halts],
         "broken": [
-            {**asdict(each), "replay": _replay(each.at_s, each.at_s, options)}
-            for each in study.broken
+            {**asdict(each), "replay": _replay_broken(each, options)} for each in study.broken
         ],
     }
 
@@ -91,9 +91,18 @@ def print_report(study: Study, options: Sequence[str]) -> None:
         [(_TOTALS[name], f"{t.halts:,}", f"{t.seconds:,.1f}") for name, t in study.totals.items()],
     )
     say()
+    if polls := study.counts["polls_without_authority"]:
+        say(
+            f"Polls that left a train with no authority: {polls:,}. They count as no halt. The "
+            "timetable may have run it too close to the train ahead, or a zone did not take it on."
+        )
     for each in study.broken:
         say(f"At {_moment(each.at_s)} the promise `{each.promise}` broke: {each.detail}")
-        say(f"Its period ended there. Replay it: {_replay(each.at_s, each.at_s, options)}")
+        say(
+            f"So the run {'with Wi-Fi only' if each.wifi_only else 'with the overlay'} counts "
+            f"nothing from {clock(each.lost_s[0])} to {clock(each.lost_s[1])}. "
+            f"Replay it: {_replay_broken(each, options)}"
+        )
     if study.avoidable:
         first = study.avoidable[0]
         say(f"The first avoidable halt is of {first.train} at {_moment(first.start_s)}:")
@@ -114,7 +123,7 @@ def _print_scenario(study: Study) -> None:
     say(f"Line: {line.source}, {_km(line.first_m, line.last_m)}, in three equal zones.")
     say(
         f"Trains: {len(line.running(study.steps)):,} from {clock(from_s)} to {clock(to_s)}, "
-        f"{total_s / 3600:,.1f} train-hours, {counts.get('polls', 0):,} polls."
+        f"{total_s / 3600:,.1f} train-hours, {counts['polls']:,} polls."
     )
     say(
         f"Wi-Fi: holes at {' and '.join(_km(*hole_m) for hole_m in line.holes_m)}; "
@@ -124,8 +133,8 @@ def _print_scenario(study: Study) -> None:
     say(
         f"Load per train and minute: {load.video_seconds} s of video at {load.video_mbit_s:g} "
         f"Mbit/s and an upload of {load.upload_bytes:,} bytes. In all, "
-        f"{counts.get('video_bytes', 0) / 1e6:,.1f} MB and "
-        f"{counts.get('upload_bytes', 0) / 1e6:,.1f} MB arrived."
+        f"{counts['video_bytes'] / 1e6:,.1f} MB and "
+        f"{counts['upload_bytes'] / 1e6:,.1f} MB arrived."
     )
     shares = (f"{_WAYS[name]} {each_s / total_s:.2%}" for name, each_s in seconds.items())
     say(f"What worked, as a share of the trains' time: {', '.join(shares)}.")
@@ -150,6 +159,11 @@ def _moment(at_s: float) -> str:
 
 def _replay_halt(halt: Halt, options: Sequence[str]) -> str:
     return _replay(halt.start_s, halt.start_s + halt.seconds, options)
+
+
+def _replay_broken(broken: Broken, options: Sequence[str]) -> str:
+    """A warm-up is run only for the period that follows it, so the replay reaches into that."""
+    return _replay(broken.at_s, broken.lost_s[0], options)
 
 
 def _replay(start_s: float, end_s: float, options: Sequence[str]) -> str:

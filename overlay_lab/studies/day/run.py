@@ -35,6 +35,8 @@ LEAD_STEPS = 3 * STEPS_PER_S
 # A VOBC halts when it has missed three polls, which is this long after the last one.
 HALT_AFTER_S = (3 + LATE_CYCLES) * CYCLE_MS / 1000
 EVENTS_MAX = 30
+RAILWAY_COUNTS = ("polls", "polls_without_authority", "video_bytes", "upload_bytes")
+NODE_COUNTS = ("switchovers", "relay_bytes")
 PATHS = {"wifi": "primary", "lte": "join-on-failure", "adhoc": "join-on-failure"}
 WIFI_ONLY = {"wifi": "primary"}
 BACKBONE = LinkModel(delay_ms=1)
@@ -60,11 +62,15 @@ class Stop:
 
 @dataclass(frozen=True)
 class Broken:
-    """A promise that the simulator's checker found broken. It ends its period."""
+    """A promise that the simulator's checker found broken. It ends its period.
+
+    Nothing is counted in the time `lost_s`. That begins after `at_s` if it broke in a warm-up.
+    """
 
     promise: str
     detail: str
     at_s: float
+    lost_s: tuple[float, float]
     wifi_only: bool
 
 
@@ -119,10 +125,15 @@ class _Watched(Railway):
         waysides += [sim.add_wayside(b, peers=[a]) for a, b in itertools.pairwise(WAYSIDES)]
         super().__init__(sim, *waysides, borders_m=borders_m)
         self.halted_s: dict[OnBoard, float] = {}
+        # When each train has been on the line for long enough to have been polled.
+        self.due_s: dict[OnBoard, float] = {}
         self.halts: list[tuple[OnBoard, float, float]] = []
 
     def note_poll(self, on_board: OnBoard) -> None:
         super().note_poll(on_board)
+        # A real train would stand without an authority, although its polls keep it from a halt.
+        if on_board.vobc.authority is None and self.sim.now > self.due_s[on_board]:
+            self.counters["polls_without_authority"] += 1
         self.end_halt(on_board)
 
     def check_halt(self, on_board: OnBoard, polled_s: float) -> None:
@@ -162,7 +173,11 @@ class Period:
             sim.advance(to_s - self._origin_s)
         except PropertyViolation as error:
             name, detail = error.args
-            outcome.broken.append(Broken(name, detail, self._now_s(), self._job.wifi_only))
+            at_s = self._now_s()
+            lost_s = max(at_s, from_s), to_s
+            outcome.broken.append(Broken(name, detail, at_s, lost_s, self._job.wifi_only))
+            if at_s < from_s:
+                return outcome
         for on_board in list(railway.halted_s):
             railway.end_halt(on_board)
         for on_board, *span_s in railway.halts:
@@ -211,7 +226,7 @@ class Period:
         on_board.waysides = [wayside(), *others]
         railway.trains.append(on_board)
         # A train that gets no first poll in this time counts as halted too.
-        railway.halted_s[on_board] = sim.now + HALT_AFTER_S
+        railway.halted_s[on_board] = railway.due_s[on_board] = sim.now + HALT_AFTER_S
         traffic.Traffic(sim, node, scenario.load, wayside)
         self._at(run.steps.stop, self._arrive, on_board)
 
@@ -252,14 +267,10 @@ class Period:
 
     def _counts(self) -> Counter[str]:
         counters = self._railway.counters
-        counts = Counter(
-            {name: counters[name] for name in ("polls", "video_bytes", "upload_bytes")}
-        )
+        counts = Counter({name: counters[name] for name in RAILWAY_COUNTS})
         for node in self.sim.nodes.values():
             if node.name not in WAYSIDES:
-                counts.update(
-                    {name: node.totals()[name] for name in ("switchovers", "relay_bytes")}
-                )
+                counts.update({name: node.totals()[name] for name in NODE_COUNTS})
         return counts
 
     def _events(

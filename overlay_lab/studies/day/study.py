@@ -15,7 +15,16 @@ from overlay_lab.studies.day.judge import (
     split_revoked,
 )
 from overlay_lab.studies.day.line import Run, overlap, part
-from overlay_lab.studies.day.run import HALT_AFTER_S, WARM_UP_STEPS, Broken, Stop, jobs, run_job
+from overlay_lab.studies.day.run import (
+    HALT_AFTER_S,
+    NODE_COUNTS,
+    RAILWAY_COUNTS,
+    WARM_UP_STEPS,
+    Broken,
+    Stop,
+    jobs,
+    run_job,
+)
 from overlay_lab.studies.day.scenario import Scenario
 from overlay_lab.studies.day.ways import Ways, find_ways
 from overlay_lab.studies.timetable.scene import STEPS_PER_S
@@ -94,7 +103,8 @@ def study_day(
         "wifi_only": of_members(join_stops(stops[True])),
         "revoked": of_verdict(Verdict.REVOKED),
     }
-    return Study(scenario, steps, bare, halts, totals, dict(sorted(counts.items())), broken)
+    counted = {name: counts[name] for name in (*RAILWAY_COUNTS, *NODE_COUNTS)}
+    return Study(scenario, steps, bare, halts, totals, counted, broken)
 
 
 def _total(durations_s: Iterable[float]) -> Total:

@@ -20,6 +20,7 @@ from overlay_lab.studies.day.line import WAYSIDES, Line, Run, generated_timetabl
 from overlay_lab.studies.day.scenario import Incident, Kind, Load, Scenario, plan_day
 from overlay_lab.studies.day.study import study_day
 from overlay_lab.studies.day.ways import find_ways
+from overlay_lab.studies.simulate.railway import Control
 from overlay_plan.timetable.model import Places, Timetable, Trip
 
 NO_LOAD = Load(video_mbit_s=0, upload_bytes=0)
@@ -220,6 +221,42 @@ def test_a_broken_promise_fails_the_command(lab, monkeypatch):
     result = lab("day --timetable line.csv")
     assert result.exit_code == 1
     assert "the promise `once` broke: twice" in result.stdout
+
+
+def test_a_promise_that_breaks_in_a_warm_up_is_replayed_with_its_lost_time(lab, monkeypatch):
+    def fail(self):
+        raise PropertyViolation("once", "twice")
+
+    def begin(period, scenario, job):
+        plain(period, scenario, job)
+        if job.origin == 20 and not job.wifi_only:
+            period.sim.after(1, fail, None)
+
+    plain = run.Period.__init__
+    monkeypatch.setattr(run.Period, "__init__", begin)
+    monkeypatch.setattr(run, "PERIOD_STEPS", 60)
+    monkeypatch.setattr(run, "WARM_UP_STEPS", 40)
+    found = json.loads(lab("day --timetable line.csv --from 0:00:06 --to 0:00:09 --json").stdout)
+    [broken] = found["broken"]
+    assert (broken["at_s"], broken["lost_s"], found["counts"]["polls"]) == (3, [6, 9], 0)
+    again = lab(broken["replay"].removeprefix("overlay-lab"))
+    assert again.exit_code == 1
+    assert "with the overlay counts nothing from 00:00:06" in again.stdout
+
+
+def test_polls_that_bring_no_authority_are_counted_although_they_prevent_a_halt(monkeypatch):
+    scenario = scene((lte(), (0, 3950), (6, 4050)))
+    assert study(scenario).counts["polls_without_authority"] == 0
+    tick = Control._tick
+    monkeypatch.setattr(Control, "_tick", lambda c: np.inf if c.node.name == "zone-2" else tick(c))
+    found = study(scenario)
+    assert found.halts == []
+    assert 5 <= found.counts["polls_without_authority"] <= 7
+
+
+def test_the_ends_of_the_track_may_be_given_in_either_order():
+    line = lay_line(generated_timetable(), (2.2, 0.1))
+    assert (line.first_m, line.last_m) == (100, 2200)
 
 
 @pytest.mark.parametrize(
