@@ -8,7 +8,7 @@ from overlay.core.path.path import Path
 from overlay.core.path.state import IDLE, UP
 from overlay.core.settings import Use
 from overlay.core.timers import BACKUP_HEALTH, Timers
-from overlay.core.units import NEVER, SECOND
+from overlay.core.units import LONG_AGO, MS, NEVER, SECOND
 
 BACKUP_DEAD: Final = "backup-dead"
 REDUNDANCY_LOST: Final = "redundancy-lost"
@@ -17,6 +17,9 @@ PATIENCE_US: Final = 3 * SECOND
 # A redundant path must also have missed so many frames that other paths brought, so that ordinary
 # loss raises no alarm.
 MISSED_MIN: Final = 6
+# What comes within this time counts as one miss. Otherwise the faster path would seem to have
+# missed a whole burst, whose copies the slower one brought later.
+BURST_US: Final = 100 * MS
 
 
 class BackupHealth:
@@ -28,8 +31,8 @@ class BackupHealth:
         self.alarms: dict[Path, str] = {}
         # The paths that are up and should each bring every message. Empty unless there are two.
         self.redundant: list[Path] = []
-        # Since when each of those has brought no message, and how many it has missed.
-        self._missed: dict[Path, tuple[int, int]] = {}
+        # Since when each of those has brought no message, how many it has missed, and when last.
+        self._missed: dict[Path, tuple[int, int, int]] = {}
         self._down_since_us: dict[Path, int] = {}
 
     def update(self, now: int, paths: Collection[Path]) -> None:
@@ -62,8 +65,9 @@ class BackupHealth:
             self.clear_alarm(path)
         for other in self.redundant:
             if other is not path:
-                since_us, count = self._missed.get(other, (now, 0))
-                self._missed[other] = since_us, count + 1
+                since_us, count, last_us = self._missed.get(other, (now, 0, LONG_AGO))
+                if now >= last_us + BURST_US:
+                    self._missed[other] = since_us, count + 1, now
                 if count >= MISSED_MIN and now >= since_us + PATIENCE_US:
                     self.raise_alarm(other, REDUNDANCY_LOST)
 

@@ -1,7 +1,7 @@
 import pytest
 
 from overlay import Alarm
-from overlay.core.multipath.backup_health import MISSED_MIN, PATIENCE_US, BackupHealth
+from overlay.core.multipath.backup_health import BURST_US, MISSED_MIN, PATIENCE_US, BackupHealth
 from overlay.core.path.state import Trigger
 from overlay.core.timers import BACKUP_HEALTH
 from overlay.core.units import NEVER, SECOND
@@ -67,15 +67,24 @@ def test_the_alarm_of_a_failed_test_stands_while_its_path_is_cold():
 
 @pytest.mark.parametrize(
     ("count", "lasted_us", "raised"),
-    [(MISSED_MIN, PATIENCE_US, 1), (MISSED_MIN - 1, PATIENCE_US, 0), (99, PATIENCE_US - 1, 0)],
+    [(MISSED_MIN, PATIENCE_US, 1), (MISSED_MIN - 1, PATIENCE_US, 0), (25, PATIENCE_US - 1, 0)],
 )
 def test_a_redundant_path_must_miss_many_messages_for_long(count, lasted_us, raised):
     parts = Watched("complete-redundancy")
-    for now in [T0] * count + [T0 + lasted_us]:
+    for now in [*(T0 + n * BURST_US for n in range(count)), T0 + lasted_us]:
         parts.health.on_message(now, parts.wifi)
     parts.update(T0 + lasted_us)
     assert parts.health.alarms == ({parts.lte: "redundancy-lost"} if raised else {})
     parts.health.on_message(T0 + lasted_us, parts.lte)
+    assert parts.health.alarms == {}
+
+
+def test_the_slower_copies_of_one_burst_raise_no_alarm_at_the_next_burst():
+    parts = Watched("complete-redundancy")
+    for path in parts.lte, parts.wifi:
+        for _ in range(20):
+            parts.health.on_message(T0, path)
+    parts.health.on_message(T0 + 2 * PATIENCE_US, parts.wifi)
     assert parts.health.alarms == {}
 
 
@@ -89,8 +98,8 @@ def test_a_path_that_does_not_carry_misses_nothing():
 
 def test_what_a_path_missed_before_it_went_down_is_forgotten():
     parts = Watched("complete-redundancy")
-    for _ in range(MISSED_MIN):
-        parts.health.on_message(T0, parts.wifi)
+    for number in range(MISSED_MIN):
+        parts.health.on_message(T0 - (MISSED_MIN - number) * BURST_US, parts.wifi)
     parts.lte.change(T0, Trigger.SILENCE)
     parts.update(T0)
     exchange(parts.lte, T0 + PATIENCE_US)
