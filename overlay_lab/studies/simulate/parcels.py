@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import permutations
 from random import Random
 
 from overlay import Message
@@ -71,8 +72,15 @@ class Parcels:
                 return
             for train in self._trains:  # it may have left that zone, and must come back for them
                 train.attach(self._wayside.name)
+            self._meet_after_a_change_of_authority()
             self._sim.advance(1)
         raise PropertyViolation("stored", f"stored messages never reached {dict(missing)}")
+
+    def _meet_after_a_change_of_authority(self) -> None:
+        """A sender cannot seal for a certificate of a retired authority. It needs the new one."""
+        for sender, recipient in permutations(self._trains, 2):
+            if self._sim.fleet.issuer.authority not in sender.config.identity.authorities:
+                sender.seek(recipient.name)
 
     def _store(self) -> None:
         rng = self._rng
