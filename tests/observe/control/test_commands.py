@@ -13,13 +13,14 @@ import trio
 import overlay
 from overlay.core.multipath import path_tests
 from overlay.core.units import SECOND
-from overlay.observe.control import location
+from overlay.observe.control import location, server
 from tests.support.waiting import PATIENCE_S, until
 
 
 @pytest.fixture(autouse=True)
 def _patient_tests(monkeypatch):
     monkeypatch.setattr(path_tests, "TEST_US", 25 * SECOND)
+    monkeypatch.setattr(server, "DISK_WAIT_S", PATIENCE_S)  # or a node opens before its socket
 
 
 @asynccontextmanager

@@ -9,11 +9,14 @@ import pytest
 import overlay.blocking
 from overlay.observe.control.client import ask, fetch_status
 from overlay.observe.monitor.export import csv_rows
+from overlay.observe.roster import roster
 from overlay.observe.roster.answers import Outage
 from tests.support.monitor import eventually, get, get_json
 
 
-def test_the_routes_the_command_and_the_metrics_agree_after_a_restart(watched):
+def test_the_routes_the_command_and_the_metrics_agree_after_a_restart(watched, monkeypatch):
+    # On a loaded machine the monitor may start so late that a second outage would have begun.
+    monkeypatch.setattr(roster, "REJOIN_S", 3600)
     folder, url = watched
     file = folder / "wayside.toml"
     file.write_text(file.read_text() + '\n[roster]\nfile = "wayside.roster"\n')
