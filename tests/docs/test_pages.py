@@ -14,6 +14,7 @@ FOREIGN_FLAGS = {
     "--json-stream",
     "--apple-time",
     "--budget",
+    "--control",
     "--kill-who",
     "--overlay-seed",
 }
