@@ -24,6 +24,7 @@ from overlay_lab.studies.day import traffic
 from overlay_lab.studies.day.line import WAYSIDES, Flags, Line, Run, overlap
 from overlay_lab.studies.day.scenario import AIR, PAUSE_S, WIFI, Incident, Kind, Scenario
 from overlay_lab.studies.simulate.railway import CYCLE_MS, OnBoard, Railway
+from overlay_lab.studies.simulate.revocations import give_list
 from overlay_lab.studies.timetable.scene import STEPS_PER_S
 from vobc_app.train import Train
 
@@ -257,9 +258,7 @@ class Period:
         ):
             # The list is given to the first wayside alone, and the overlay must carry it on.
             serial = sim.fleet.train(incident.node).identity.member.serial
-            signed, node = sim.fleet.issuer.revoke({serial: 0}, now_s=0), sim.nodes[WAYSIDES[0]]
-            node.engine.update_identity(node.now(), node.engine.identity.with_revocations([signed]))
-            node.flush(node.now())
+            give_list(sim, sim.nodes[WAYSIDES[0]], [serial])
 
     def _count(self, message: Message) -> None:
         name = "video_bytes" if message.service == traffic.VIDEO else "upload_bytes"

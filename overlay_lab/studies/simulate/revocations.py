@@ -1,5 +1,6 @@
 """Lists of revocations that are given to any node at any time, and must reach all the others."""
 
+from collections.abc import Iterable
 from random import Random
 
 from overlay.testing.host import SimulatedNode
@@ -11,6 +12,13 @@ LENGTHS = (1, 30, 1000, 3000)
 # No node of the run has a serial number as high as this, so every train must still be polled.
 FIRST_SERIAL = 1_000_000
 SPREAD_S_MAX = 120
+
+
+def give_list(sim: Simulator, node: SimulatedNode, serials: Iterable[int]) -> None:
+    """Revoke these certificates, and give the list to this node alone."""
+    signed = sim.fleet.issuer.revoke(dict.fromkeys(serials, 0), now_s=0)
+    node.engine.update_identity(node.now(), node.engine.identity.with_revocations([signed]))
+    node.flush(node.now())
 
 
 class Revocations:
@@ -37,9 +45,7 @@ class Revocations:
 
     def _give(self, node: SimulatedNode, serials: range) -> None:
         if node.awake:
-            signed = self._sim.fleet.issuer.revoke(dict.fromkeys(serials, 0), now_s=0)
-            node.engine.update_identity(node.now(), node.engine.identity.with_revocations([signed]))
-            node.flush(node.now())
+            give_list(self._sim, node, serials)
             self._given.update(serials)
 
     def _behind(self) -> list[str]:
